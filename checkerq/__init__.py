@@ -1,0 +1,1 @@
+"""checkerq: a durable multi-tenant message queue server made for automated grading."""

@@ -1,0 +1,3 @@
+from checkerq.cli import main
+
+main(prog_name="checkerq")

@@ -1,0 +1,26 @@
+"""The `checkerq` command."""
+
+from typing import Any
+
+import click
+
+from checkerq.cli.serve import serve
+from checkerq.errors import BadSetting, Error
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except Error as error:
+            click.echo(f"checkerq: {error}", err=True)
+            ctx.exit(2 if isinstance(error, BadSetting) else 1)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="checkerq")
+def main() -> None:
+    """A durable message queue server made for automated grading."""
+
+
+main.add_command(serve)

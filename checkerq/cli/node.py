@@ -1,0 +1,47 @@
+"""One server process: the only place where all the layers are wired together."""
+
+import asyncio
+from collections.abc import Awaitable
+from typing import Any
+
+from checkerq.clock import Clock
+from checkerq.config import Config
+from checkerq.core import Core, upkeep
+from checkerq.grading import Grader
+from checkerq.storage import open_store
+from checkerq.transport import checker, zaqar
+from checkerq.transport.app import create_app
+
+_SWEEP_INTERVAL = 1.0
+
+
+class Node:
+    """An ASGI application."""
+
+    def __init__(self, config: Config, clock: Clock) -> None:
+        self.store = open_store(config.store_uri, clock)
+        self.core = Core(self.store, clock)
+        self.grader = Grader(self.core, config.grading)
+        self.protocols = [
+            *zaqar.protocols(self.core, config),
+            checker.protocol(self.core, self.grader, config),
+        ]
+        self._app = create_app(self.protocols, lifespan=self)
+        self._duties: list[asyncio.Task[None]] = []
+
+    def __call__(self, scope: Any, receive: Any, send: Any) -> Awaitable[None]:
+        return self._app(scope, receive, send)
+
+    async def process_startup(self, *_: object) -> None:
+        sweeping = upkeep.repeat("Sweeping", self.store.sweep, _SWEEP_INTERVAL)
+        self._duties.append(asyncio.create_task(sweeping))
+
+    def drain(self) -> None:
+        self.core.waiting.close()
+
+    async def process_shutdown(self, *_: object) -> None:
+        self.drain()
+        for duty in self._duties:
+            duty.cancel()
+        await asyncio.gather(*self._duties, return_exceptions=True)
+        await self.store.close()

@@ -1,0 +1,129 @@
+"""Reads settings from a TOML file, then the environment, then flags. The last one wins."""
+
+import codecs
+import difflib
+import re
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec import inspect
+
+from checkerq.config.settings import Config, Section
+from checkerq.errors import BadSetting, quoted
+
+PREFIX = "CHECKERQ_"
+# Read by the command line and the test suite, or set by Kubernetes for a service of this name.
+_NOT_SETTINGS = re.compile(r"CHECKERQ_(CONFIG|URL|KEY|PROJECT|TEST_.*|SERVICE_.*|PORT(_.*)?)")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _declared(section: type[Section], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for field in msgspec.structs.fields(section):
+        if isinstance(field.default, Section):
+            yield from _declared(field.type, f"{prefix}{field.name}.")
+        else:
+            yield prefix + field.name, field.type
+
+
+SETTINGS = dict(_declared(Config))
+"""The type of each setting, by its dotted name."""
+_SECTIONS = {name.rpartition(".")[0] for name in SETTINGS} - {""}
+_VARIABLES = {PREFIX + name.replace(".", "_").upper(): name for name in SETTINGS}
+
+
+def load(path: Path | None, environ: Mapping[str, str], flags: Mapping[str, object]) -> Config:
+    values: dict[str, object] = {}
+    for source in (_from_file(path), _from_environment(environ), _from_flags(flags)):
+        given = dict(source)
+        if "data" in given:
+            # So that --data beats a store named in the file, as any other flag would.
+            values.pop("store", None)
+        values |= given
+    nested: dict[str, Any] = {}
+    for name, value in values.items():
+        section, _, key = name.rpartition(".")
+        (nested.setdefault(section, {}) if section else nested)[key] = value
+    return msgspec.convert(nested, Config)
+
+
+def _from_file(path: Path | None) -> Iterator[tuple[str, object]]:
+    if path is None:
+        return
+    try:
+        document = tomllib.loads(_decode(path.read_bytes()))
+    except OSError as error:
+        raise BadSetting(f"Cannot read {path}: {error.strerror}.") from None
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise BadSetting(f"{path}: line {line} is not UTF-8. Save the file as UTF-8.") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise BadSetting(f"{path} is not valid TOML: {error}.") from None
+    for name, value in _flatten(document):
+        if name in _SECTIONS:
+            raise BadSetting(f"{path}: {name} must be a section, written [{name}].")
+        if name not in SETTINGS:
+            raise BadSetting(f"{path}: unknown setting {quoted(name)}.{_hint(name, SETTINGS)}")
+        yield name, _checked(name, value, f"{path}: {name}", strict=True)
+
+
+def _from_environment(environ: Mapping[str, str]) -> Iterator[tuple[str, object]]:
+    for variable, text in environ.items():
+        if not variable.startswith(PREFIX) or _NOT_SETTINGS.fullmatch(variable):
+            continue
+        if variable not in _VARIABLES:
+            raise BadSetting(f"Unknown setting {quoted(variable)}.{_hint(variable, _VARIABLES)}")
+        name = _VARIABLES[variable]
+        yield name, _checked(name, text.strip(), variable, strict=False)
+
+
+def _from_flags(flags: Mapping[str, object]) -> Iterator[tuple[str, object]]:
+    for name, value in flags.items():
+        if value is not None:
+            yield name, _checked(name, value, f"--{name.replace('_', '-')}", strict=False)
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return re.sub("\r+\n?", "\n", data.decode(encoding))
+
+
+def _flatten(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
+    for key, value in table.items():
+        if isinstance(value, dict) and prefix + key in _SECTIONS:
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _checked(name: str, value: object, where: str, *, strict: bool) -> object:
+    try:
+        return msgspec.convert(value, SETTINGS[name], strict=strict)
+    except msgspec.ValidationError:
+        kind = inspect.type_info(SETTINGS[name])
+        # Text settings can hold passwords, so only other values are repeated.
+        found = f", not {value!r:.60}" if isinstance(kind, inspect.IntType) else ""
+        raise BadSetting(f"{where} must be {_expected(kind)}{found}.") from None
+
+
+def _expected(kind: inspect.Type) -> str:
+    if isinstance(kind, inspect.IntType):
+        return f"a whole number from {kind.ge} to {kind.le}"
+    if isinstance(kind, inspect.BoolType):
+        return "true or false"
+    return "text that is not empty"
+
+
+def _hint(name: str, known: Iterable[str]) -> str:
+    misplaced = [other for other in known if other.rpartition(".")[2] == name.rpartition(".")[2]]
+    close = misplaced or difflib.get_close_matches(name, list(known), n=1, cutoff=0.7)
+    return f" Did you mean {close[0]}?" if close else ""

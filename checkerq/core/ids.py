@@ -1,0 +1,35 @@
+"""Message and claim ids. Each starts with its queue's ref and says nothing of the pool."""
+
+import itertools
+import os
+import re
+import secrets
+from collections.abc import Iterator
+
+from checkerq.model import REF_LENGTH, QueueKey
+
+_MESSAGE_ID = re.compile(f"[0-9a-f]{{{REF_LENGTH + 24}}}")
+_COUNTER_MASK = (1 << 48) - 1
+
+
+def _reseed() -> None:
+    global _counter
+    _counter = itertools.count(secrets.randbits(48))
+
+
+_counter: Iterator[int]
+_reseed()
+os.register_at_fork(after_in_child=_reseed)
+
+
+def message_id(key: QueueKey, now: float) -> str:
+    # Rising ids keep writes at one end of the index.
+    return f"{key.ref}{int(now * 1000):012x}{next(_counter) & _COUNTER_MASK:012x}"
+
+
+def claim_id(key: QueueKey) -> str:
+    return key.ref + os.urandom(8).hex()
+
+
+def is_message_id(text: str) -> bool:
+    return _MESSAGE_ID.fullmatch(text) is not None

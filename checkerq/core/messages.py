@@ -1,0 +1,99 @@
+"""Posting, reading and changing messages. Every write here wakes whoever waits for it."""
+
+import asyncio
+from collections.abc import Iterable, Sequence
+
+from checkerq.core import ids
+from checkerq.core.waiting import Wait, Waiting
+from checkerq.errors import Forbidden, Invalid
+from checkerq.model import Listing, Message, QueueKey, Reason, Status
+from checkerq.storage import Store, lifecycle
+from checkerq.storage.base import Change
+
+
+class Messages:
+    def __init__(self, store: Store, waiting: Waiting) -> None:
+        self._store, self._waiting = store, waiting
+
+    async def post(self, key: QueueKey, messages: Sequence[Message]) -> list[Message]:
+        stored = await self._store.post(key, messages)
+        for message in stored:
+            if message.status is Status.READY:
+                self._waiting.offer(key, message.lane)
+            if message.supersede_key is not None and message.outcome is None:
+                await self._supersede(message, message.supersede_key)
+        return stored
+
+    async def get(self, key: QueueKey, message_ids: Iterable[str]) -> list[Message]:
+        return await self._store.get(key, [i for i in message_ids if ids.is_message_id(i)])
+
+    async def get_open(self, key: QueueKey, message_ids: Iterable[str]) -> list[Message]:
+        return [message for message in await self.get(key, message_ids) if message.outcome is None]
+
+    async def get_settled(self, key: QueueKey, message_id: str, wait: Wait) -> Message | None:
+        """The message as soon as it is settled, or as it is when the wait ends."""
+        while found := await self.get(key, [message_id]):
+            if found[0].outcome is not None or wait.over:
+                return found[0]
+            await self._waiting.for_change(found[0], wait)
+        return None
+
+    async def page(self, key: QueueKey, listing: Listing) -> list[Message]:
+        return await self._store.list_messages(key, listing)
+
+    async def position(self, message: Message) -> int:
+        return await self._store.position(message)
+
+    async def change(self, key: QueueKey, message_id: str, change: Change) -> Message | None:
+        if not ids.is_message_id(message_id):
+            return None
+        changed = await self._store.change(key, message_id, change)
+        self._waiting.changed(key, message_id)
+        if changed is not None and changed.status is Status.READY:
+            self._waiting.offer(key, changed.lane)
+        return changed
+
+    async def change_all(
+        self, key: QueueKey, message_ids: Iterable[str], change: Change
+    ) -> list[Message | None]:
+        return await asyncio.gather(*(self.change(key, i, change) for i in message_ids))
+
+    async def delete(self, key: QueueKey, message_id: str, claim_id: str | None) -> None:
+        """Delete a message. While it is claimed, only its holder may."""
+
+        def delete(message: Message, now: float) -> Message | None:
+            claim = message.live_claim
+            if message.outcome is not None or claim_id == (claim and claim.id):
+                return discard(message, now)
+            if claim is None:
+                raise Invalid(
+                    "claim_id names no live claim on this message: it has expired or was released.",
+                    code="claim_expired",
+                )
+            raise Forbidden(
+                "The message is claimed, and deleting it takes that claim's claim_id.",
+                code="message_claimed",
+            )
+
+        await self.change(key, message_id, delete)
+
+    async def delete_all(self, key: QueueKey, message_ids: Iterable[str]) -> None:
+        """Delete messages, claimed or not."""
+        await self.change_all(key, message_ids, discard)
+
+    async def _supersede(self, message: Message, supersede_key: str) -> None:
+        # Rivals may be on other pools, so this follows the post. Concurrent posters all
+        # run it, and all keep the same one.
+        rivals = await self._store.rivals(message.queue.project, supersede_key)
+        latest = {rival.queue: rival for rival in sorted(rivals, key=lambda m: m.sequence)}
+        kept = max(latest.values(), key=lambda m: (m.created_at, m.id), default=None)
+        await asyncio.gather(*(self.change(m.queue, m.id, _outdo) for m in rivals if m is not kept))
+
+
+def discard(message: Message, now: float) -> Message | None:
+    """A retained message ends as cancelled, because its producer is owed an answer."""
+    return message if message.outcome else lifecycle.abandon(message, now, Reason.CANCELLED)
+
+
+def _outdo(message: Message, now: float) -> Message | None:
+    return message if message.outcome else lifecycle.abandon(message, now, Reason.SUPERSEDED)

@@ -1,0 +1,37 @@
+"""The queue names that any protocol may use."""
+
+import re
+
+from checkerq.errors import Invalid, quoted
+
+MAX_QUEUE_NAME = 256
+
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+_SUFFIX = re.compile(r"/(lease|regrade|submission|subscription(/[^/]+)?)\Z")
+
+
+def split_queue_path(path: str) -> tuple[str, str]:
+    """A queue's name, and the suffix that says what is asked of it."""
+    suffix = _SUFFIX.search(path)
+    return (path[: suffix.start()], suffix[0]) if suffix else (path, "")
+
+
+def check_queue_name(name: str) -> str:
+    if not 0 < len(name) <= MAX_QUEUE_NAME:
+        raise Invalid(f"A queue name must be 1 to {MAX_QUEUE_NAME} characters, not {len(name)}.")
+    if _CONTROL.search(name):
+        raise Invalid(f"The queue name {quoted(name)} must not hold control characters.")
+    if "*" in name:
+        raise Invalid(f"The queue name {quoted(name)} must not hold *, which is for patterns.")
+    # Clients and proxies rewrite such paths, and would reach a different queue.
+    if not {"", ".", ".."}.isdisjoint(name.split("/")):
+        raise Invalid(
+            f"The queue name {quoted(name)} must not have an empty part, '.' or '..' "
+            "before, between or after its slashes."
+        )
+    if suffix := split_queue_path(name)[1]:
+        raise Invalid(
+            f"The queue name {quoted(name)} must not end in {quoted(suffix)}, "
+            "which would read as a route."
+        )
+    return name

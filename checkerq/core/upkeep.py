@@ -1,0 +1,30 @@
+"""Background duties. Each runs in every server process, and is safe on any number of them."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+
+from checkerq.errors import Unavailable
+
+log = logging.getLogger(__name__)
+
+
+async def repeat(name: str, duty: Callable[[], Awaitable[bool]], interval: float) -> None:
+    """Run `duty` until cancelled: again at once while it returns True, else after `interval`."""
+    failing = False
+    while True:
+        more = False
+        try:
+            more = await duty()
+        except Exception as error:
+            # Once for each outage, not once a second.
+            if not failing:
+                log.warning(
+                    "%s failed: %s", name, error, exc_info=not isinstance(error, Unavailable)
+                )
+            failing = True
+        else:
+            if failing:
+                log.info("%s works again", name)
+            failing = False
+        await asyncio.sleep(0 if more else interval)

@@ -1,0 +1,53 @@
+"""Every refusal the domain can make. Each protocol maps these to replies in one table."""
+
+
+class Error(Exception):
+    """A failure whose text is fit to show to the caller."""
+
+    code = "error"
+
+    def __init__(self, description: str, *, code: str | None = None, **details: object) -> None:
+        super().__init__(description)
+        self.code = code or self.code
+        self.details = details
+
+
+class Invalid(Error):
+    code = "invalid"
+
+
+class TooLarge(Invalid):
+    code = "too_large"
+
+
+class UnsupportedMedia(Invalid):
+    code = "unsupported_media_type"
+
+
+class Forbidden(Error):
+    code = "forbidden"
+
+
+class NotFound(Error):
+    code = "not_found"
+
+
+class Conflict(Error):
+    code = "conflict"
+
+
+class Unavailable(Error):
+    """Storage did not answer. A write may or may not have happened."""
+
+    code = "unavailable"
+
+
+class BadSetting(Error):
+    """The operator's configuration cannot be used."""
+
+    code = "bad_setting"
+
+
+def quoted(text: str, limit: int = 60) -> str:
+    """A user's text, made short and safe for an error or a log line."""
+    return repr(text if len(text) <= limit else text[:limit] + "...")

@@ -1,0 +1,20 @@
+"""The grading profile. A submission is a message and a lease is a claim."""
+
+from checkerq.config import Grading
+from checkerq.core import Core
+from checkerq.grading.leases import Leases
+from checkerq.grading.policy import Policies
+from checkerq.grading.problem_types import ProblemType, ProblemTypes
+from checkerq.grading.submissions import Submissions
+
+__all__ = ["Grader", "ProblemType"]
+
+
+class Grader:
+    """The grading services of one process."""
+
+    def __init__(self, core: Core, settings: Grading) -> None:
+        types = ProblemTypes()
+        self.policies = Policies(core.queues, settings)
+        self.submissions = Submissions(core, self.policies, types)
+        self.leases = Leases(core, self.submissions, self.policies, types)

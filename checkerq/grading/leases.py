@@ -1,0 +1,128 @@
+"""The checker's side: leasing, extending, handing back and reporting."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from checkerq import documents
+from checkerq.core import Core, ids
+from checkerq.core.waiting import Wait
+from checkerq.errors import Conflict, Invalid
+from checkerq.grading import requirements, view
+from checkerq.grading.policy import Policies
+from checkerq.grading.problem_types import ProblemTypes
+from checkerq.grading.submissions import Document, Submissions, already_final
+from checkerq.model import Claim, ClaimRequest, Message, Outcome, QueueKey, Status
+from checkerq.storage import lifecycle
+
+GRACE = 60
+"""A submission near its maximum age outlives a lease by this much, so its result can land."""
+MAX_ERROR_LENGTH = 4096
+"""How much of the end of an error text is kept. A traceback's cause comes last."""
+
+
+class LeaseRequest(Struct, frozen=True, kw_only=True):
+    account: str
+    checker: str = ""
+    count: int = 1
+    seconds: float | None = None
+    capabilities: Mapping[str, Any] = {}
+
+
+class Holding(Struct, frozen=True):
+    """Who says that they hold the lease on which submission."""
+
+    key: QueueKey
+    submission_id: str
+    account: str
+    token: str | None
+
+
+class Leases:
+    def __init__(
+        self, core: Core, submissions: Submissions, policies: Policies, types: ProblemTypes
+    ) -> None:
+        self._core, self._submissions = core, submissions
+        self._policies, self._types = policies, types
+
+    async def lease(self, key: QueueKey, request: LeaseRequest, wait: Wait) -> list[Message]:
+        claim = ClaimRequest(
+            id=ids.claim_id(key),
+            limit=request.count,
+            ttl=request.seconds or (await self._policies.of(key)).lease_seconds,
+            grace=GRACE,
+            holder=request.account,
+            label=request.checker,
+            accepts=requirements.acceptor(request.capabilities),
+        )
+        return await self._core.claims.create(key, claim, wait)
+
+    async def extend(self, holding: Holding, until: float) -> Message:
+        """A lapsed lease that nobody has taken over comes back to life."""
+
+        def extend(message: Message, now: float, claim: Claim) -> Message:
+            return lifecycle.renew(message, now, replace(claim, expires_at=until))
+
+        return await self._as_holder(holding, extend)
+
+    async def hand_back(self, holding: Holding, error: str | None) -> Message:
+        """With an error it counts as a failure, and the next try is put off."""
+        settings = self._policies.settings
+
+        def hand_back(message: Message, now: float, claim: Claim) -> Message | None:
+            if message.status is not Status.CLAIMED:
+                return replace(message, claim=None)  # It lapsed, and has been counted.
+            if error is None:
+                return lifecycle.release(message, now)
+            delay = settings.retry_delay * 2 ** min(message.failures, 30)
+            kept = error[-MAX_ERROR_LENGTH:]
+            return lifecycle.retry(message, now, min(delay, settings.max_retry_delay), kept)
+
+        return await self._as_holder(holding, hand_back)
+
+    async def report(self, holding: Holding, status: Status, result: Document) -> Message:
+        if status is Status.FAILED and not isinstance(result.value, dict):
+            raise Invalid("result must be an object when state is ERROR.")
+
+        def settle(message: Message, now: float, claim: Claim) -> Message | None:
+            if status is Status.SUCCEEDED:
+                self._types[view.notes_of(message).type].check_result(result.value)
+            return lifecycle.settle(message, status, Outcome(now, result.raw))
+
+        def refusal(message: Message) -> Conflict:
+            stored = message.outcome.body if message.outcome and message.status is status else None
+            same = stored is not None and documents.same_json(stored, result.raw)
+            return already_final(message, same_result=same)
+
+        return await self._as_holder(holding, settle, refusal)
+
+    async def _as_holder(
+        self,
+        holding: Holding,
+        change: Callable[[Message, float, Claim], Message | None],
+        refusal: Callable[[Message], Conflict] = already_final,
+    ) -> Message:
+        token_required = (await self._policies.of(holding.key)).require_lease_token
+
+        def checked(message: Message, now: float) -> Message | None:
+            if message.outcome is not None:
+                raise refusal(message)
+            return change(message, now, _held_claim(message, holding, token_required))
+
+        return await self._submissions.change(holding.key, holding.submission_id, checked)
+
+
+def _held_claim(message: Message, holding: Holding, token_required: bool) -> Claim:
+    claim = message.claim
+    if claim is None:
+        raise Conflict("The submission is not leased. Lease it first.", code="not_leased")
+    if holding.token is None and token_required:
+        raise Conflict(
+            "This queue requires the lease field: send back the token from the lease reply.",
+            code="lease_token_required",
+        )
+    if claim.holder != holding.account if holding.token is None else claim.id != holding.token:
+        raise Conflict("The submission has been leased to another checker.", code="lease_lost")
+    return claim

@@ -1,0 +1,76 @@
+"""Matches what a submission requires against what a checker offers."""
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import msgspec
+
+from checkerq.documents import canonical
+from checkerq.errors import Invalid
+from checkerq.validation import Definition
+
+MAX_LANE_BYTES = 512
+
+_VALUE = {"type": ["string", "number", "boolean"], "maxLength": 128}
+SCHEMA: Definition = {
+    "type": "object",
+    "maxProperties": 32,
+    "additionalProperties": {
+        **_VALUE,
+        "title": "text of at most 128 characters, a number, a boolean or a list of 1 to 64 of them",
+        "type": ["string", "number", "boolean", "array"],
+        "minItems": 1,
+        "maxItems": 64,
+        "items": _VALUE,
+    },
+}
+
+
+def lane_of(requires: Mapping[str, Any]) -> str:
+    """The one spelling of these requirements, which names their lane."""
+    if not requires:
+        return ""
+    lane = canonical({name: _normal(wanted) for name, wanted in requires.items()})
+    if len(lane) > MAX_LANE_BYTES:
+        raise Invalid(f"requires must take at most {MAX_LANE_BYTES} bytes as JSON.")
+    return lane.decode()
+
+
+@lru_cache(maxsize=1024)
+def requires_of(lane: str) -> Mapping[str, Any]:
+    return msgspec.json.decode(lane, type=dict[str, Any]) if lane else {}
+
+
+def unmet(lane: str, capabilities: Mapping[str, Any]) -> list[str]:
+    """The names of the requirements that these capabilities do not meet."""
+    return [
+        name
+        for name, wanted in requires_of(lane).items()
+        if not any(
+            _meets(offer, choice)
+            for choice in _listed(wanted)
+            for offer in _listed(capabilities.get(name, []))
+        )
+    ]
+
+
+def acceptor(capabilities: Mapping[str, Any]) -> Callable[[str], bool] | None:
+    return (lambda lane: not unmet(lane, capabilities)) if capabilities else None
+
+
+def _meets(offer: object, wanted: object) -> bool:
+    if isinstance(offer, bool) or isinstance(wanted, bool):
+        return offer is wanted
+    if isinstance(offer, int | float) and isinstance(wanted, int | float):
+        return offer >= wanted
+    return offer == wanted
+
+
+def _listed(value: object) -> list[object]:
+    return value if isinstance(value, list) else [value]
+
+
+def _normal(wanted: object) -> object:
+    choices = [choice for _, choice in sorted({canonical(c): c for c in _listed(wanted)}.items())]
+    return choices if len(choices) > 1 else choices[0]

@@ -1,0 +1,133 @@
+"""The producer's side: submitting, following and cancelling."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from checkerq import documents
+from checkerq.core import Core, ids
+from checkerq.core.messages import discard
+from checkerq.core.waiting import Wait
+from checkerq.errors import Conflict, NotFound
+from checkerq.grading import requirements, view
+from checkerq.grading.policy import Policies
+from checkerq.grading.problem_types import ProblemTypes
+from checkerq.model import Message, QueueKey, Reason, Status
+from checkerq.storage.base import Change
+
+
+class Document(Struct, frozen=True):
+    """A JSON value, both as it was sent and parsed."""
+
+    raw: bytes
+    value: Any
+
+
+class NewSubmission(Struct, frozen=True, kw_only=True):
+    type: str
+    payload: Document
+    owner: str | None = None
+    priority: int = 0
+    requires: Mapping[str, Any] = {}
+    supersede_key: str | None = None
+    idempotency_key: str | None = None
+
+
+class Submissions:
+    def __init__(self, core: Core, policies: Policies, types: ProblemTypes) -> None:
+        self._core, self._policies, self._types = core, policies, types
+
+    async def submit(self, key: QueueKey, new: NewSubmission) -> Message:
+        notes = view.Notes(new.type.lower())
+        self._types[notes.type].check_payload(new.payload.value)
+        policy = await self._policies.of(key)
+        now = self._core.clock()
+        draft = Message(
+            id=ids.message_id(key, now),
+            queue=key,
+            body=new.payload.raw,
+            created_at=now,
+            expires_at=now + self._policies.settings.max_age,
+            owner=new.owner,
+            priority=new.priority,
+            lane=requirements.lane_of(new.requires),
+            idempotency_key=new.idempotency_key,
+            supersede_key=new.supersede_key,
+            max_failures=policy.max_attempts,
+            retention=policy.retention,
+            notes=view.pack(notes),
+        )
+        (stored,) = await self._core.messages.post(key, [draft])
+        if stored.id != draft.id and not _is_repeat(stored, draft):
+            raise Conflict(
+                "This Idempotency-Key was already used for a different submission.",
+                code="idempotency_key_reused",
+            )
+        return stored
+
+    async def locate(self, project: str, submission_id: str) -> QueueKey:
+        if ids.is_message_id(submission_id) and (
+            key := await self._core.queues.locate(project, submission_id)
+        ):
+            return key
+        raise _no_submission()
+
+    async def get(self, key: QueueKey, submission_id: str, wait: Wait) -> Message:
+        if message := await self._core.messages.get_settled(key, submission_id, wait):
+            return message
+        raise _no_submission()
+
+    async def position(self, message: Message) -> int | None:
+        waiting = message.status in (Status.READY, Status.DELAYED)
+        return await self._core.messages.position(message) if waiting else None
+
+    async def length(self, key: QueueKey) -> int:
+        """How many can be leased now."""
+        return (await self._core.queues.stats(key)).volume.ready
+
+    async def cancel(self, key: QueueKey, submission_id: str) -> None:
+        def cancel(message: Message, now: float) -> Message | None:
+            if message.outcome is not None and message.outcome.reason is not Reason.CANCELLED:
+                raise already_final(message)
+            return discard(message, now)
+
+        await self.change(key, submission_id, cancel)
+
+    async def change(self, key: QueueKey, submission_id: str, change: Change) -> Message:
+        retention = (await self._policies.of(key)).retention
+
+        def retained(message: Message, now: float) -> Message | None:
+            # A plain message that is treated as a submission keeps its result like one.
+            if message.retention is None:
+                message = replace(message, retention=retention)
+            return change(message, now)
+
+        if changed := await self._core.messages.change(key, submission_id, retained):
+            return changed
+        raise _no_submission()
+
+
+def already_final(message: Message, **details: object) -> Conflict:
+    state = view.STATES[message.status]
+    if message.outcome and message.outcome.reason:
+        details["reason"] = message.outcome.reason
+    return Conflict(
+        f"The submission already has its final state, {state}.",
+        code="already_final",
+        state=state,
+        **details,
+    )
+
+
+def _is_repeat(stored: Message, draft: Message) -> bool:
+    def terms(message: Message) -> tuple[object, ...]:
+        kind = view.notes_of(message).type
+        return kind, message.owner, message.priority, message.lane, message.supersede_key
+
+    return terms(stored) == terms(draft) and documents.same_json(stored.body, draft.body)
+
+
+def _no_submission() -> NotFound:
+    return NotFound("There is no such submission, or its result is no longer kept.")

@@ -1,0 +1,49 @@
+"""Reads a message as a submission."""
+
+from enum import StrEnum
+
+import msgspec
+
+from checkerq import documents
+from checkerq.model import Encoding, Message, Record, Status
+
+
+class State(StrEnum):
+    PENDING = "PENDING"
+    LEASED = "LEASED"
+    SUCCESS = "SUCCESS"
+    ERROR = "ERROR"
+    EXPIRED = "EXPIRED"
+
+
+STATES = {
+    Status.READY: State.PENDING,
+    Status.DELAYED: State.PENDING,
+    Status.CLAIMED: State.LEASED,
+    Status.SUCCEEDED: State.SUCCESS,
+    Status.FAILED: State.ERROR,
+    Status.ABANDONED: State.EXPIRED,
+}
+
+
+class Notes(Record, frozen=True):
+    """What grading keeps in `Message.notes`. A plain message reads as the defaults."""
+
+    type: str = "message"
+
+
+_PLAIN = Notes()
+_decode = msgspec.msgpack.Decoder(Notes).decode
+
+
+def notes_of(message: Message) -> Notes:
+    return _decode(message.notes) if message.notes else _PLAIN
+
+
+def pack(notes: Notes) -> bytes:
+    return msgspec.msgpack.encode(notes)
+
+
+def payload_of(message: Message) -> bytes:
+    """The payload as JSON."""
+    return documents.convert(message.body, message.encoding, Encoding.JSON)

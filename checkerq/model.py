@@ -1,0 +1,196 @@
+"""The records that every layer shares. Times are Unix seconds.
+
+Drivers store these by field name: add fields with defaults, and never rename one.
+"""
+
+import hashlib
+from collections.abc import Callable
+from enum import StrEnum
+from functools import lru_cache
+
+from msgspec import Struct
+
+REF_LENGTH = 16
+
+
+class Record(Struct, frozen=True, omit_defaults=True, gc=False):
+    """Immutable, and free of reference cycles."""
+
+
+class QueueKey(Record, frozen=True, array_like=True, order=True):
+    project: str
+    name: str
+
+    @property
+    def ref(self) -> str:
+        """The prefix of every message and claim id, by which an id leads to its queue."""
+        return _digest(self.name)
+
+
+@lru_cache(maxsize=4096)
+def _digest(name: str) -> str:
+    return hashlib.blake2b(name.encode(), digest_size=REF_LENGTH // 2).hexdigest()
+
+
+class Queue(Record, frozen=True):
+    key: QueueKey
+    metadata: bytes
+    """A JSON object."""
+
+
+class Encoding(StrEnum):
+    JSON = "json"
+    MSGPACK = "msgpack"
+
+
+class Status(StrEnum):
+    READY = "ready"
+    DELAYED = "delayed"
+    CLAIMED = "claimed"
+    SUCCEEDED = "succeeded"
+    FAILED = "failed"
+    ABANDONED = "abandoned"
+
+
+OPEN = (Status.READY, Status.DELAYED, Status.CLAIMED)
+
+
+class Reason(StrEnum):
+    """Why a message was abandoned."""
+
+    ATTEMPTS = "attempts"
+    AGE = "age"
+    SUPERSEDED = "superseded"
+    CANCELLED = "cancelled"
+
+
+class Ending(StrEnum):
+    """How one claim on a message ended."""
+
+    LAPSED = "lapsed"
+    RELEASED = "released"
+    FAILED = "failed"
+    SETTLED = "settled"
+
+
+class Claim(Record, frozen=True):
+    id: str
+    started_at: float
+    renewed_at: float
+    expires_at: float
+    grace: float
+    """How long the message outlives the claim, at least."""
+    holder: str = ""
+    """The account that made the claim."""
+    label: str = ""
+    """What the holder calls itself."""
+
+
+class Attempt(Record, frozen=True):
+    label: str
+    started_at: float
+    ended_at: float
+    ending: Ending
+    error: str = ""
+
+
+class Outcome(Record, frozen=True):
+    at: float
+    body: bytes | None = None
+    reason: Reason | None = None
+
+
+class Delivery(Record, frozen=True):
+    """Someone to tell when the message is settled."""
+
+    kind: str
+    target: str
+    due_at: float | None = None
+    """None until the message is settled, and again once the delivery has ended."""
+    tries: int = 0
+    delivered: bool = False
+    error: str = ""
+
+
+class Message(Record, frozen=True, kw_only=True):
+    """The one record. A poster fills in the first two groups; the store keeps the rest."""
+
+    id: str
+    queue: QueueKey
+    body: bytes
+    encoding: Encoding = Encoding.JSON
+    created_at: float
+    expires_at: float
+    """The end of its life while open, and of its retention once settled."""
+
+    visible_at: float = 0.0
+    client_id: str = ""
+    owner: str | None = None
+    priority: int = 0
+    lane: str = ""
+    idempotency_key: str | None = None
+    supersede_key: str | None = None
+    max_failures: int | None = None
+    retention: float | None = None
+    """How long it is kept once settled. With None it vanishes instead of being settled."""
+    deliveries: tuple[Delivery, ...] = ()
+    notes: bytes = b""
+    """Belongs to the layer that posted the message."""
+
+    status: Status = Status.READY
+    sequence: int = 0
+    rank: int = 0
+    claim: Claim | None = None
+    """The live claim, or a lapsed one that nobody has taken over."""
+    handouts: int = 0
+    failures: int = 0
+    attempts: tuple[Attempt, ...] = ()
+    outcome: Outcome | None = None
+    version: int = 0
+    queue_uid: int = 0
+    """Tells this queue from an earlier one of the same name, within one store."""
+
+    @property
+    def live_claim(self) -> Claim | None:
+        return self.claim if self.status is Status.CLAIMED else None
+
+
+class ClaimRequest(Record, frozen=True, kw_only=True):
+    id: str
+    limit: int
+    ttl: float
+    grace: float
+    max_age: float | None = None
+    """Grace never extends a message's life beyond this age."""
+    holder: str = ""
+    label: str = ""
+    accepts: Callable[[str], bool] | None = None
+    """Says which lanes the caller can serve. The lane "" is always served."""
+
+    def serves(self, lane: str) -> bool:
+        return not lane or (self.accepts is not None and self.accepts(lane))
+
+
+class Listing(Record, frozen=True, kw_only=True):
+    statuses: tuple[Status, ...]
+    limit: int
+    after: int = 0
+    """Only messages with a greater sequence."""
+    not_from: str | None = None
+    """Leaves out what this client posted."""
+
+
+class Volume(Record, frozen=True):
+    ready: int = 0
+    delayed: int = 0
+    claimed: int = 0
+
+    @property
+    def total(self) -> int:
+        return self.ready + self.delayed + self.claimed
+
+
+class Stats(Record, frozen=True):
+    volume: Volume = Volume()
+    oldest: Message | None = None
+    newest: Message | None = None

@@ -1,0 +1,88 @@
+"""Merges whatever is waiting into one trip to a thread. No timer: a lone job starts at once."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Generic, TypeVar
+
+from checkerq.errors import Unavailable
+
+T = TypeVar("T")
+
+DEADLINE = 4.0
+"""Seconds that a caller waits for storage, which leaves room within the promised five."""
+MAX_GROUP = 256
+_WATCH_INTERVAL = 0.25
+
+
+def overdue() -> Unavailable:
+    return Unavailable("Storage did not answer in time.")
+
+
+class Job(Generic[T]):
+    """One request. The thread decides it, or leaves it undecided to go in the next group."""
+
+    __slots__ = ("deadline", "decided", "error", "future", "value")
+
+    future: asyncio.Future[T]
+    deadline: float
+    decided: bool
+    value: T
+    error: Exception | None
+
+    def succeed(self, value: T) -> None:
+        self.decided, self.value, self.error = True, value, None
+
+    def fail(self, error: Exception) -> None:
+        self.decided, self.error = True, error
+
+
+class Batcher:
+    def __init__(self, run: Callable[[list[Job[Any]]], None]) -> None:
+        self._run = run
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="storage-writer")
+        self._waiting: list[Job[Any]] = []
+        self._running: list[Job[Any]] = []
+        self._task: asyncio.Task[None] | None = None
+
+    def submit(self, job: Job[T]) -> asyncio.Future[T]:
+        loop = asyncio.get_running_loop()
+        job.future, job.decided = loop.create_future(), False
+        job.deadline = time.monotonic() + DEADLINE
+        self._waiting.append(job)
+        if self._task is None:
+            self._task = loop.create_task(self._drain())
+        return job.future
+
+    async def close(self) -> None:
+        if self._task is not None:
+            await self._task
+        self._thread.shutdown()
+
+    async def _drain(self) -> None:
+        loop = asyncio.get_running_loop()
+        self._watchdog = loop.call_later(_WATCH_INTERVAL, self._fail_overdue)
+        try:
+            # A job whose caller has gone is dropped before it can take anything.
+            while waiting := [job for job in self._waiting if not job.future.done()]:
+                self._running, self._waiting = waiting[:MAX_GROUP], waiting[MAX_GROUP:]
+                await loop.run_in_executor(self._thread, self._run, self._running)
+                self._waiting[:0] = [job for job in self._running if not job.decided]
+                for job in self._running:
+                    if job.decided and not job.future.done():
+                        if job.error is None:
+                            job.future.set_result(job.value)
+                        else:
+                            job.future.set_exception(job.error)
+        finally:
+            self._watchdog.cancel()
+            self._running, self._waiting, self._task = [], [], None
+
+    def _fail_overdue(self) -> None:
+        now = time.monotonic()
+        for job in self._running + self._waiting:
+            if job.deadline <= now and not job.future.done():
+                job.future.set_exception(overdue())
+        self._waiting = [job for job in self._waiting if not job.future.done()]
+        self._watchdog = asyncio.get_running_loop().call_later(_WATCH_INTERVAL, self._fail_overdue)

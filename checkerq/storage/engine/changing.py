@@ -1,0 +1,94 @@
+"""Applies a group of changes, and those that time has made, by compare-and-swap."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection
+
+from msgspec.structs import replace
+
+from checkerq.model import Message, QueueKey
+from checkerq.storage import lifecycle
+from checkerq.storage.base import Change
+from checkerq.storage.engine.batching import Job
+from checkerq.storage.engine.tables import QueueState, Swap, Tables
+
+CATCH_UP_CHUNK = 200
+"""Due messages rewritten for a queue at a time, so that other work is not held up."""
+
+Queues = dict[QueueKey, QueueState]
+
+
+class Edit(Job[Message | None]):
+    __slots__ = ("change", "key", "message_id")
+
+    def __init__(self, key: QueueKey, message_id: str, change: Change) -> None:
+        self.key, self.message_id, self.change = key, message_id, change
+
+
+class CatchUp(Job[bool]):
+    """Writes one chunk of what time has done to a queue. Its value says if more is due."""
+
+    __slots__ = ("key",)
+
+    def __init__(self, key: QueueKey) -> None:
+        self.key = key
+
+
+def successor(old: Message, new: Message | None) -> Message | None:
+    return new and replace(new, version=old.version + 1)
+
+
+def run_edits(tables: Tables, queues: Queues, jobs: list[Edit], now: float) -> None:
+    edits: defaultdict[tuple[int, str], list[Edit]] = defaultdict(list)
+    for job in jobs:
+        if queue := queues.get(job.key):
+            edits[queue.uid, job.message_id].append(job)
+        else:
+            job.succeed(None)
+
+    swaps: list[Swap] = []
+    results: list[tuple[Edit, Message | Exception | None]] = []
+    for stored in tables.load(edits) if edits else ():
+        current = lifecycle.as_of(stored, now)
+        if current is not stored:
+            current = successor(stored, current)
+        for job in edits.pop((stored.queue_uid, stored.id)):
+            try:
+                changed = current and job.change(current, now)
+            except Exception as error:  # It belongs to this job alone.
+                results.append((job, error))
+                continue
+            if changed is not current:
+                current = successor(stored, changed)
+            results.append((job, current))
+        if current is not stored:
+            swaps.append((stored, current))
+
+    lost = tables.swap(swaps) if swaps else set()
+    for job, result in results:
+        if job.message_id in lost:
+            continue
+        if isinstance(result, Exception):
+            job.fail(result)
+        else:
+            job.succeed(result)
+    for missing in edits.values():
+        for job in missing:
+            job.succeed(None)
+
+
+def run_catch_ups(tables: Tables, queues: Queues, jobs: list[CatchUp], now: float) -> None:
+    uids = {queues[job.key].uid for job in jobs if job.key in queues}
+    behind = catch_up(tables, uids, now)
+    for job in jobs:
+        job.succeed(job.key in queues and queues[job.key].uid in behind)
+
+
+def catch_up(tables: Tables, uids: Collection[int], now: float) -> set[int]:
+    """Rewrite a chunk of each queue's due messages. Returns the queues that may have more."""
+    due = tables.due(uids, now, CATCH_UP_CHUNK) if uids else []
+    if not due:
+        return set()
+    lost = tables.swap([(old, successor(old, lifecycle.as_of(old, now))) for old in due])
+    counts = Counter(message.queue_uid for message in due)
+    full = {uid for uid, count in counts.items() if count >= CATCH_UP_CHUNK}
+    return full | {message.queue_uid for message in due if message.id in lost}

@@ -1,0 +1,100 @@
+"""Gives a new message its sequence and rank, so that serving it later is one index scan."""
+
+import secrets
+from collections.abc import Iterable
+
+from checkerq.errors import Invalid
+from checkerq.model import Message, QueueKey
+from checkerq.storage.engine.tables import Line, QueueState, Tables
+
+MAX_LINES = 256
+"""Distinct (lane, priority) pairs with open messages in one queue."""
+
+_BLOCK = (1 << 16) - 1
+
+
+def new_queue(key: QueueKey, now: float) -> QueueState:
+    # Starting from the time keeps a marker good when its queue is deleted and made again.
+    return QueueState(key, uid=secrets.randbits(63), last_sequence=int(now * 1000) << 20)
+
+
+def block_end(sequence: int) -> int:
+    """The last sequence of a block. A block holds messages of one client only.
+
+    A listing that leaves out the reader's own messages skips them a block at a time.
+    """
+    return sequence | _BLOCK
+
+
+def serving_order(message: Message) -> tuple[int, int, int]:
+    return -message.priority, message.rank, message.sequence
+
+
+def next_sequence(queue: QueueState, client_id: str) -> int:
+    if client_id != queue.last_client:
+        queue.last_client, queue.last_sequence = client_id, block_end(queue.last_sequence)
+    queue.last_sequence += 1
+    return queue.last_sequence
+
+
+class Ranker:
+    """Ranks the messages of one transaction.
+
+    Rank is virtual time. A line's round is the rank at its head, so it advances as work is
+    served, and claims need write nothing to the queue. An owner's first open message ranks
+    in the next round and each further one a round later. Ties go by sequence.
+    """
+
+    def __init__(self, tables: Tables, posts: Iterable[tuple[QueueState, Message]]) -> None:
+        self._tables = tables
+        owners = list({(q.uid, m.lane, m.priority, m.owner) for q, m in posts if m.owner})
+        self._last = dict(zip(owners, tables.last_ranks(owners), strict=True)) if owners else {}
+        self._current: set[tuple[int, str, int]] = set()
+
+    def admit(self, queue: QueueState, messages: Iterable[Message]) -> None:
+        """Make sure that the queue has a line for each message, or raise `Invalid`."""
+        wanted = {(message.lane, message.priority) for message in messages}
+        missing = wanted - {(line.lane, line.priority) for line in queue.lines}
+        if len(queue.lines) + len(missing) > MAX_LINES:
+            kept = wanted | self._tables.held_lines(queue.uid)
+            queue.lines = [
+                line
+                for line in queue.lines
+                if (line.lane, line.priority) in kept
+                or (queue.uid, line.lane, line.priority) in self._current
+                or self._tables.head_rank(queue.uid, line) is not None
+            ]
+        if len(queue.lines) + len(missing) > MAX_LINES:
+            raise Invalid(
+                f"A queue holds at most {MAX_LINES} different combinations of requirements "
+                "and priority at a time."
+            )
+        queue.lines += [Line(lane, priority) for lane, priority in missing]
+
+    def rank(self, queue: QueueState, message: Message) -> int:
+        peers = [line for line in queue.lines if line.priority == message.priority]
+        line = next(line for line in peers if line.lane == message.lane)
+        if message.owner:
+            owner = (queue.uid, line.lane, line.priority, message.owner)
+            rank = max(self._round(queue, line, peers), self._last[owner] or 0) + 1
+            self._last[owner] = rank
+        else:
+            # Never going back keeps these first-in, first-out. Keeping up with the round,
+            # where some owner ranks later, stops them from starving that owner.
+            if any(peer.top_rank > queue.unowned_rank for peer in peers):
+                queue.unowned_rank = max(queue.unowned_rank, self._round(queue, line, peers) + 1)
+            rank = queue.unowned_rank
+        line.top_rank = max(line.top_rank, rank)
+        self._current.add((queue.uid, line.lane, line.priority))
+        return rank
+
+    def _round(self, queue: QueueState, line: Line, peers: list[Line]) -> int:
+        if (queue.uid, line.lane, line.priority) not in self._current:
+            head = self._tables.head_rank(queue.uid, line)
+            if head is None:
+                # An idle line joins the busy ones where they are, rather than ahead of them.
+                heads = (self._tables.head_rank(queue.uid, p) for p in peers if p is not line)
+                busy = [rank for rank in heads if rank is not None]
+                head = max(busy) if busy else max(peer.top_rank for peer in peers)
+            line.round = max(line.round, head)
+        return line.round

@@ -1,0 +1,128 @@
+"""Every step in a message's life, as pure functions. docs/architecture.md has the diagram."""
+
+import math
+
+from msgspec.structs import replace
+
+from checkerq.model import (
+    Attempt,
+    Claim,
+    ClaimRequest,
+    Ending,
+    Message,
+    Outcome,
+    Reason,
+    Status,
+)
+
+MAX_ATTEMPTS_KEPT = 20
+
+
+def due_at(message: Message) -> float:
+    """When time alone next changes the message."""
+    if message.status is Status.READY:
+        return message.expires_at
+    if message.outcome is None:
+        return min(message.visible_at, message.expires_at)
+    # Retention never ends before the producer has been told.
+    return message.expires_at if deliver_at(message) is None else math.inf
+
+
+def deliver_at(message: Message) -> float | None:
+    """When its next delivery is due."""
+    if not message.deliveries:
+        return None
+    return min((d.due_at for d in message.deliveries if d.due_at is not None), default=None)
+
+
+def as_of(message: Message, now: float) -> Message | None:
+    """What time has made of the message by `now`; None if it is gone."""
+    current: Message | None = message
+    while current is not None and (due := due_at(current)) <= now:
+        if current.outcome is not None:
+            return None
+        if current.expires_at <= due:
+            current = abandon(current, due, Reason.AGE)
+        elif current.status is Status.CLAIMED:
+            current = _fail(_end_attempt(current, due, Ending.LAPSED), due, Status.READY)
+        else:
+            current = replace(current, status=Status.READY)
+    return current
+
+
+def take(message: Message, now: float, request: ClaimRequest) -> Message:
+    """Put a ready message under a new claim."""
+    until = now + request.ttl
+    return replace(
+        message,
+        status=Status.CLAIMED,
+        claim=Claim(request.id, now, now, until, request.grace, request.holder, request.label),
+        visible_at=until,
+        expires_at=_life(message, until + request.grace, request.max_age),
+        handouts=message.handouts + 1,
+    )
+
+
+def renew(message: Message, now: float, claim: Claim, max_age: float | None = None) -> Message:
+    """Hold the message under `claim`, which is its own claim with a new end."""
+    return replace(
+        message,
+        status=Status.CLAIMED,
+        claim=replace(claim, renewed_at=now),
+        visible_at=claim.expires_at,
+        expires_at=_life(message, claim.expires_at + claim.grace, max_age),
+    )
+
+
+def release(message: Message, now: float) -> Message:
+    """Give a claimed message back, to its old place. This is no failure."""
+    ended = _end_attempt(message, now, Ending.RELEASED)
+    return replace(ended, status=Status.READY, claim=None, visible_at=now)
+
+
+def retry(message: Message, now: float, delay: float, error: str) -> Message | None:
+    """Give a claimed message back as a failure, to be ready again after `delay`."""
+    ended = _end_attempt(message, now, Ending.FAILED, error)
+    return _fail(replace(ended, claim=None, visible_at=now + delay), now, Status.DELAYED)
+
+
+def settle(message: Message, status: Status, outcome: Outcome) -> Message | None:
+    """Store the outcome, end the claim and schedule the deliveries, as one new state."""
+    if message.retention is None:
+        return None
+    # Whoever superseded a message has stopped waiting for it.
+    told = () if outcome.reason is Reason.SUPERSEDED else message.deliveries
+    return replace(
+        _end_attempt(message, outcome.at, Ending.SETTLED),
+        status=status,
+        outcome=outcome,
+        expires_at=outcome.at + message.retention,
+        deliveries=tuple(replace(delivery, due_at=outcome.at) for delivery in told),
+    )
+
+
+def abandon(message: Message, now: float, reason: Reason) -> Message | None:
+    """End an open message with no result."""
+    return settle(message, Status.ABANDONED, Outcome(now, reason=reason))
+
+
+def _fail(message: Message, now: float, status: Status) -> Message | None:
+    failed = replace(message, status=status, failures=message.failures + 1)
+    if message.max_failures is not None and failed.failures >= message.max_failures:
+        return abandon(failed, now, Reason.ATTEMPTS)
+    return failed
+
+
+def _end_attempt(message: Message, now: float, ending: Ending, error: str = "") -> Message:
+    claim = message.live_claim
+    # Nobody can ask for the history of a message that is not retained.
+    if claim is None or message.retention is None:
+        return message
+    attempts = (*message.attempts, Attempt(claim.label, claim.started_at, now, ending, error))
+    return replace(message, attempts=attempts[-MAX_ATTEMPTS_KEPT:])
+
+
+def _life(message: Message, wanted: float, max_age: float | None) -> float:
+    if max_age is not None:
+        wanted = min(wanted, message.created_at + max_age)
+    return max(message.expires_at, wanted)

@@ -1,0 +1,55 @@
+-- Each `record` is MessagePack. The other columns repeat what indexes need from it.
+
+CREATE TABLE queues (
+    uid INTEGER PRIMARY KEY,
+    project TEXT NOT NULL,
+    name TEXT NOT NULL,
+    ref TEXT NOT NULL,
+    record BLOB NOT NULL,
+    UNIQUE (project, name),
+    UNIQUE (project, ref)
+);
+
+-- Apart from the queue's row, which every post rewrites.
+CREATE TABLE queue_metadata (
+    uid INTEGER PRIMARY KEY,
+    metadata BLOB NOT NULL
+);
+
+CREATE TABLE dropped_queues (uid INTEGER PRIMARY KEY);
+
+CREATE TABLE messages (
+    queue_uid INTEGER NOT NULL,
+    id TEXT NOT NULL,
+    project TEXT NOT NULL,
+    sequence INTEGER NOT NULL,
+    lane TEXT NOT NULL,
+    priority INTEGER NOT NULL,
+    rank INTEGER NOT NULL,
+    owner TEXT,
+    idempotency_key TEXT,
+    version INTEGER NOT NULL,
+    status TEXT NOT NULL,
+    due_at REAL NOT NULL,
+    claim_id TEXT,
+    deliver_at REAL,
+    open_owner TEXT,
+    open_supersede_key TEXT,
+    record BLOB NOT NULL,
+    body BLOB NOT NULL
+);
+
+CREATE UNIQUE INDEX by_id ON messages (queue_uid, id);
+CREATE INDEX by_status ON messages (queue_uid, status, sequence);
+CREATE INDEX by_due ON messages (queue_uid, due_at);
+CREATE INDEX by_turn ON messages (queue_uid, lane, priority DESC, rank, sequence)
+    WHERE status = 'ready';
+CREATE INDEX by_claim ON messages (queue_uid, claim_id) WHERE claim_id IS NOT NULL;
+CREATE INDEX by_delivery ON messages (deliver_at) WHERE deliver_at IS NOT NULL;
+CREATE INDEX by_owner ON messages (queue_uid, owner, sequence) WHERE owner IS NOT NULL;
+CREATE INDEX by_open_owner ON messages (queue_uid, lane, priority, open_owner, rank)
+    WHERE open_owner IS NOT NULL;
+CREATE UNIQUE INDEX by_idempotency_key ON messages (queue_uid, idempotency_key)
+    WHERE idempotency_key IS NOT NULL;
+CREATE INDEX by_supersede_key ON messages (project, open_supersede_key)
+    WHERE open_supersede_key IS NOT NULL;

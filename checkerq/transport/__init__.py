@@ -1,0 +1,1 @@
+"""HTTP: one package for each protocol. A responder parses, calls one service and renders."""

@@ -1,0 +1,122 @@
+"""What a checker does: lease, and then update with a result, an extension or a hand-back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from falcon.asgi import Response
+
+from checkerq.errors import Invalid
+from checkerq.grading import requirements
+from checkerq.grading.leases import Holding, LeaseRequest
+from checkerq.grading.submissions import Document
+from checkerq.model import Status
+from checkerq.transport.checker import paths
+from checkerq.transport.checker.api import Api, raw_field, render, reply
+from checkerq.transport.request import Request
+from checkerq.transport.routes import Route
+from checkerq.validation import Schema, fields, integer, number, or_null, text
+
+_RESULTS = {"SUCCESS": Status.SUCCEEDED, "ERROR": Status.FAILED}
+_TIME = or_null({"type": "number"})
+
+
+class Leases:
+    def __init__(self, api: Api) -> None:
+        self._api, self._leases = api, api.grader.leases
+        self._settings = settings = api.config.grading
+        seconds = or_null(number(1, settings.max_lease_seconds))
+        self._lease = Schema(
+            fields(
+                {
+                    "seconds": seconds,
+                    "count": or_null(integer(1, settings.max_lease_count)),
+                    "wait": or_null(number(0, api.config.limits.max_wait)),
+                    "checker": or_null(text(128)),
+                    "capabilities": or_null(requirements.SCHEMA),
+                }
+            )
+        )
+        # Open, because PUT sends back the read-only fields too.
+        self._update = Schema(
+            fields(
+                {
+                    "state": {"enum": [*_RESULTS, "PENDING", "LEASED", None]},
+                    "result": {},
+                    "lease": or_null(text(128)),
+                    "seconds": seconds,
+                    "expires": _TIME,
+                    "expiration": _TIME,
+                    "error": or_null({"type": "string"}),
+                }
+            )
+        )
+
+    def routes(self) -> list[Route]:
+        lease, one = f"{paths.QUEUE}/lease", paths.SUBMISSION
+        return [
+            Route("POST", lease, self.lease, "lease.create", "lease", self._api.wait, self._lease),
+            *(
+                Route(
+                    method, one, self.update, "lease.update", "submission-update", body=self._update
+                )
+                for method in ("PATCH", "PUT")
+            ),
+        ]
+
+    async def lease(self, req: Request, resp: Response, queue_name: str) -> None:
+        key = self._api.key(req, queue_name)
+        _, given = await self._api.body(req)
+        self._lease.check(given)
+        request = LeaseRequest(
+            account=req.principal.account,
+            checker=given.get("checker") or "",
+            count=int(given.get("count") or 1),
+            seconds=given.get("seconds"),
+            capabilities=given.get("capabilities") or {},
+        )
+        with req.waiting(self._api.wait.read(req)["wait"] or given.get("wait") or 0) as wait:
+            leased = await self._leases.lease(key, request, wait)
+        if not leased:
+            resp.status = 204
+            return
+        documents = [render(req.base_url, m) | {"lease": m.claim and m.claim.id} for m in leased]
+        resp.set_header("Location", paths.submission_url(req.base_url, leased[0].id))
+        reply(req, resp, {"submissions": documents}, 201)
+
+    async def update(self, req: Request, resp: Response, submission_id: str) -> None:
+        data, given = await self._api.body(req, self._settings.max_result_bytes)
+        if isinstance(given, dict) and isinstance(given.get("submission"), dict):
+            # The draft's parameter table wraps the fields; its examples do not.
+            data, given = raw_field(data, "submission"), given["submission"]
+        self._update.check(given)
+        key = await self._api.locate(req, submission_id)
+        holding = Holding(key, submission_id, req.principal.account, given.get("lease"))
+        state, result = given.get("state"), given.get("result")
+        if (state in _RESULTS) != (result is not None):
+            raise Invalid("A result needs both fields: result, and a state of SUCCESS or ERROR.")
+        if state in _RESULTS:
+            document = Document(raw_field(data, "result"), result)
+            await self._leases.report(holding, _RESULTS[state], document)
+        elif state == "PENDING":
+            await self._leases.hand_back(holding, given.get("error"))
+        else:
+            await self._leases.extend(holding, self._lease_end(given))
+        resp.status = 204
+
+    def _lease_end(self, given: Mapping[str, Any]) -> float:
+        now, longest = self._api.core.clock(), self._settings.max_lease_seconds
+        if given.get("seconds") is not None:
+            return float(now + given["seconds"])
+        # A PUT echoes the old "expires" beside a new "expiration".
+        for name in ("expiration", "expires"):
+            if given.get(name) is not None:
+                if not now < given[name] <= now + longest:
+                    raise Invalid(
+                        f"{name} must be a Unix time in the future, at most {longest} seconds "
+                        f"from now ({int(now)})."
+                    )
+                return float(given[name])
+        raise Invalid(
+            "Nothing to update. Send state and result, or expires or seconds to extend the "
+            "lease, or the state PENDING to hand it back."
+        )

@@ -1,0 +1,33 @@
+"""Paths and URLs. A queue's name may hold slashes, so a route's suffix is read from the right."""
+
+from functools import lru_cache
+
+from checkerq.core.names import check_queue_name, split_queue_path
+from checkerq.transport.request import path_segment, path_text
+
+PREFIX = "/checker/v1"
+QUEUE = f"{PREFIX}/queue/{{queue_name}}"
+SUBMISSION = f"{PREFIX}/submission/{{submission_id}}"
+
+_QUEUES = f"{PREFIX}/queue/"
+
+
+def normalise(path: str) -> str:
+    """Encode the slashes in a queue's name, so that it is one segment for the router."""
+    if not path.startswith(_QUEUES):
+        return path
+    name, suffix = split_queue_path(path.removeprefix(_QUEUES))
+    return _QUEUES + name.replace("/", "%2F") + suffix
+
+
+@lru_cache(maxsize=4096)
+def queue_name(segment: str) -> str:
+    return check_queue_name(path_text(segment, "The queue name"))
+
+
+def queue_url(base_url: str, name: str) -> str:
+    return f"{base_url}{_QUEUES}{path_segment(name)}"
+
+
+def submission_url(base_url: str, submission_id: str) -> str:
+    return f"{base_url}{PREFIX}/submission/{submission_id}"

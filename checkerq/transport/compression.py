@@ -1,0 +1,33 @@
+"""Gzips replies for clients that ask."""
+
+import asyncio
+import gzip
+import re
+from functools import lru_cache, partial
+
+from falcon.asgi import Response
+
+from checkerq.transport.request import Request
+
+MIN_BYTES = 512
+_ON_LOOP_BYTES = 64 << 10
+_compress = partial(gzip.compress, compresslevel=1, mtime=0)
+
+
+class Compression:
+    async def process_response(self, req: Request, resp: Response, *_: object) -> None:
+        data = resp.data
+        if data is None or len(data) < MIN_BYTES:
+            return
+        resp.append_header("Vary", "Accept-Encoding")
+        if _accepts_gzip(req.get_header("Accept-Encoding")):
+            small = len(data) <= _ON_LOOP_BYTES
+            resp.data = _compress(data) if small else await asyncio.to_thread(_compress, data)
+            resp.set_header("Content-Encoding", "gzip")
+
+
+@lru_cache(maxsize=64)
+def _accepts_gzip(header: str | None) -> bool:
+    offers = (offer.partition(";") for offer in (header or "").lower().replace(" ", "").split(","))
+    allowed = {name: not re.fullmatch(r"q=0\.?0*", weight) for name, _, weight in offers}
+    return allowed.get("gzip", allowed.get("*", False))

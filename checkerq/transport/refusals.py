@@ -1,0 +1,77 @@
+"""Turns every failure into a JSON reply."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Mapping
+from contextlib import suppress
+from http import HTTPStatus
+
+import falcon
+import msgspec
+from falcon.asgi import Response
+
+from checkerq import errors
+from checkerq.transport.request import Request
+
+log = logging.getLogger(__name__)
+
+STATUSES: Mapping[type[errors.Error], int] = {
+    errors.Invalid: 400,
+    errors.Forbidden: 403,
+    errors.NotFound: 404,
+    errors.Conflict: 409,
+    errors.TooLarge: 413,
+    errors.UnsupportedMedia: 415,
+    errors.Error: 503,
+}
+_RETRY_AFTER = "1"
+_LINGER_SECONDS = 2.0
+
+
+def refuse(
+    req: Request, resp: Response, error: Exception, statuses: Mapping[type[errors.Error], int]
+) -> None:
+    details: Mapping[str, object] = {}
+    if isinstance(error, errors.Error):
+        status = next(statuses[kind] for kind in type(error).__mro__ if kind in statuses)
+        description, code, details = str(error), error.code, error.details
+    elif isinstance(error, falcon.HTTPError):
+        status = error.status_code
+        description, code = error.description or _why(req, error), HTTPStatus(status).name.lower()
+        resp.set_headers(error.headers or {})
+    else:
+        log.error("%s %s failed", req.method, errors.quoted(req.path, 200), exc_info=error)
+        status, code = 500, "internal_error"
+        description = "The server failed. Its log has the cause."
+
+    resp.status = status
+    resp.content_type = falcon.MEDIA_JSON
+    if status in (429, 503):
+        resp.set_header("Retry-After", _RETRY_AFTER)
+    title = HTTPStatus(status).phrase
+    body = msgspec.json.encode(
+        {"title": title, "description": description, "code": code, **details}
+    )
+    if req.unread:
+        resp.set_header("Connection", "close")
+        resp.content_length = len(body)
+        resp.stream = _then_linger(body, req)
+    else:
+        resp.data = body
+
+
+def _why(req: Request, error: falcon.HTTPError) -> str:
+    if isinstance(error, falcon.HTTPMethodNotAllowed):
+        return f"This route takes {dict(error.headers or {})['Allow']}, not {req.method}."
+    if isinstance(error, falcon.HTTPNotFound):
+        return "There is no such route. GET / lists the APIs and their home documents."
+    return "The request is not understood."
+
+
+async def _then_linger(body: bytes, req: Request) -> AsyncIterator[bytes]:
+    """Closing on a client that is still sending resets the connection, and loses the reply."""
+    yield body
+    with suppress(TimeoutError, errors.Invalid):
+        async with asyncio.timeout(_LINGER_SECONDS):
+            async for _ in req.chunks():
+                pass

@@ -1,0 +1,165 @@
+"""Falcon's request, routed on the raw path and with bounded reading."""
+
+import asyncio
+import re
+import zlib
+from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any
+from urllib.parse import quote, unquote, urlsplit
+
+import falcon.asgi
+from falcon.util import mediatypes
+
+from checkerq import documents
+from checkerq.auth import Principal
+from checkerq.core.waiting import Wait
+from checkerq.errors import Invalid, TooLarge, UnsupportedMedia, quoted
+from checkerq.model import Encoding
+
+_HOST = re.compile(r"([A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(:[0-9]{1,5})?")
+_ASCII = "".join(map(chr, range(0x21, 0x7F)))
+_PARSE_ON_LOOP_BYTES = 256 << 10
+_NO_WAIT = Wait()
+
+
+class Request(falcon.asgi.Request):
+    __slots__ = ("_event", "_next_event", "principal", "unread")
+
+    principal: Principal
+
+    def __init__(
+        self, scope: dict[str, Any], receive: Any, first_event: Any = None, options: Any = None
+    ) -> None:
+        if not scope["query_string"].isascii():
+            scope["query_string"] = quote(scope["query_string"], _ASCII).encode()
+        super().__init__(scope, receive, first_event, options)
+        # The decoded path cannot tell "%2F" in a name from "/".
+        raw: bytes = scope["raw_path"].partition(b"?")[0]
+        self.path = (raw.decode() if raw.isascii() else quote(raw, _ASCII)).rstrip("/") or "/"
+        self._event, self._next_event = first_event, receive
+        self.unread: bool = first_event is not None and first_event.get("more_body", False)
+
+    @property
+    def authority(self) -> str:
+        """The host and port that the client asked for."""
+        return _checked_host(self.get_header("Host") or "{}:{}".format(*self.scope["server"]))
+
+    @property
+    def base_url(self) -> str:
+        return f"{self.scope['scheme']}://{self.authority}"
+
+    @property
+    def has_body(self) -> bool:
+        return self.unread or bool(self._event and self._event.get("body"))
+
+    async def chunks(self) -> AsyncIterator[bytes]:
+        """What is left of the body, as it arrives."""
+        event, self._event = self._event, None
+        if event is not None:
+            yield event.get("body", b"")
+        while self.unread:
+            event = await self._next_event()
+            if event["type"] != "http.request":
+                self.unread = False
+                raise Invalid("The body ended early, or stopped arriving.", code="incomplete")
+            self.unread = event.get("more_body", False)
+            yield event.get("body", b"")
+
+    async def read(self, limit: int) -> bytes:
+        """The whole body, unzipped. One over `limit` is refused without being buffered."""
+        if self.unread:
+            if (self.content_length or 0) > limit:
+                raise _too_large(limit)
+            parts = bytearray()
+            async for chunk in self.chunks():
+                parts += chunk
+                if len(parts) > limit:
+                    raise _too_large(limit)
+            data = bytes(parts)
+        else:
+            data = self._event.get("body", b"")
+        if data and (coding := self.get_header("Content-Encoding")):
+            data = _unzip(data, coding, limit)
+        if len(data) > limit:
+            raise _too_large(limit)
+        return data
+
+    async def document(self, encoding: Encoding, limit: int, max_nesting: int) -> tuple[bytes, Any]:
+        """The body's bytes and its value. An empty body is (b"", {})."""
+        data = await self.read(limit)
+        if encoding is Encoding.JSON:
+            data = documents.without_bom(data).strip()
+        if not data:
+            return b"", {}
+        if len(data) > _PARSE_ON_LOOP_BYTES:
+            return data, await asyncio.to_thread(documents.parse, data, encoding, max_nesting)
+        return data, documents.parse(data, encoding, max_nesting)
+
+    @contextmanager
+    def waiting(self, seconds: float) -> Iterator[Wait]:
+        """A wait that ends early if the client hangs up."""
+        if not seconds:
+            yield _NO_WAIT
+            return
+        hangup = asyncio.create_task(self._until_hangup())
+        try:
+            yield Wait(seconds, hangup)
+        finally:
+            hangup.cancel()
+
+    async def _until_hangup(self) -> None:
+        while (await self._next_event())["type"] != "http.disconnect":
+            pass
+
+
+def path_text(segment: str, name: str) -> str:
+    """Decode one segment of the raw path. "+" stays "+"."""
+    try:
+        return unquote(segment, errors="strict")
+    except UnicodeDecodeError:
+        raise Invalid(f"{name} must be percent-encoded UTF-8.") from None
+
+
+@lru_cache(maxsize=4096)
+def path_segment(text: str) -> str:
+    return quote(text, safe="")
+
+
+@lru_cache(maxsize=256)
+def preferred(accept: str | None, offers: tuple[str, ...]) -> str:
+    """The offer that the Accept header likes best; the first if it likes none."""
+    try:
+        return mediatypes.best_match(offers, accept or "*/*") or offers[0]
+    except ValueError:
+        return offers[0]
+
+
+@lru_cache(maxsize=64)
+def _checked_host(host: str) -> str:
+    try:
+        if _HOST.fullmatch(host) and urlsplit(f"//{host}").hostname:
+            return host
+    except ValueError:
+        pass
+    raise Invalid(f"The Host header must be a host name and a port, not {quoted(host)}.")
+
+
+def _unzip(data: bytes, coding: str, limit: int) -> bytes:
+    if coding.lower() == "identity":
+        return data
+    if coding.lower() not in ("gzip", "x-gzip"):
+        raise UnsupportedMedia(f"Content-Encoding must be gzip or absent, not {quoted(coding)}.")
+    stream = zlib.decompressobj(16 + zlib.MAX_WBITS)
+    try:
+        plain = stream.decompress(data, limit + 1)
+        if len(plain) > limit or (stream.eof and not stream.unused_data):
+            return plain
+    except zlib.error:
+        pass
+    raise Invalid("The body is not one complete gzip stream.", code="malformed")
+
+
+def _too_large(limit: int) -> TooLarge:
+    return TooLarge(f"The body must be at most {limit} bytes.")

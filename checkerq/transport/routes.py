@@ -1,0 +1,37 @@
+"""Routes as data. The router and the home documents are both built from them."""
+
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from checkerq.errors import Error
+from checkerq.transport.query import Query
+from checkerq.validation import Schema
+
+
+@dataclass(frozen=True)
+class Route:
+    method: str
+    template: str
+    responder: Callable[..., Awaitable[None]]
+    name: str
+    """What it does, such as "queues.list". Protocols that do the same thing share a name."""
+    rel: str | None = None
+    """Its relation in the home document. Routes with one template may share one."""
+    query: Query | None = None
+    body: Schema | None = None
+    also: Mapping[str, Query] = field(default_factory=dict)
+    """Further relations, for what it does when given other parameters."""
+    tenant: bool = True
+    """Whether it acts within a project."""
+
+
+@dataclass(frozen=True)
+class Protocol:
+    prefix: str
+    routes: Sequence[Route]
+    statuses: Mapping[type[Error], int]
+    """The status for each kind of error. The most specific class decides."""
+    default_project: str | None = None
+    """The project of a caller that names none on an open server."""
+    normalise: Callable[[str], str] | None = None
+    """Rewrites a path under the prefix before it is routed."""

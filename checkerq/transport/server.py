@@ -1,0 +1,61 @@
+"""Runs an ASGI application under gunicorn."""
+
+import socket
+from collections.abc import Callable
+from typing import Any
+
+from gunicorn.app.base import BaseApplication
+
+from checkerq.config import Config
+from checkerq.config.settings import split_address
+from checkerq.errors import BadSetting
+
+_BACKLOG = 4096
+
+
+def listen(address: str) -> socket.socket:
+    """Bind here, because gunicorn would retry for seconds and then print a log."""
+    host, port = split_address(address)
+    try:
+        family = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][0]
+        return socket.create_server((host, port), family=family, backlog=_BACKLOG)
+    except (OSError, UnicodeError) as error:
+        cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
+        raise BadSetting(f"Cannot listen on {address}: {cause}. Try another --bind.") from None
+
+
+class Server(BaseApplication):  # type: ignore[misc]
+    """`build` runs in each worker, and returns a `worker.Application`."""
+
+    def __init__(
+        self,
+        config: Config,
+        listener: socket.socket,
+        build: Callable[[], Any],
+        ready: Callable[[], None],
+    ) -> None:
+        self._build = build
+        self._options = {
+            "bind": f"fd://{listener.detach()}",
+            "backlog": _BACKLOG,
+            "workers": config.workers,
+            "worker_class": "checkerq.transport.worker.Worker",
+            "asgi_lifespan": "on",
+            "keepalive": config.idle_timeout,
+            "graceful_timeout": config.shutdown_timeout,
+            # Fits a queue name of 256 percent-encoded characters, and a page of ids.
+            "limit_request_line": 8190,
+            "forwarded_allow_ips": "",
+            "control_socket_disable": True,
+            "loglevel": "warning",
+            "proc_name": "checkerq",
+            "when_ready": lambda _: ready(),
+        }
+        super().__init__()
+
+    def load_config(self) -> None:
+        for name, value in self._options.items():
+            self.cfg.set(name, value)
+
+    def load(self) -> Any:
+        return self._build()

@@ -1,0 +1,27 @@
+"""OpenStack Zaqar's API."""
+
+from checkerq import errors
+from checkerq.config import Config
+from checkerq.core import Core
+from checkerq.transport.refusals import STATUSES
+from checkerq.transport.routes import Protocol
+from checkerq.transport.zaqar.api import Api
+from checkerq.transport.zaqar.claims import Claims
+from checkerq.transport.zaqar.discovery import Home, Versions
+from checkerq.transport.zaqar.health import Health
+from checkerq.transport.zaqar.messages import Messages
+from checkerq.transport.zaqar.queues import Queues
+
+# python-zaqarclient takes 413, 415 and 429 for success, and the message would be lost.
+_STATUSES = {**STATUSES, errors.TooLarge: 400, errors.UnsupportedMedia: 400}
+
+
+def protocols(core: Core, config: Config) -> list[Protocol]:
+    api = Api("/v1.1", core, config)
+    resources = (Queues(api), Messages(api), Claims(api), Health(api))
+    routes = [route for resource in resources for route in resource.routes()]
+    routes += Home(api, routes).routes()
+    return [
+        Protocol("/", Versions().routes(), _STATUSES),
+        Protocol(api.prefix, routes, _STATUSES),
+    ]

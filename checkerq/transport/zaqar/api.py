@@ -1,0 +1,138 @@
+"""What the resources of one API version share: names, bodies, replies and links."""
+
+import re
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+from urllib.parse import quote, urlencode
+
+import msgspec
+from falcon.asgi import Response
+
+from checkerq import documents
+from checkerq.config import Config
+from checkerq.core import Core
+from checkerq.core.names import check_queue_name
+from checkerq.errors import Invalid, quoted
+from checkerq.model import Encoding, Message, QueueKey
+from checkerq.transport.query import default
+from checkerq.transport.request import Request, path_segment, path_text, preferred
+from checkerq.validation import Definition, Schema, integer
+
+MEDIA_TYPES = {Encoding.JSON: "application/json", Encoding.MSGPACK: "application/x-msgpack"}
+
+_MSGPACK_TYPES = ("application/x-msgpack", "application/msgpack", "application/vnd.msgpack")
+_ENCODERS = {Encoding.JSON: msgspec.json.encode, Encoding.MSGPACK: msgspec.msgpack.encode}
+_UUID = re.compile(r"[0-9a-fA-F]{8}(-?)([0-9a-fA-F]{4}\1){3}[0-9a-fA-F]{12}")
+_SPEC_NAME = re.compile(r"[A-Za-z0-9_-]+")
+
+
+class Api:
+    def __init__(self, prefix: str, core: Core, config: Config) -> None:
+        self.prefix, self.core, self.config, self.limits = prefix, core, config, config.limits
+
+    def key(self, req: Request, queue_name: str) -> QueueKey:
+        client_id(req)
+        return QueueKey(req.principal.project, _queue_name(queue_name))
+
+    async def creatable_key(self, req: Request, queue_name: str) -> QueueKey:
+        """A queue that another protocol made can be used here, whatever its name."""
+        key, longest = self.key(req, queue_name), self.limits.max_queue_name_length
+        allowed = len(key.name) <= longest and _SPEC_NAME.fullmatch(key.name)
+        if not allowed and await self.core.queues.get(key) is None:
+            raise Invalid(
+                f"queue_name must be 1 to {longest} ASCII letters, digits, underscores and "
+                f"hyphens, not {quoted(key.name)}."
+            )
+        return key
+
+    async def body(
+        self, req: Request, schema: Schema, limit: int | None = None
+    ) -> tuple[bytes, Any]:
+        """The checked body, as bytes and as a value. An empty one is (b"", {})."""
+        data, value = await req.document(
+            body_encoding(req), limit or self.limits.max_metadata_bytes, self.limits.max_nesting
+        )
+        schema.check(value)
+        return data, value
+
+    def page_size(self, most: int) -> Definition:
+        return default(integer(1, most), min(self.limits.default_page_size, most))
+
+    def queue_href(self, key: QueueKey) -> str:
+        return f"{self.prefix}/queues/{path_segment(key.name)}"
+
+    def render(self, req: Request, messages: list[Message]) -> list[dict[str, Any]]:
+        """Clients refuse keys that they do not know, and read the claim id off the href's end."""
+        now, rendered = self.core.clock(), []
+        for message in messages:
+            document = {
+                "id": message.id,
+                "href": f"{self.queue_href(message.queue)}/messages/{message.id}",
+                "ttl": round(message.expires_at - message.created_at),
+                "age": age(message.created_at, now),
+                "body": embed(req, message.body, message.encoding),
+            }
+            if claim := message.live_claim:
+                document["href"] = f"{document['href']}?claim_id={claim.id}"
+                document["claim_id"] = claim.id
+            rendered.append(document)
+        return rendered
+
+
+def reply(req: Request, resp: Response, document: object, status: int = 200) -> None:
+    encoding = _wanted(req.get_header("Accept"))
+    resp.status = status
+    resp.content_type = MEDIA_TYPES[encoding]
+    resp.data = _ENCODERS[encoding](document)
+
+
+def embed(req: Request, stored: bytes, encoding: Encoding = Encoding.JSON) -> msgspec.Raw:
+    """Stored bytes, ready to go into a reply unparsed."""
+    return msgspec.Raw(documents.convert(stored, encoding, _wanted(req.get_header("Accept"))))
+
+
+def next_links(path: str, query: Mapping[str, Any], marker: str | None) -> list[dict[str, str]]:
+    """An empty page has no link: clients follow links until there is none."""
+    if marker is None:
+        return []
+    values = {**query, "marker": marker}
+    words = {name: str(v).lower() if isinstance(v, bool) else v for name, v in values.items()}
+    return [{"rel": "next", "href": f"{path}?{urlencode(words, quote_via=quote)}"}]
+
+
+def age(since: float, now: float) -> int:
+    return max(0, int(now - since))
+
+
+def client_id(req: Request) -> str:
+    header = req.get_header("Client-ID")
+    if header is None:
+        raise Invalid(
+            "The Client-ID header is required, and must be a UUID.", code="missing_header"
+        )
+    return uuid_digits(header, "Client-ID")
+
+
+@lru_cache(maxsize=4096)
+def uuid_digits(text: str, name: str) -> str:
+    if not _UUID.fullmatch(text):
+        raise Invalid(f"{name} must be a UUID, with or without dashes, not {quoted(text)}.")
+    return text.replace("-", "").lower()
+
+
+def body_encoding(req: Request) -> Encoding:
+    media = (req.content_type or "").partition(";")[0].strip().lower()
+    return Encoding.MSGPACK if media in _MSGPACK_TYPES else Encoding.JSON
+
+
+@lru_cache(maxsize=64)
+def _wanted(accept: str | None) -> Encoding:
+    """JSON unless MessagePack is preferred. Never 406, which clients take for success."""
+    best = preferred(accept, (MEDIA_TYPES[Encoding.JSON], *_MSGPACK_TYPES))
+    return Encoding.MSGPACK if best in _MSGPACK_TYPES else Encoding.JSON
+
+
+@lru_cache(maxsize=4096)
+def _queue_name(segment: str) -> str:
+    return check_queue_name(path_text(segment, "queue_name"))

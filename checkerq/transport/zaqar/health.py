@@ -1,0 +1,52 @@
+"""Ping for load balancers, and health for operators."""
+
+from typing import Any
+
+from falcon.asgi import Response
+
+from checkerq.core.health import PoolHealth
+from checkerq.errors import NotFound
+from checkerq.model import Volume
+from checkerq.transport.request import Request
+from checkerq.transport.routes import Route
+from checkerq.transport.zaqar.api import Api, reply
+
+
+class Health:
+    def __init__(self, api: Api) -> None:
+        self._api, self._health = api, api.core.health
+
+    def routes(self) -> list[Route]:
+        return [
+            Route(method, f"{self._api.prefix}/{rel}", responder, f"{rel}.get", rel, tenant=False)
+            for rel, responder in (("ping", self.ping), ("health", self.get))
+            for method in ("GET", "HEAD")
+        ]
+
+    async def ping(self, req: Request, resp: Response) -> None:
+        if req.get_header("X-Forwarded-For") is None:
+            raise NotFound("Ping answers only a load balancer, which sends X-Forwarded-For.")
+        await self._health.ping()
+        resp.status = 204
+
+    async def get(self, req: Request, resp: Response) -> None:
+        report = await self._health.report()
+        pools = {name: _render(pool) for name, pool in report.pools.items()}
+        reply(req, resp, {**pools, "catalog_reachable": report.catalogue_reachable})
+
+
+def render_volume(volume: Volume) -> dict[str, Any]:
+    return {"free": volume.total - volume.claimed, "claimed": volume.claimed, "total": volume.total}
+
+
+def _render(pool: PoolHealth) -> dict[str, Any]:
+    if not pool.reachable:
+        return {"storage_reachable": False}
+    return {
+        "storage_reachable": True,
+        "message_volume": render_volume(pool.volume),
+        "operation_status": {
+            name: {"seconds": probe.seconds, "ref": probe.ref, "succeeded": probe.succeeded}
+            for name, probe in pool.operations.items()
+        },
+    }

@@ -1,0 +1,158 @@
+"""Posting, listing, fetching, deleting and popping messages."""
+
+import re
+
+import msgspec
+from falcon.asgi import Response
+from msgspec.structs import replace
+
+from checkerq.core import ids
+from checkerq.errors import Invalid, NotFound, quoted
+from checkerq.model import Encoding, Listing, Message, QueueKey, Status
+from checkerq.transport.query import BOOLEAN, Query, default
+from checkerq.transport.request import Request
+from checkerq.transport.routes import Route
+from checkerq.transport.zaqar.api import (
+    Api,
+    body_encoding,
+    client_id,
+    next_links,
+    reply,
+    uuid_digits,
+)
+from checkerq.validation import Schema, fields, integer, list_of, or_null
+
+_TEXT = {"type": "string"}
+_MARKER = re.compile("[0-7][0-9a-f]{15}")
+
+
+class _Entry(msgspec.Struct):
+    body: msgspec.Raw
+
+
+class _Batch(msgspec.Struct):
+    """Finds each body's own bytes, so that it comes back exactly as it was sent."""
+
+    messages: list[_Entry]
+
+
+_SPLIT = {
+    Encoding.JSON: msgspec.json.Decoder(_Batch).decode,
+    Encoding.MSGPACK: msgspec.msgpack.Decoder(_Batch).decode,
+}
+
+
+class Messages:
+    def __init__(self, api: Api) -> None:
+        self._api, self._messages = api, api.core.messages
+        limits = api.limits
+        ttl = or_null(integer(limits.min_message_ttl, limits.max_message_ttl))
+        entry = fields({"body": {}, "ttl": ttl}, required=["body"])
+        batch = list_of(entry, limits.max_messages_per_post)
+        self._batch = Schema(fields({"messages": batch}, required=["messages"]))
+        self._paging = Query(
+            marker=_TEXT,
+            limit=api.page_size(limits.max_messages_per_page),
+            echo=default(BOOLEAN, False),
+            include_claimed=default(BOOLEAN, False),
+        )
+        self._by_ids = Query(ids=list_of(_TEXT, limits.max_messages_per_post))
+        self._bulk = Query(
+            ids=list_of(_TEXT, limits.max_messages_per_page),
+            pop=integer(1, limits.max_messages_per_claim),
+        )
+        self._holder = Query(claim_id=_TEXT)
+
+    def routes(self) -> list[Route]:
+        many = f"{self._api.prefix}/queues/{{queue_name}}/messages"
+        one = f"{many}/{{message_id}}"
+        by_ids = {"messages-by-ids": self._by_ids}
+        return [
+            Route("POST", many, self.post, "messages.post", "post-messages", body=self._batch),
+            Route("GET", many, self.page, "messages.list", "messages", self._paging, also=by_ids),
+            Route(
+                "DELETE", many, self.delete_many, "messages.delete", "messages-delete", self._bulk
+            ),
+            Route("GET", one, self.get, "message.get", "message"),
+            Route("DELETE", one, self.delete, "message.delete", "message-delete", self._holder),
+        ]
+
+    async def post(self, req: Request, resp: Response, queue_name: str) -> None:
+        api = self._api
+        key = await api.creatable_key(req, queue_name)
+        data, batch = await api.body(req, self._batch, api.limits.max_post_bytes)
+        encoding, client, now = body_encoding(req), client_id(req), api.core.clock()
+        try:
+            entries = _SPLIT[encoding](data).messages
+        except msgspec.ValidationError as error:
+            raise Invalid(f"The body has a repeated or non-text field name: {error}.") from None
+        drafts = [
+            Message(
+                id=ids.message_id(key, now),
+                queue=key,
+                body=bytes(entry.body),
+                encoding=encoding,
+                created_at=now,
+                expires_at=now + (given.get("ttl") or api.limits.default_message_ttl),
+                client_id=client,
+            )
+            for entry, given in zip(entries, batch["messages"], strict=True)
+        ]
+        posted = [message.id for message in await self._messages.post(key, drafts)]
+        path = f"{api.queue_href(key)}/messages"
+        hrefs = [f"{path}/{message_id}" for message_id in posted]
+        links = [{"rel": "rel/message", "href": href} for href in hrefs]
+        resp.set_header("Location", f"{req.base_url}{path}?ids={','.join(posted)}")
+        reply(req, resp, {"resources": hrefs, "links": links}, 201)
+
+    async def page(self, req: Request, resp: Response, queue_name: str) -> None:
+        key = self._api.key(req, queue_name)
+        if wanted := self._by_ids.read(req).get("ids"):
+            reply(req, resp, {"messages": self._api.render(req, await self._find(key, wanted))})
+            return
+        query = self._paging.read(req)
+        listing = Listing(
+            statuses=(Status.READY, Status.CLAIMED)
+            if query["include_claimed"]
+            else (Status.READY,),
+            limit=query["limit"],
+            after=_sequence(query["marker"]) if "marker" in query else 0,
+            not_from=None if query["echo"] else client_id(req),
+        )
+        page = await self._messages.page(key, listing)
+        marker = f"{page[-1].sequence:016x}" if page else None
+        links = next_links(f"{self._api.queue_href(key)}/messages", query, marker)
+        reply(req, resp, {"messages": self._api.render(req, page), "links": links})
+
+    async def get(self, req: Request, resp: Response, queue_name: str, message_id: str) -> None:
+        found = await self._find(self._api.key(req, queue_name), [message_id])
+        reply(req, resp, self._api.render(req, found)[0])
+
+    async def delete(self, req: Request, resp: Response, queue_name: str, message_id: str) -> None:
+        key = self._api.key(req, queue_name)
+        claim_id = self._holder.read(req).get("claim_id")
+        await self._messages.delete(key, message_id, claim_id and uuid_digits(claim_id, "claim_id"))
+        resp.status = 204
+
+    async def delete_many(self, req: Request, resp: Response, queue_name: str) -> None:
+        key, query = self._api.key(req, queue_name), self._bulk.read(req)
+        if len(query) != 1:
+            raise Invalid("Give either ids or pop, and not both.")
+        if "ids" in query:
+            await self._messages.delete_all(key, query["ids"])
+            resp.status = 204
+        else:
+            popped = await self._api.core.claims.pop(key, query["pop"])
+            unclaimed = [replace(message, claim=None) for message in popped]
+            reply(req, resp, {"messages": self._api.render(req, unclaimed)})
+
+    async def _find(self, key: QueueKey, message_ids: list[str]) -> list[Message]:
+        if found := await self._messages.get_open(key, message_ids):
+            return found
+        raise NotFound("The queue holds no such message.")
+
+
+def _sequence(marker: str) -> int:
+    if not _MARKER.fullmatch(marker):
+        raise Invalid(f"marker must come from a next link, and {quoted(marker)} does not.")
+    return int(marker, 16)

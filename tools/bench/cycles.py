@@ -1,0 +1,54 @@
+"""What one connection does again and again. Each returns how many messages it completed."""
+
+from collections.abc import Awaitable, Callable
+
+import msgspec
+
+from tools.bench.http import Connection
+
+Cycle = Callable[[Connection, str], Awaitable[int]]
+
+BODY = {"text": "x" * 1013}
+"""1,024 bytes as JSON."""
+
+_TERMS = b'{"ttl":300,"grace":60}'
+_ONE = msgspec.json.encode({"messages": [{"ttl": 3600, "body": BODY}]})
+_TWENTY = msgspec.json.encode({"messages": [{"ttl": 3600, "body": BODY}] * 20})
+_SUBMISSION = msgspec.json.encode({"type": "benchmark", "payload": BODY})
+
+
+async def plain(http: Connection, queue: str) -> int:
+    """Post one message, claim one, delete it."""
+    await http.call("POST", f"/v1.1/queues/{queue}/messages", _ONE, (201,))
+    claim = await http.call("POST", f"/v1.1/queues/{queue}/claims?limit=1", _TERMS, (201, 204))
+    if claim.status == 204:
+        return 0
+    await http.call("DELETE", claim.json()["messages"][0]["href"], expect=(204,))
+    return 1
+
+
+async def batch(http: Connection, queue: str) -> int:
+    """Post 20 messages, claim 20, delete them in one call."""
+    await http.call("POST", f"/v1.1/queues/{queue}/messages", _TWENTY, (201,))
+    claim = await http.call("POST", f"/v1.1/queues/{queue}/claims?limit=20", _TERMS, (201, 204))
+    if claim.status == 204:
+        return 0
+    ids = [message["id"] for message in claim.json()["messages"]]
+    await http.call("DELETE", f"/v1.1/queues/{queue}/messages?ids={','.join(ids)}", expect=(204,))
+    return len(ids)
+
+
+async def checker(http: Connection, queue: str) -> int:
+    """Submit, lease and post a result through the Checker API."""
+    await http.call("POST", f"/checker/v1/queue/{queue}/submission", _SUBMISSION, (201,))
+    lease = await http.call("POST", f"/checker/v1/queue/{queue}/lease", expect=(201, 204))
+    if lease.status == 204:
+        return 0
+    leased = lease.json()["submissions"][0]
+    result = {"state": "SUCCESS", "result": {"score": 1}, "lease": leased["lease"]}
+    path = f"/checker/v1/submission/{leased['id']}"
+    await http.call("PATCH", path, msgspec.json.encode(result), (204,))
+    return 1
+
+
+CYCLES: dict[str, Cycle] = {"plain": plain, "batch": batch, "checker": checker}

@@ -1,0 +1,89 @@
+"""The least HTTP client that will do, so that the load generator is never the bottleneck."""
+
+import asyncio
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+from urllib.parse import urlsplit
+
+import msgspec
+
+_LENGTH = re.compile(rb"(?i)\r\ncontent-length: *([0-9]+)")
+_CLOSE = re.compile(rb"(?i)\r\nconnection: *close")
+
+
+class Failed(Exception):
+    """The server gave an answer that the benchmark cannot count."""
+
+
+class Reply(NamedTuple):
+    status: int
+    body: bytes
+    head: bytes
+
+    def json(self) -> Any:
+        return msgspec.json.decode(self.body)
+
+
+class _Wire(asyncio.Protocol):
+    transport: Any
+    reply: asyncio.Future[Reply]
+
+    def __init__(self) -> None:
+        self.open, self._buffer = True, b""
+
+    def data_received(self, data: bytes) -> None:
+        self._buffer += data
+        head, complete, body = self._buffer.partition(b"\r\n\r\n")
+        length = _LENGTH.search(head)
+        if complete and len(body) >= (int(length[1]) if length else 0):
+            self._buffer = b""
+            if _CLOSE.search(head):
+                self.open = False
+                self.transport.close()
+            if not self.reply.done():
+                self.reply.set_result(Reply(int(head[9:12]), body, head))
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self.open = False
+        if hasattr(self, "reply") and not self.reply.done():
+            self.reply.set_exception(Failed("the server closed a connection without a reply"))
+
+
+class Connection:
+    """One keep-alive connection, opened again when the server closes it."""
+
+    def __init__(self, url: str, headers: Mapping[str, str]) -> None:
+        parts = urlsplit(url)
+        self._address = (parts.hostname or "127.0.0.1", parts.port or 80)
+        self._headers = "".join(
+            f"{k}: {v}\r\n" for k, v in {"Host": parts.netloc, **headers}.items()
+        )
+        self._wire: _Wire | None = None
+
+    async def call(
+        self,
+        method: str,
+        path: str,
+        body: bytes = b"",
+        expect: tuple[int, ...] = (200,),
+        media: str = "application/json",
+    ) -> Reply:
+        loop = asyncio.get_running_loop()
+        if self._wire is None or not self._wire.open:
+            transport, self._wire = await loop.create_connection(_Wire, *self._address)
+            self._wire.transport = transport
+        self._wire.reply = loop.create_future()
+        head = (
+            f"{method} {path} HTTP/1.1\r\n{self._headers}"
+            f"Content-Type: {media}\r\nContent-Length: {len(body)}\r\n\r\n"
+        )
+        self._wire.transport.write(head.encode() + body)
+        reply = await self._wire.reply
+        if reply.status not in expect:
+            raise Failed(f"{method} {path} gave {reply.status}: {reply.body[:200]!r}")
+        return reply
+
+    def close(self) -> None:
+        if self._wire is not None:
+            self._wire.transport.close()
