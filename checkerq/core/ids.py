@@ -15,9 +15,11 @@ _COUNTER_MASK = (1 << 48) - 1
 def _reseed() -> None:
     global _counter
     _counter = itertools.count(secrets.randbits(48))
+    _tokens.clear()
 
 
 _counter: Iterator[int]
+_tokens: list[str] = []
 _reseed()
 os.register_at_fork(after_in_child=_reseed)
 
@@ -28,7 +30,10 @@ def message_id(key: QueueKey, now: float) -> str:
 
 
 def claim_id(key: QueueKey) -> str:
-    return key.ref + os.urandom(8).hex()
+    if not _tokens:
+        # Fetched in bulk, because each system call hands the interpreter to another thread.
+        _tokens.extend(os.urandom(8 * 256).hex(" ", 8).split())
+    return key.ref + _tokens.pop()
 
 
 def is_message_id(text: str) -> bool:

@@ -7,10 +7,10 @@ from typing import Any
 
 import falcon.asgi
 from falcon.asgi import Response
+from falcon.routing import CompiledRouter
 
 from checkerq.errors import Error
-from checkerq.transport import gate, refusals
-from checkerq.transport.compression import Compression
+from checkerq.transport import compression, gate, refusals
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Protocol, Route
 
@@ -19,43 +19,48 @@ Responder = Callable[..., Awaitable[None]]
 
 def create_app(protocols: Sequence[Protocol], lifespan: object) -> falcon.asgi.App[Any, Any]:
     """`lifespan` has Falcon's `process_startup` and `process_shutdown`."""
-    middleware: list[Any] = [lifespan, _Paths(protocols), Compression()]
-    app = falcon.asgi.App(request_type=Request, middleware=middleware)
+    middleware: list[Any] = [lifespan]
+    app = falcon.asgi.App(request_type=Request, middleware=middleware, router=_Router(protocols))
     app.req_options.keep_blank_qs_values = False
-
+    app.add_error_handler((Exception, falcon.HTTPError), _refuse)
     for protocol in protocols:
         resources: defaultdict[str, dict[str, Responder]] = defaultdict(dict)
         for route in protocol.routes:
             resources[route.template][f"on_{route.method.lower()}"] = _guarded(protocol, route)
         for template, responders in resources.items():
             app.add_route(template, SimpleNamespace(**responders))
-
-    async def refuse(
-        req: Request, resp: Response | None, error: Exception, *_: Any, **__: Any
-    ) -> None:
-        if resp is not None:
-            refusals.refuse(req, resp, error, refusals.STATUSES)
-
-    app.add_error_handler((Exception, falcon.HTTPError), refuse)
     return app
 
 
 def _guarded(protocol: Protocol, route: Route) -> Responder:
+    """What surrounds every responder. One closure costs less than a stack of middleware."""
+
     async def respond(req: Request, resp: Response, **params: str) -> None:
         try:
             await gate.admit(req, protocol, route)
             await route.responder(req, resp, **params)
         except Error as error:
             refusals.refuse(req, resp, error, protocol.statuses)
+        if (data := resp.data) and len(data) >= compression.MIN_BYTES:
+            await compression.compress(req, resp, data)
 
     return respond
 
 
-class _Paths:
+async def _refuse(
+    req: Request, resp: Response | None, error: Exception, *_: Any, **__: Any
+) -> None:
+    if resp is not None:
+        refusals.refuse(req, resp, error, refusals.STATUSES)
+
+
+class _Router(CompiledRouter):
     def __init__(self, protocols: Sequence[Protocol]) -> None:
+        super().__init__()
         self._rewrites = [(p.prefix, p.normalise) for p in protocols if p.normalise]
 
-    async def process_request(self, req: Request, resp: Response) -> None:
+    def find(self, uri: str, req: Any = None) -> Any:
         for prefix, normalise in self._rewrites:
-            if req.path.startswith(prefix):
-                req.path = normalise(req.path)
+            if uri.startswith(prefix):
+                uri = normalise(uri)
+        return CompiledRouter.find(self, uri)

@@ -14,20 +14,17 @@ _ON_LOOP_BYTES = 64 << 10
 _compress = partial(gzip.compress, compresslevel=1, mtime=0)
 
 
-class Compression:
-    async def process_response(self, req: Request, resp: Response, *_: object) -> None:
-        data = resp.data
-        if data is None or len(data) < MIN_BYTES:
-            return
-        resp.append_header("Vary", "Accept-Encoding")
-        if _accepts_gzip(req.get_header("Accept-Encoding")):
-            small = len(data) <= _ON_LOOP_BYTES
-            resp.data = _compress(data) if small else await asyncio.to_thread(_compress, data)
-            resp.set_header("Content-Encoding", "gzip")
+async def compress(req: Request, resp: Response, data: bytes) -> None:
+    resp.append_header("Vary", "Accept-Encoding")
+    if _accepts_gzip(req.raw.get(b"accept-encoding")):
+        small = len(data) <= _ON_LOOP_BYTES
+        resp.data = _compress(data) if small else await asyncio.to_thread(_compress, data)
+        resp.set_header("Content-Encoding", "gzip")
 
 
 @lru_cache(maxsize=64)
-def _accepts_gzip(header: str | None) -> bool:
-    offers = (offer.partition(";") for offer in (header or "").lower().replace(" ", "").split(","))
+def _accepts_gzip(header: bytes | None) -> bool:
+    text = (header or b"").decode("latin-1").lower().replace(" ", "")
+    offers = (offer.partition(";") for offer in text.split(","))
     allowed = {name: not re.fullmatch(r"q=0\.?0*", weight) for name, _, weight in offers}
     return allowed.get("gzip", allowed.get("*", False))

@@ -22,7 +22,9 @@ class Query:
         self._schema = Schema(fields(parameters))
         self._defaults = {name: p["default"] for name, p in parameters.items() if "default" in p}
 
-    def read(self, req: Request) -> dict[str, Any]:
+    def read(self, req: Request) -> Mapping[str, Any]:
+        if not req.query_string:
+            return self._defaults
         given = {
             name: _typed(value, self.parameters[name]["type"])
             for name, value in req.params.items()

@@ -4,7 +4,7 @@ import asyncio
 import re
 import zlib
 from collections.abc import AsyncIterator, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any
 from urllib.parse import quote, unquote, urlsplit
@@ -21,11 +21,11 @@ from checkerq.model import Encoding
 _HOST = re.compile(r"([A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(:[0-9]{1,5})?")
 _ASCII = "".join(map(chr, range(0x21, 0x7F)))
 _PARSE_ON_LOOP_BYTES = 256 << 10
-_NO_WAIT = Wait()
+_NO_WAIT = nullcontext(Wait())
 
 
 class Request(falcon.asgi.Request):
-    __slots__ = ("_event", "_next_event", "principal", "unread")
+    __slots__ = ("_event", "_next_event", "principal", "raw", "unread")
 
     principal: Principal
 
@@ -36,15 +36,17 @@ class Request(falcon.asgi.Request):
             scope["query_string"] = quote(scope["query_string"], _ASCII).encode()
         super().__init__(scope, receive, first_event, options)
         # The decoded path cannot tell "%2F" in a name from "/".
-        raw: bytes = scope["raw_path"].partition(b"?")[0]
-        self.path = (raw.decode() if raw.isascii() else quote(raw, _ASCII)).rstrip("/") or "/"
+        path: bytes = scope["raw_path"].partition(b"?")[0]
+        self.path = (path.decode() if path.isascii() else quote(path, _ASCII)).rstrip("/") or "/"
+        self.raw: dict[bytes, bytes] = self._asgi_headers
+        """Headers by lower-case name, undecoded: what is made of them is cached by these bytes."""
         self._event, self._next_event = first_event, receive
         self.unread: bool = first_event is not None and first_event.get("more_body", False)
 
     @property
     def authority(self) -> str:
         """The host and port that the client asked for."""
-        return _checked_host(self.get_header("Host") or "{}:{}".format(*self.scope["server"]))
+        return _checked_host(self.raw.get(b"host") or b"localhost:%d" % self.scope["server"][1])
 
     @property
     def base_url(self) -> str:
@@ -80,8 +82,8 @@ class Request(falcon.asgi.Request):
             data = bytes(parts)
         else:
             data = self._event.get("body", b"")
-        if data and (coding := self.get_header("Content-Encoding")):
-            data = _unzip(data, coding, limit)
+        if data and (coding := self.raw.get(b"content-encoding")):
+            data = _unzip(data, coding.decode("latin-1"), limit)
         if len(data) > limit:
             raise _too_large(limit)
         return data
@@ -97,12 +99,12 @@ class Request(falcon.asgi.Request):
             return data, await asyncio.to_thread(documents.parse, data, encoding, max_nesting)
         return data, documents.parse(data, encoding, max_nesting)
 
-    @contextmanager
-    def waiting(self, seconds: float) -> Iterator[Wait]:
+    def waiting(self, seconds: float) -> AbstractContextManager[Wait]:
         """A wait that ends early if the client hangs up."""
-        if not seconds:
-            yield _NO_WAIT
-            return
+        return self._waiting(seconds) if seconds else _NO_WAIT
+
+    @contextmanager
+    def _waiting(self, seconds: float) -> Iterator[Wait]:
         hangup = asyncio.create_task(self._until_hangup())
         try:
             yield Wait(seconds, hangup)
@@ -128,16 +130,22 @@ def path_segment(text: str) -> str:
 
 
 @lru_cache(maxsize=256)
-def preferred(accept: str | None, offers: tuple[str, ...]) -> str:
+def media_type(content_type: str | None) -> str:
+    return (content_type or "").partition(";")[0].strip().lower()
+
+
+@lru_cache(maxsize=256)
+def preferred(accept: bytes | None, offers: tuple[str, ...]) -> str:
     """The offer that the Accept header likes best; the first if it likes none."""
     try:
-        return mediatypes.best_match(offers, accept or "*/*") or offers[0]
+        return mediatypes.best_match(offers, (accept or b"*/*").decode("latin-1")) or offers[0]
     except ValueError:
         return offers[0]
 
 
 @lru_cache(maxsize=64)
-def _checked_host(host: str) -> str:
+def _checked_host(header: bytes) -> str:
+    host = header.decode("latin-1")
     try:
         if _HOST.fullmatch(host) and urlsplit(f"//{host}").hostname:
             return host

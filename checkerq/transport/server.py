@@ -41,6 +41,7 @@ class Server(BaseApplication):  # type: ignore[misc]
             "workers": config.workers,
             "worker_class": "checkerq.transport.worker.Worker",
             "asgi_lifespan": "on",
+            "http_parser": "fast",
             "keepalive": config.idle_timeout,
             "graceful_timeout": config.shutdown_timeout,
             # Fits a queue name of 256 percent-encoded characters, and a page of ids.

@@ -1,6 +1,9 @@
-"""gunicorn's ASGI worker, made to stop promptly and to drop clients that never finish asking."""
+"""gunicorn's ASGI worker, made to stop promptly, to drop idle clients, and to do less a request."""
 
 import asyncio
+import gc
+import time
+from collections.abc import Awaitable
 from typing import Any, Protocol
 
 from gunicorn.asgi.protocol import ASGIProtocol
@@ -8,7 +11,7 @@ from gunicorn.workers import gasgi
 
 
 class Application(Protocol):
-    async def __call__(self, scope: Any, receive: Any, send: Any) -> None: ...
+    def __call__(self, scope: Any, receive: Any, send: Any) -> Awaitable[None]: ...
 
     def drain(self) -> None:
         """The server is stopping: end long polls."""
@@ -16,18 +19,26 @@ class Application(Protocol):
 
 class Connection(ASGIProtocol):  # type: ignore[misc]
     def connection_made(self, transport: asyncio.Transport) -> None:
-        super().connection_made(transport)
+        # gunicorn itself lets a connection's first request take for ever.
+        self._idle_since = time.monotonic()
         self.worker.connections.add(self)
-        # gunicorn times out only the requests after a connection's first.
-        self._arm_keepalive_timer()
+        super().connection_made(transport)
 
     def connection_lost(self, error: Exception | None) -> None:
         self.worker.connections.discard(self)
         super().connection_lost(error)
 
-    def close_if_idle(self) -> None:
-        if self._current_request is None:
+    def close_if_idle(self, since: float) -> None:
+        if self._current_request is None and self._idle_since <= since:
             self._keepalive_timeout()
+
+    def _arm_keepalive_timer(self) -> None:
+        # The worker's heartbeat looks at this, which is cheaper than a timer for each request.
+        self._idle_since = time.monotonic()
+
+    def _serve_http_request(self, *request: Any) -> Any:
+        # Nothing here runs on after its reply, so a request needs no task of its own.
+        return self._handle_http_request(*request)
 
 
 class Worker(gasgi.ASGIWorker):  # type: ignore[misc]
@@ -37,7 +48,19 @@ class Worker(gasgi.ASGIWorker):  # type: ignore[misc]
         self.connections: set[Connection] = set()
         # The worker offers no setting for its protocol class.
         gasgi.ASGIProtocol = Connection
+        # It looks for the C parser on the class in use, and then reads the answer off the base.
+        ASGIProtocol._check_h1c_protocol_available()
         super().init_process()
+
+    def run(self) -> None:
+        # Requests make many short-lived objects and few cycles, so collect seldom.
+        gc.freeze()
+        gc.set_threshold(20_000)
+        super().run()
+
+    def notify(self) -> None:
+        super().notify()
+        self._close_idle(self.cfg.keepalive)
 
     def handle_exit_signal(self) -> None:
         super().handle_exit_signal()
@@ -48,6 +71,10 @@ class Worker(gasgi.ASGIWorker):  # type: ignore[misc]
     async def _shutdown(self) -> None:
         self.asgi.drain()
         # Otherwise each idle keep-alive connection is waited for, as if it were a request.
-        for connection in list(self.connections):
-            connection.close_if_idle()
+        self._close_idle(0)
         await super()._shutdown()
+
+    def _close_idle(self, seconds: float) -> None:
+        since = time.monotonic() - seconds
+        for connection in list(self.connections):
+            connection.close_if_idle(since)

@@ -12,7 +12,7 @@ from checkerq.grading import Grader, requirements, view
 from checkerq.model import Encoding, Message, QueueKey
 from checkerq.transport.checker import paths
 from checkerq.transport.query import Query, default
-from checkerq.transport.request import Request, preferred
+from checkerq.transport.request import Request, media_type, preferred
 from checkerq.validation import number
 
 MEDIA_TYPES = ("application/json", "application/vnd.edx.xqueue+json")
@@ -34,7 +34,7 @@ class Api:
     async def body(self, req: Request, limit: int | None = None) -> tuple[bytes, Any]:
         """The body as bytes and as a value. An empty one is (b"", {})."""
         limits = self.config.limits
-        media = (req.content_type or "").partition(";")[0].strip().lower()
+        media = media_type(req.content_type)
         if media and media not in MEDIA_TYPES and req.has_body:
             raise UnsupportedMedia(
                 f"Content-Type must be {' or '.join(MEDIA_TYPES)}, not {quoted(media)}."
@@ -50,7 +50,7 @@ def raw_field(data: bytes, name: str) -> bytes:
 
 def reply(req: Request, resp: Response, document: object, status: int = 200) -> None:
     resp.status = status
-    resp.content_type = preferred(req.get_header("Accept"), MEDIA_TYPES)
+    resp.content_type = preferred(req.raw.get(b"accept"), MEDIA_TYPES)
     resp.data = msgspec.json.encode(document)
 
 

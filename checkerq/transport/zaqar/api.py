@@ -16,7 +16,7 @@ from checkerq.core.names import check_queue_name
 from checkerq.errors import Invalid, quoted
 from checkerq.model import Encoding, Message, QueueKey
 from checkerq.transport.query import default
-from checkerq.transport.request import Request, path_segment, path_text, preferred
+from checkerq.transport.request import Request, media_type, path_segment, path_text, preferred
 from checkerq.validation import Definition, Schema, integer
 
 MEDIA_TYPES = {Encoding.JSON: "application/json", Encoding.MSGPACK: "application/x-msgpack"}
@@ -81,7 +81,7 @@ class Api:
 
 
 def reply(req: Request, resp: Response, document: object, status: int = 200) -> None:
-    encoding = _wanted(req.get_header("Accept"))
+    encoding = _wanted(req.raw.get(b"accept"))
     resp.status = status
     resp.content_type = MEDIA_TYPES[encoding]
     resp.data = _ENCODERS[encoding](document)
@@ -89,7 +89,7 @@ def reply(req: Request, resp: Response, document: object, status: int = 200) -> 
 
 def embed(req: Request, stored: bytes, encoding: Encoding = Encoding.JSON) -> msgspec.Raw:
     """Stored bytes, ready to go into a reply unparsed."""
-    return msgspec.Raw(documents.convert(stored, encoding, _wanted(req.get_header("Accept"))))
+    return msgspec.Raw(documents.convert(stored, encoding, _wanted(req.raw.get(b"accept"))))
 
 
 def next_links(path: str, query: Mapping[str, Any], marker: str | None) -> list[dict[str, str]]:
@@ -106,15 +106,18 @@ def age(since: float, now: float) -> int:
 
 
 def client_id(req: Request) -> str:
-    header = req.get_header("Client-ID")
+    return _client_id(req.raw.get(b"client-id"))
+
+
+@lru_cache(maxsize=4096)
+def _client_id(header: bytes | None) -> str:
     if header is None:
         raise Invalid(
             "The Client-ID header is required, and must be a UUID.", code="missing_header"
         )
-    return uuid_digits(header, "Client-ID")
+    return uuid_digits(header.decode("latin-1"), "Client-ID")
 
 
-@lru_cache(maxsize=4096)
 def uuid_digits(text: str, name: str) -> str:
     if not _UUID.fullmatch(text):
         raise Invalid(f"{name} must be a UUID, with or without dashes, not {quoted(text)}.")
@@ -122,12 +125,11 @@ def uuid_digits(text: str, name: str) -> str:
 
 
 def body_encoding(req: Request) -> Encoding:
-    media = (req.content_type or "").partition(";")[0].strip().lower()
-    return Encoding.MSGPACK if media in _MSGPACK_TYPES else Encoding.JSON
+    return Encoding.MSGPACK if media_type(req.content_type) in _MSGPACK_TYPES else Encoding.JSON
 
 
 @lru_cache(maxsize=64)
-def _wanted(accept: str | None) -> Encoding:
+def _wanted(accept: bytes | None) -> Encoding:
     """JSON unless MessagePack is preferred. Never 406, which clients take for success."""
     best = preferred(accept, (MEDIA_TYPES[Encoding.JSON], *_MSGPACK_TYPES))
     return Encoding.MSGPACK if best in _MSGPACK_TYPES else Encoding.JSON
