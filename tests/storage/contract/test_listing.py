@@ -1,0 +1,87 @@
+import asyncio
+
+from checkerq.model import Status, Volume
+from checkerq.storage.base import EXACT_COUNT
+from tests.support.queue import TestQueue, bodies
+
+
+async def test_listing_is_by_sequence_whatever_the_serving_order(queue):
+    await queue.post("a")
+    await queue.post("b", priority=5)
+    await queue.post("c", visible_at=queue.clock() + 10)
+    await queue.post("d")
+    assert bodies(await queue.claim()) == ["b"]
+    assert bodies(await queue.page()) == ["a", "b", "c", "d"]
+    assert bodies(await queue.page(Status.READY)) == ["a", "d"]
+    assert bodies(await queue.page(Status.READY, Status.CLAIMED, limit=2)) == ["a", "b"]
+
+
+async def test_a_client_can_leave_out_its_own_messages(queue):
+    for turn in range(4):
+        await queue.post(*["mine"] * 5, client_id="me")
+        await queue.post(turn, client_id=f"other-{turn % 2}")
+    first = await queue.page(not_from="me", limit=3)
+    rest = await queue.page(not_from="me", limit=3, after=first[-1].sequence)
+    assert (bodies(first), bodies(rest)) == (["0", "1", "2"], ["3"])
+
+
+async def test_a_follower_sees_every_batch_whole_among_concurrent_writers(nodes):
+    async def write(node, writer):
+        for batch in range(15):
+            await node.post(*(f"{writer}.{batch}.{n}" for n in range(4)), client_id=str(writer))
+
+    writing = asyncio.gather(*(write(node, n) for n, node in enumerate(nodes * 2)))
+    seen, after, finished = [], 0, False
+    while not finished:
+        finished = writing.done()
+        page = await nodes[0].page(after=after, limit=1000)
+        assert len(page) % 4 == 0
+        seen += bodies(page)
+        after = page[-1].sequence if page else after
+    await writing
+    assert len(seen) == len(set(seen)) == 6 * 15 * 4
+
+
+async def test_stats_cover_open_messages(queue):
+    settled, oldest, _, _ = await queue.post(*"abcd", retention=60)
+    newest = await queue.post_one(visible_at=queue.clock() + 10)
+    await queue.succeed(settled)
+    await queue.claim()
+    stats = await queue.store.stats(queue.key)
+    assert stats.volume == Volume(ready=2, delayed=1, claimed=1)
+    assert (stats.oldest.id, stats.newest.id) == (oldest.id, newest.id)
+
+
+async def test_volume_covers_every_project(store, queue, clock):
+    await queue.post(*"ab")
+    await queue.claim()
+    await TestQueue(store, clock, project="other").post("c")
+    assert await store.volume() == Volume(ready=2, claimed=1)
+
+
+async def test_counts_are_exact_to_the_limit_and_catch_up_above_it(queue, clock):
+    await queue.fill(EXACT_COUNT - 1)
+    assert (await queue.volume()).ready == EXACT_COUNT - 1
+    await queue.post("a")
+    assert (await queue.volume()).ready == EXACT_COUNT
+    await queue.fill(30)
+    assert (await queue.volume()).ready == EXACT_COUNT + 30
+    last = await queue.post_one()
+    clock.advance(5)
+    assert (await queue.volume()).ready == EXACT_COUNT + 31
+    assert await queue.store.position(last) == EXACT_COUNT + 31
+    await queue.claim(40)
+    assert (await queue.volume()).ready == EXACT_COUNT - 9
+
+
+async def test_position_counts_what_a_fitting_checker_would_take_first(store, queue):
+    await queue.post("claimed")
+    await queue.claim()
+    await queue.post("elsewhere", lane="gpu")
+    await queue.post("plain")
+    await queue.post("same lane", lane="c")
+    mine = await queue.post_one(lane="c")
+    await queue.post("later")
+    urgent = await queue.post_one(priority=1)
+    assert await store.position(urgent) == 1
+    assert await store.position(mine) == 4

@@ -1,0 +1,33 @@
+"""Work is counted in SQLite's own instructions, so these tests do not depend on speed."""
+
+import sqlite3
+
+import pytest
+
+from tests.support.backlog import BACKLOGS, everyday_calls
+from tests.support.queue import TestQueue
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    counted, connect = [], sqlite3.connect
+
+    def counting(*arguments, **options):
+        db = connect(*arguments, **options)
+        db.set_progress_handler(lambda: counted.append(None), 10)
+        return db
+
+    monkeypatch.setattr(sqlite3, "connect", counting)
+    return counted
+
+
+@pytest.mark.parametrize("backlog", BACKLOGS)
+async def test_a_backlog_adds_no_work(steps, store, clock, backlog):
+    costs = []
+    for size in (100, 3000):
+        queue = TestQueue(store, clock, f"queue-{size}")
+        await BACKLOGS[backlog](queue, size)
+        steps.clear()
+        await everyday_calls(queue)
+        costs.append(len(steps))
+    assert 0 < costs[1] <= costs[0] * 1.3

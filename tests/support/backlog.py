@@ -1,0 +1,44 @@
+"""Backlogs that must not slow a queue, and the calls that they must not slow."""
+
+import asyncio
+
+from checkerq.model import Status
+
+
+async def _claimed(queue, size):
+    await queue.fill(size, retention=600)
+    held = []
+    while hand := await queue.claim(500):
+        held += hand
+    return held
+
+
+async def _settled(queue, size):
+    held = await _claimed(queue, size)
+    for start in range(0, size, 500):
+        await asyncio.gather(*map(queue.succeed, held[start : start + 500]))
+
+
+BACKLOGS = {
+    "waiting": lambda queue, size: queue.fill(size, client_id="me"),
+    "one owner's": lambda queue, size: queue.fill(size, owner="learner"),
+    "another lane's": lambda queue, size: queue.fill(size, lane="gpu"),
+    "delayed": lambda queue, size: queue.fill(size, visible_at=queue.clock() + 600),
+    "claimed": _claimed,
+    "settled": _settled,
+}
+
+
+async def everyday_calls(queue):
+    store = queue.store
+    await queue.post(*range(10))
+    await queue.post("owned", owner="learner", idempotency_key="k", supersede_key="s")
+    await store.rivals(queue.key.project, "s")
+    assert await store.claimable([queue.key])
+    assert len(await queue.page(Status.READY, limit=10, not_from="me")) == 10
+    assert len(await queue.page(Status.READY, Status.CLAIMED, limit=10)) == 10
+    (claimed,) = await queue.claim(accepts=lambda lane: lane == "c")
+    assert await store.held_by(queue.key, claimed.claim.id) == [claimed]
+    assert await store.versions([(queue.key, claimed.id)])
+    await queue.remove(claimed)
+    await store.sweep()
