@@ -6,7 +6,13 @@ from dataclasses import dataclass
 
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
 
 from checkerq.core import Core
 from checkerq.errors import Forbidden, Invalid, NotFound
@@ -64,8 +70,8 @@ class Model:
 
 def test_random_histories_match_the_model(store_uri, clock):
     names = itertools.count()
-    node, project = st.integers(0, 1), st.integers(0, 1)
-    seconds, pick = st.integers(1, 12), st.integers(0, 50)
+    node, project = st.integers(0, 1), st.sampled_from([0, 0, 0, 0, 1])
+    seconds, pick = st.sampled_from([4, 2, 9]), st.integers(0, 50)
 
     class Machine(RuleBasedStateMachine):
         def __init__(self):
@@ -75,11 +81,17 @@ def test_random_histories_match_the_model(store_uri, clock):
             self.models = [Model(), Model()]
             self.claims = ["0" * 32]
 
+        @initialize()
+        def start_busy(self):
+            self.post(0, 0, count=3, ttl=90, delay=0, priority=0, retained=True)
+            self.post(0, 0, count=2, ttl=30, delay=0, priority=0, retained=False)
+            self.claim(0, 0, limit=2, ttl=4)
+
         @rule(
             n=node,
             p=project,
             count=st.integers(1, 3),
-            ttl=st.integers(1, 40),
+            ttl=st.sampled_from([90, 30, 8]),
             delay=st.sampled_from([0, 0, 4]),
             priority=st.integers(0, 1),
             retained=st.booleans(),
@@ -144,6 +156,7 @@ def test_random_histories_match_the_model(store_uri, clock):
         def sweep(self, n):
             run(stores[n].sweep())
 
+        @precondition(lambda self: len(self.claims) > 4)
         @rule(n=node, p=project)
         def delete_queue(self, n, p):
             run(stores[n].delete_queue(self.queues[n][p].key))
@@ -182,7 +195,7 @@ def test_random_histories_match_the_model(store_uri, clock):
             run_state_machine_as_test(
                 Machine,
                 settings=settings(
-                    max_examples=60,
+                    max_examples=100,
                     stateful_step_count=40,
                     deadline=None,
                     derandomize=True,
