@@ -19,6 +19,10 @@ _decode_json = msgspec.json.Decoder().decode
 _PLAIN_KEY = re.compile(r"[A-Za-z0-9_-]{1,40}")
 _CONTAINERS = (dict, list)
 _MSGPACK_INTEGERS = range(-(2**63), 2**64)
+_MAX_DIGITS = 4300
+"""The JSON decoder's own limit."""
+_ONE_BRACKET = bytes.maketrans(b"{}", b"[]")
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
 
 def without_bom(data: bytes) -> bytes:
@@ -30,14 +34,13 @@ def parse(data: bytes, encoding: Encoding, max_nesting: int) -> Any:
     try:
         if encoding is Encoding.JSON:
             value = _parse_json(data)
-            depth_bound = data.count(b"[") + data.count(b"{")
+            if data.count(b"[") + data.count(b"{") > max_nesting:
+                _check_json_depth(data, max_nesting)
         else:
             value = _parse_msgpack(data)
-            depth_bound = len(data)
+            _check_depth(value, max_nesting)
     except (RecursionError, msgpack.StackError):
         _too_deep(max_nesting)
-    if depth_bound > max_nesting:
-        _check_depth(value, max_nesting)
     return value
 
 
@@ -85,9 +88,11 @@ def _parse_json(data: bytes) -> Any:
 
 
 def _why_not_json(data: bytes, error: Exception) -> str:
-    # Lenient encoders write these two, and their users need to hear which field it was.
+    # Lenient encoders write these, and their users need to hear which field it was.
     try:
-        for path, value in _leaves(json.loads(data.decode()), ()):
+        for path, value in _leaves(json.loads(data.decode(), parse_int=len), ()):
+            if isinstance(value, int) and value > _MAX_DIGITS:
+                return f"{field_name(path)} must have at most {_MAX_DIGITS} digits."
             if isinstance(value, float) and not math.isfinite(value):
                 return f"{field_name(path)} must be a finite number: JSON has no NaN or Infinity."
             if isinstance(value, str) and value.encode(errors="ignore").decode() != value:
@@ -109,7 +114,7 @@ def _leaves(value: object, path: Path) -> Iterator[tuple[Path, object]]:
 
 def _parse_msgpack(data: bytes) -> Any:
     try:
-        value = msgpack.unpackb(data, strict_map_key=False)
+        value = msgpack.unpackb(data, strict_map_key=False, object_pairs_hook=_map)
         convert(data, Encoding.MSGPACK, Encoding.JSON)
     except msgpack.StackError:
         raise
@@ -126,6 +131,25 @@ def _parse_msgpack(data: bytes) -> Any:
             code="malformed",
         ) from None
     return value
+
+
+def _map(pairs: list[tuple[object, object]]) -> dict[object, object]:
+    # A value under a repeated key would be stored without having been checked.
+    found = dict(pairs)
+    if len(found) < len(pairs):
+        raise Invalid("The body has a MessagePack map that repeats a key.", code="malformed")
+    return found
+
+
+def _check_json_depth(data: bytes, limit: int) -> None:
+    """Reads the bytes, which are what is stored: the value has lost what a repeated key hid."""
+    marks = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_ONE_BRACKET, _NOT_STRUCTURE)
+    outside_text = b"".join(marks.replace(b'""', b"").split(b'"')[::2])
+    for _ in range(limit):
+        # Each pass takes off the innermost level.
+        if not (outside_text := outside_text.replace(b"[]", b"")):
+            return
+    _too_deep(limit)
 
 
 def _check_depth(value: object, limit: int) -> None:

@@ -25,25 +25,32 @@ _BOUNDS = (
     ("minItems", "maxItems", "of {} to {}", "of at least {}", "of at most {}", " items"),
     ("minProperties", "maxProperties", "of {} to {}", "of at least {}", "of at most {}", " fields"),
 )
+_WORDED = {"type", "enum", *(name for bound in _BOUNDS for name in bound[:2])}
 
 
 class Schema:
     def __init__(self, definition: Definition) -> None:
         self.definition = definition
-        self._is_valid = jsonschema_rs.Draft202012Validator(definition).is_valid
+        self._compiled = jsonschema_rs.Draft202012Validator(definition)
+        self._is_valid = self._compiled.is_valid
 
     def check(self, value: object, path: Path = ()) -> None:
         """Raise `Invalid`, naming the field and its limit, unless `value` fits."""
         try:
             if self._is_valid(value):
                 return
+            refused = True
         except (TypeError, ValueError):
-            pass  # MessagePack has values that the compiled check cannot take.
+            refused = False  # MessagePack has values that the compiled check cannot take.
         # Imported late: good input never needs it, and it costs each process 10 MB.
         from jsonschema import Draft202012Validator
 
         for error in Draft202012Validator(self.definition).iter_errors(value):
             raise Invalid(_explain(error, (*path, *error.absolute_path)))
+        if refused:
+            # jsonschema is the laxer of the two: it lets NaN past bounds, for one.
+            fault = next(self._compiled.iter_errors(value))
+            raise Invalid(_breaks((*path, *fault.instance_path), fault.schema_path[-1]))
 
 
 def integer(low: int, high: int) -> Definition:
@@ -87,10 +94,14 @@ def _explain(error: Any, path: Path) -> str:
         known = schema.get("properties", {})
         unknown = next(name for name in value if name not in known)
         return f"{field_name((*path, unknown))} is not a known field. Use: {', '.join(known)}."
-    expected = _expected(schema) if isinstance(schema, dict) else ""
-    if not expected:
-        return f"{field_name(path)} does not fit its schema's {error.validator} rule."
-    return f"{field_name(path)} must be {expected}, not {_found(value)}."
+    worded = isinstance(schema, dict) and (error.validator in _WORDED or "title" in schema)
+    if worded and (expected := _expected(schema)):
+        return f"{field_name(path)} must be {expected}, not {_found(value)}."
+    return _breaks(path, error.validator)
+
+
+def _breaks(path: Path, rule: object) -> str:
+    return f"{field_name(path)} does not fit its schema's {rule} rule."
 
 
 def _expected(schema: Definition) -> str:

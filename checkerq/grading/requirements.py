@@ -72,5 +72,6 @@ def _listed(value: object) -> list[object]:
 
 
 def _normal(wanted: object) -> object:
-    choices = [choice for _, choice in sorted({canonical(c): c for c in _listed(wanted)}.items())]
+    plain = (int(c) if isinstance(c, float) and c.is_integer() else c for c in _listed(wanted))
+    choices = [choice for _, choice in sorted({canonical(c): c for c in plain}.items())]
     return choices if len(choices) > 1 else choices[0]

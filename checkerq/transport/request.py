@@ -52,10 +52,6 @@ class Request(falcon.asgi.Request):
     def base_url(self) -> str:
         return f"{self.scope['scheme']}://{self.authority}"
 
-    @property
-    def has_body(self) -> bool:
-        return self.unread or bool(self._event and self._event.get("body"))
-
     async def chunks(self) -> AsyncIterator[bytes]:
         """What is left of the body, as it arrives."""
         event, self._event = self._event, None
@@ -112,8 +108,8 @@ class Request(falcon.asgi.Request):
             hangup.cancel()
 
     async def _until_hangup(self) -> None:
-        while (await self._next_event())["type"] != "http.disconnect":
-            pass
+        while (event := await self._next_event())["type"] != "http.disconnect":
+            self.unread = event.get("more_body", False)
 
 
 def path_text(segment: str, name: str) -> str:

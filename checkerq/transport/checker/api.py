@@ -34,13 +34,15 @@ class Api:
     async def body(self, req: Request, limit: int | None = None) -> tuple[bytes, Any]:
         """The body as bytes and as a value. An empty one is (b"", {})."""
         limits = self.config.limits
-        media = media_type(req.content_type)
-        if media and media not in MEDIA_TYPES and req.has_body:
+        limit, media = limit or limits.max_metadata_bytes, media_type(req.content_type)
+        if not media or media in MEDIA_TYPES:
+            return await req.document(Encoding.JSON, limit, limits.max_nesting)
+        # Only reading it shows whether a chunked body is empty.
+        if await req.read(limit):
             raise UnsupportedMedia(
                 f"Content-Type must be {' or '.join(MEDIA_TYPES)}, not {quoted(media)}."
             )
-        limit = limit or limits.max_metadata_bytes
-        return await req.document(Encoding.JSON, limit, limits.max_nesting)
+        return b"", {}
 
 
 def raw_field(data: bytes, name: str) -> bytes:
