@@ -1,0 +1,30 @@
+import pytest
+
+from tests.support.calls import ok
+from tests.support.templates import Navigator
+
+
+@pytest.mark.parametrize("path", ["/checker/v1", "/checker/v1/"])
+async def test_home_is_a_json_home_document(api, path):
+    reply = await api.get(path)
+    assert reply.headers["Content-Type"] == "application/json-home"
+    hints = ok(reply)["resources"]["rel/lease"]["hints"]
+    assert set(hints["accept-post"]) == {"application/json", "application/vnd.edx.xqueue+json"}
+
+
+async def test_a_client_reaches_every_operation_from_home(api):
+    api.headers.clear()
+    call = Navigator(api, ok(await api.get("/checker/v1")))
+    queue = {"queue_name": "course-v1:Org+CS1+2026/essay"}
+    work = {"type": "essay", "payload": 1}
+
+    graded, dropped = [ok(await call("POST", "submit", work, **queue), 201)["id"] for _ in range(2)]
+    assert ok(await call("GET", "queue", **queue))["length"] == 2
+    ok(await call("POST", "lease", wait=5, **queue), 201)
+    ok(await call("PATCH", "submission-update", {"seconds": 90}, submission_id=graded), 204)
+    result = {"state": "SUCCESS", "result": "A"}
+    ok(await call("PUT", "submission-update", result, submission_id=graded), 204)
+    assert ok(await call("GET", "submission", submission_id=graded, wait=5))["result"] == "A"
+    ok(await call("DELETE", "submission-cancel", submission_id=dropped), 204)
+
+    assert call.unused == set()
