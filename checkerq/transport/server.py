@@ -1,10 +1,12 @@
 """Runs an ASGI application under gunicorn."""
 
+import signal
 import socket
 from collections.abc import Callable
 from typing import Any
 
 from gunicorn.app.base import BaseApplication
+from gunicorn.arbiter import Arbiter
 
 from checkerq.config import Config
 from checkerq.config.settings import split_address
@@ -60,3 +62,17 @@ class Server(BaseApplication):  # type: ignore[misc]
 
     def load(self) -> Any:
         return self._build()
+
+    def run(self) -> None:
+        _Supervisor(self).run()
+
+
+class _Supervisor(Arbiter):  # type: ignore[misc]
+    def spawn_worker(self) -> Any:
+        # Until a new worker has its own handlers, the inherited ones would swallow a SIGTERM.
+        # It unblocks the signals when it is ready for them.
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, self.worker_class.SIGNALS)
+        try:
+            return super().spawn_worker()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)

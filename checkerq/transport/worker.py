@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import signal
 import time
 from collections.abc import Awaitable
 from typing import Any, Protocol
@@ -68,7 +69,14 @@ class Worker(gasgi.ASGIWorker):  # type: ignore[misc]
             server.close()
         self.asgi.drain()
 
+    async def _serve(self) -> None:
+        # The supervisor blocked these. uvloop loses any that arrive before the loop runs.
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, self.SIGNALS)
+        await super()._serve()
+
     async def _shutdown(self) -> None:
+        # An orphaned worker gets here with no signal, and would go on keeping connections alive.
+        self.alive = False
         self.asgi.drain()
         # Otherwise each idle keep-alive connection is waited for, as if it were a request.
         self._close_idle(0)
