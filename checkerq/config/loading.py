@@ -4,6 +4,7 @@ import codecs
 import difflib
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -57,20 +58,12 @@ def load(path: Path | None, environ: Mapping[str, str], flags: Mapping[str, obje
 def _from_file(path: Path | None) -> Iterator[tuple[str, object]]:
     if path is None:
         return
-    try:
-        document = tomllib.loads(_decode(path.read_bytes()))
-    except OSError as error:
-        raise BadSetting(f"Cannot read {path}: {error.strerror}.") from None
-    except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
-        raise BadSetting(f"{path}: line {line} is not UTF-8. Save the file as UTF-8.") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise BadSetting(f"{path} is not valid TOML: {error}.") from None
-    for name, value in _flatten(document):
+    for name, value in _flatten(_read(path)):
         if name in _SECTIONS:
             raise BadSetting(f"{path}: {name} must be a section, written [{name}].")
         if name not in SETTINGS:
-            raise BadSetting(f"{path}: unknown setting {quoted(name)}.{_hint(name, SETTINGS)}")
+            hint = _hint(name, [*SETTINGS, *_SECTIONS])
+            raise BadSetting(f"{path}: unknown setting {quoted(name)}.{hint}")
         yield name, _checked(name, value, f"{path}: {name}", strict=True)
 
 
@@ -88,6 +81,29 @@ def _from_flags(flags: Mapping[str, object]) -> Iterator[tuple[str, object]]:
     for name, value in flags.items():
         if value is not None:
             yield name, _checked(name, value, f"--{name.replace('_', '-')}", strict=False)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        text = _decode(path.read_bytes())
+    except OSError as error:
+        raise BadSetting(f"Cannot read {path}: {error.strerror}.") from None
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise BadSetting(f"{path}: line {line} is not UTF-8. Save the file as UTF-8.") from None
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise BadSetting(f"{path} is not valid TOML: {error}.{_lookalike(text, error)}") from None
+
+
+def _lookalike(text: str, error: Exception) -> str:
+    """Names a pasted no-break space or curly quote, which looks right in an editor."""
+    if place := re.search(r"line (\d+), column (\d+)", str(error)):
+        found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not found.isascii():
+            return f" Retype the {unicodedata.name(found, 'character').lower()} there."
+    return ""
 
 
 def _decode(data: bytes) -> str:
@@ -120,7 +136,7 @@ def _expected(kind: inspect.Type) -> str:
         return f"a whole number from {kind.ge} to {kind.le}"
     if isinstance(kind, inspect.BoolType):
         return "true or false"
-    return "text that is not empty"
+    return "text that is not empty" if getattr(kind, "min_length", None) else "text"
 
 
 def _hint(name: str, known: Iterable[str]) -> str:

@@ -1,10 +1,11 @@
 """Every setting, with its range and default. etc/checkerq.toml says what each one means."""
 
+import os
 import re
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 from msgspec import Meta, Struct
 
@@ -87,6 +88,13 @@ class Config(Section, frozen=True):
 
     def __post_init__(self) -> None:
         split_address(self.bind)
+        _check_path(self.data, "data")
+        try:
+            urlsplit(self.store)
+        except ValueError:
+            raise BadSetting(
+                "store is not a valid URI. Percent-encode any brackets in a password."
+            ) from None
 
     @property
     def store_uri(self) -> str:
@@ -94,8 +102,21 @@ class Config(Section, frozen=True):
         return self.store or f"sqlite://{quote(str(path))}"
 
 
+def _check_path(text: str, name: str) -> None:
+    try:
+        path = str(Path(text).expanduser())
+        if b"\0" not in os.fsencode(path) + path.encode():
+            return
+        cause = "holds a NUL"
+    except RuntimeError:
+        cause = "starts with an unknown home folder"
+    except UnicodeError:
+        cause = "needs a UTF-8 name and a UTF-8 locale"
+    raise BadSetting(f"{name} is {quoted(text)}, which {cause}.")
+
+
 def split_address(address: str, name: str = "bind") -> tuple[str, int]:
     host, _, port = address.rpartition(":")
-    if not host or not re.fullmatch("[0-9]{1,5}", port) or int(port) > 65_535:
+    if not re.fullmatch(r"[^/\s]+:[0-9]{1,5}", address) or int(port) > 65_535:
         raise BadSetting(f"{name} must be HOST:PORT, as in 127.0.0.1:8888, not {quoted(address)}.")
     return host.strip("[]"), int(port)
