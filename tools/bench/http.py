@@ -4,16 +4,16 @@ import asyncio
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
-from urllib.parse import urlsplit
 
 import msgspec
 
+_URL = re.compile(r"http://((\[[^/]+\]|[^/:@]+)(?::([0-9]{1,5}))?)/?")
 _LENGTH = re.compile(rb"(?i)\r\ncontent-length: *([0-9]+)")
 _CLOSE = re.compile(rb"(?i)\r\nconnection: *close")
 
 
 class Failed(Exception):
-    """The server gave an answer that the benchmark cannot count."""
+    """The server cannot be reached, or gave an answer that the benchmark cannot count."""
 
 
 class Reply(NamedTuple):
@@ -54,11 +54,11 @@ class Connection:
     """One keep-alive connection, opened again when the server closes it."""
 
     def __init__(self, url: str, headers: Mapping[str, str]) -> None:
-        parts = urlsplit(url)
-        self._address = (parts.hostname or "127.0.0.1", parts.port or 80)
-        self._headers = "".join(
-            f"{k}: {v}\r\n" for k, v in {"Host": parts.netloc, **headers}.items()
-        )
+        parts = _URL.fullmatch(url)
+        if not parts or int(parts[3] or 0) > 65_535:
+            raise Failed(f"the URL must be http://HOST:PORT, not {url!r}")
+        self._host, self._address = parts[1], (parts[2].strip("[]"), int(parts[3] or 80))
+        self._headers = "".join(f"{k}: {v}\r\n" for k, v in {"Host": self._host, **headers}.items())
         self._wire: _Wire | None = None
 
     async def call(
@@ -71,7 +71,10 @@ class Connection:
     ) -> Reply:
         loop = asyncio.get_running_loop()
         if self._wire is None or not self._wire.open:
-            transport, self._wire = await loop.create_connection(_Wire, *self._address)
+            try:
+                transport, self._wire = await loop.create_connection(_Wire, *self._address)
+            except OSError as error:
+                raise Failed(f"cannot connect to {self._host}: {error.strerror or error}") from None
             self._wire.transport = transport
         self._wire.reply = loop.create_future()
         head = (
