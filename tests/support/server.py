@@ -46,6 +46,13 @@ def run(*arguments, env=None, **options):
     )
 
 
+def refusal(finished, status=2):
+    """The one line that a failed command printed."""
+    assert (finished.returncode, finished.stdout) == (status, ""), finished.stderr
+    assert len(finished.stderr.splitlines()) == 1, finished.stderr
+    return finished.stderr
+
+
 class Server:
     def __init__(self, arguments, folder: Path, env=None, command=CHECKERQ):
         self._log = folder / f"server-{uuid.uuid4().hex[:8]}.log"
