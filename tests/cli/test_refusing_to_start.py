@@ -1,5 +1,6 @@
 import socket
 import sqlite3
+import sys
 from contextlib import closing
 
 import pytest
@@ -56,6 +57,7 @@ def test_a_data_folder_that_cannot_be_made_is_named(refused, tmp_path, folder):
     assert "cannot be opened" in line
 
 
+@pytest.mark.skipif(sys.platform == "darwin", reason="file names are UTF-8 in every locale")
 def test_a_data_folder_that_the_locale_cannot_spell_is_named(refused, tmp_path):
     (tmp_path / "my.toml").write_text('data = "données"', encoding="utf-8")
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
