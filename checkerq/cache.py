@@ -6,38 +6,58 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 
 from checkerq.clock import Clock
+from checkerq.errors import Unavailable
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
+_PATIENCE = 0.25
+
 
 class Cache(Generic[K, V]):
-    """Callers that miss together share one fetch. Failures are not kept."""
+    """Callers that miss together share one fetch. Failures are not kept.
+
+    With `stale_in_outage`, an old value stands in while its source is slow or unavailable.
+    """
 
     def __init__(
         self,
         fetch: Callable[[K], Coroutine[Any, Any, V]],
         clock: Clock,
         seconds: float,
-        size: int = 20_000,
+        *,
+        size: int = 50_000,
+        stale_in_outage: bool = False,
     ) -> None:
-        self._fetch, self._clock, self._seconds, self._size = fetch, clock, seconds, size
-        self._entries: dict[K, tuple[float, asyncio.Task[V]]] = {}
+        self._fetch, self._clock, self._seconds = fetch, clock, seconds
+        self._size, self._stale_in_outage = size, stale_in_outage
+        self._values: dict[K, tuple[float, V]] = {}
+        self._fetching: dict[K, asyncio.Task[V]] = {}
 
     async def get(self, key: K) -> V:
-        now = self._clock()
-        entry = self._entries.get(key)
-        if entry is None or (entry[1].done() and not 0 <= now - entry[0] < self._seconds):
-            if len(self._entries) >= self._size:
-                self._entries.clear()
-            entry = self._entries[key] = (now, asyncio.create_task(self._fetch(key)))
-            entry[1].add_done_callback(partial(self._drop_failure, key))
-        task = entry[1]
-        return task.result() if task.done() else await asyncio.shield(task)
+        now, old = self._clock(), self._values.get(key)
+        if old is not None and 0 <= now - old[0] < self._seconds:
+            return old[1]
+        task = self._fetching.get(key)
+        if task is None:
+            task = self._fetching[key] = asyncio.create_task(self._fetch(key))
+            task.add_done_callback(partial(self._fetched, key, now))
+        if old is not None and self._stale_in_outage:
+            await asyncio.wait([task], timeout=_PATIENCE)
+            if not task.done() or isinstance(task.exception(), Unavailable):
+                self._values[key] = (now, old[1])
+                return old[1]
+        return await asyncio.shield(task)
 
     def forget(self, key: K) -> None:
-        self._entries.pop(key, None)
+        self._values.pop(key, None)
+        self._fetching.pop(key, None)
 
-    def _drop_failure(self, key: K, task: asyncio.Task[V]) -> None:
-        if task.cancelled() or task.exception() is not None:
-            self.forget(key)
+    def _fetched(self, key: K, asked_at: float, task: asyncio.Task[V]) -> None:
+        failed = task.cancelled() or task.exception() is not None
+        if self._fetching.get(key) is task:
+            del self._fetching[key]
+            if not failed and self._seconds:
+                if len(self._values) >= self._size:
+                    self._values.clear()
+                self._values[key] = (asked_at, task.result())

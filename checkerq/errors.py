@@ -11,6 +11,10 @@ class Error(Exception):
         self.code = code or self.code
         self.details = details
 
+    @property
+    def for_operator(self) -> str:
+        return str(self)
+
 
 class Invalid(Error):
     code = "invalid"
@@ -40,6 +44,15 @@ class Unavailable(Error):
     """Storage did not answer. A write may or may not have happened."""
 
     code = "unavailable"
+
+    def __init__(self, description: str, *, cause: str = "") -> None:
+        super().__init__(description)
+        self._cause = cause
+
+    @property
+    def for_operator(self) -> str:
+        """With the cause, which may name hosts that tenants should not learn of."""
+        return f"{self} ({self._cause})" if self._cause else str(self)
 
 
 class BadSetting(Error):

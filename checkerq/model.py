@@ -38,6 +38,22 @@ class Queue(Record, frozen=True):
     """A JSON object."""
 
 
+class Entry(Record, frozen=True):
+    """A small stored thing that is no message: part of the catalogue, or attached to a queue."""
+
+    kind: str
+    key: str
+    value: bytes
+    alias: str | None = None
+    """A second key to find it by."""
+    group: str | None = None
+    due_at: float | None = None
+    """When a background duty should look at it."""
+    scope: int = 0
+    """The uid of its queue, or 0 in the catalogue. The store sets this and `version`."""
+    version: int = 0
+
+
 class Encoding(StrEnum):
     JSON = "json"
     MSGPACK = "msgpack"
@@ -148,7 +164,7 @@ class Message(Record, frozen=True, kw_only=True):
     outcome: Outcome | None = None
     version: int = 0
     queue_uid: int = 0
-    """Tells this queue from an earlier one of the same name, within one store."""
+    """The queue's name within its pool. A move, or making the queue again, changes it."""
 
     @property
     def live_claim(self) -> Claim | None:

@@ -70,7 +70,8 @@ def list_of(item: Definition, most: int, fewest: int = 1) -> Definition:
 
 
 def or_null(definition: Definition) -> Definition:
-    return {**definition, "type": [definition["type"], "null"]}
+    types = definition["type"]
+    return definition if "null" in types else {**definition, "type": [*_listed(types), "null"]}
 
 
 def fields(
@@ -109,10 +110,7 @@ def _expected(schema: Definition) -> str:
         return str(schema["title"])
     if "enum" in schema:
         return "one of " + ", ".join(str(choice) for choice in schema["enum"] if choice is not None)
-    types = schema.get("type", [])
-    nouns = [
-        _NOUNS[name] for name in ([types] if isinstance(types, str) else types) if name in _NOUNS
-    ]
+    nouns = [_NOUNS[name] for name in _listed(schema.get("type", [])) if name in _NOUNS]
     words = " or ".join(nouns)
     for low, high, both, lower, upper, unit in _BOUNDS:
         if limits := [schema[name] for name in (low, high) if name in schema]:
@@ -133,3 +131,7 @@ def _found(value: object) -> str:
     if isinstance(value, int):
         return str(value) if abs(value) < 10**60 else "a far larger number"
     return "binary data"
+
+
+def _listed(types: str | list[str]) -> list[str]:
+    return [types] if isinstance(types, str) else types

@@ -1,10 +1,14 @@
-from contextlib import AsyncExitStack
+import os
+import uuid
+from contextlib import AsyncExitStack, ExitStack, closing
 
 import httpx
 import pytest
+from pymongo import MongoClient
 
 from checkerq import config
 from checkerq.cli.node import Node
+from tests.support import mongod
 from tests.support.clock import ManualClock
 from tests.support.server import Server, zaqar_headers
 
@@ -14,9 +18,43 @@ def clock():
     return ManualClock()
 
 
-@pytest.fixture(params=["sqlite"])
+@pytest.fixture(scope="session")
+def shared_mongod(tmp_path_factory):
+    """The URI of a replica set that tests share, and so must not stop."""
+    if uri := os.environ.get("CHECKERQ_TEST_MONGODB_URI"):
+        yield uri
+    else:
+        with closing(mongod.Cluster(tmp_path_factory.mktemp("mongod"))) as cluster:
+            yield cluster.uri
+
+
+@pytest.fixture
+def new_database(shared_mongod):
+    """Gives the URIs of empty MongoDB databases."""
+    names = []
+
+    def new():
+        names.append(f"checkerq_test_{uuid.uuid4().hex}")
+        return mongod.with_database(shared_mongod, names[-1])
+
+    yield new
+    with MongoClient(shared_mongod) as client:
+        for name in names:
+            client.drop_database(name)
+
+
+@pytest.fixture
+def start_mongod(tmp_path):
+    """Starts mongod processes that the test may stop."""
+    with ExitStack() as stack:
+        yield lambda **options: stack.enter_context(closing(mongod.Cluster(tmp_path, **options)))
+
+
+@pytest.fixture(params=["sqlite", "mongodb"])
 def store_uri(request, tmp_path):
     """An empty store, once for each driver."""
+    if request.param == "mongodb":
+        return request.getfixturevalue("new_database")()
     return f"sqlite://{tmp_path}/store.db"
 
 

@@ -4,6 +4,11 @@ from typing import Any
 
 import click
 
+from checkerq.cli.catalogue import catalogue
+from checkerq.cli.flavors import flavor
+from checkerq.cli.output import printable
+from checkerq.cli.pools import pool
+from checkerq.cli.queues import queue
 from checkerq.cli.serve import serve
 from checkerq.errors import BadSetting, Error
 
@@ -13,7 +18,7 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except Error as error:
-            click.echo(f"checkerq: {error}", err=True)
+            click.echo(f"checkerq: {printable(error.for_operator)}", err=True)
             ctx.exit(2 if isinstance(error, BadSetting) else 1)
 
 
@@ -23,4 +28,5 @@ def main() -> None:
     """A durable message queue server made for automated grading."""
 
 
-main.add_command(serve)
+for command in (serve, pool, flavor, queue, catalogue):
+    main.add_command(command)

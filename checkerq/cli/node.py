@@ -9,10 +9,10 @@ from checkerq.config import Config
 from checkerq.core import Core, upkeep
 from checkerq.grading import Grader
 from checkerq.storage import open_store
-from checkerq.transport import checker, zaqar
+from checkerq.transport import admin, checker, zaqar
 from checkerq.transport.app import create_app
 
-_SWEEP_INTERVAL = 1.0
+_UPKEEP_INTERVAL = 1.0
 
 
 class Node:
@@ -26,6 +26,8 @@ class Node:
             *zaqar.protocols(self.core, config),
             checker.protocol(self.core, self.grader, config),
         ]
+        if config.admin_mode:
+            self.protocols.append(admin.protocol(self.core, config))
         self._app = create_app(self.protocols, lifespan=self)
         self._duties: list[asyncio.Task[None]] = []
 
@@ -33,8 +35,13 @@ class Node:
         return self._app(scope, receive, send)
 
     async def process_startup(self, *_: object) -> None:
-        sweeping = upkeep.repeat("Sweeping", self.store.sweep, _SWEEP_INTERVAL)
-        self._duties.append(asyncio.create_task(sweeping))
+        duties = {
+            "Sweeping": self.store.sweep,
+            "Tending pools": self.store.registry.tend,
+            "Looking for moves": self.store.mover.take_up,
+        }
+        for name, duty in duties.items():
+            self._duties.append(asyncio.create_task(upkeep.repeat(name, duty, _UPKEEP_INTERVAL)))
 
     def drain(self) -> None:
         self.core.waiting.close()

@@ -2,21 +2,24 @@
 
 import asyncio
 import logging
-import os
 import resource
 import time
 from contextlib import suppress
-from pathlib import Path
+from importlib.metadata import entry_points
 
 import click
 
-from checkerq import config as configuration
 from checkerq.auth.loopback import is_loopback
+from checkerq.cli.local import configure, opened, store_options
 from checkerq.config import Config
 from checkerq.config.settings import split_address
-from checkerq.errors import BadSetting, Unavailable
-from checkerq.storage import open_store
+from checkerq.errors import BadSetting
+from checkerq.storage.pooling.handover import require_serviceable
+from checkerq.storage.pooling.topology import DEFAULT_POOL
+from checkerq.storage.secrecy import masked_uri
 from checkerq.transport.server import Server, listen
+
+log = logging.getLogger(__name__)
 
 _GREETING = """\
 checkerq is serving {url}
@@ -34,15 +37,11 @@ Every route is listed at {url}/checker/v1 and {url}/v1.1
 
 @click.command()
 @click.option("--bind", metavar="HOST:PORT", help="Where to listen.  [default: 127.0.0.1:8888]")
-@click.option(
-    "--data", metavar="DIR", help="The embedded store's folder.  [default: checkerq-data]"
-)
-@click.option("--store", metavar="URI", help="A store to use in place of the embedded one.")
 @click.option("--workers", metavar="N", help="Server processes.  [default: 1]")
-@click.option("--config", "file", metavar="FILE", envvar="CHECKERQ_CONFIG", help="A TOML file.")
-def serve(file: str | None, **flags: str | None) -> None:
+@store_options
+def serve(**flags: str | None) -> None:
     """Run the server."""
-    config = configuration.load(Path(file) if file else None, os.environ, flags)
+    config = configure(flags)
     if not is_loopback(split_address(config.bind)[0]):
         raise BadSetting(
             f"bind is {config.bind}, but a server without authentication listens only on "
@@ -50,6 +49,7 @@ def serve(file: str | None, **flags: str | None) -> None:
         )
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     _allow_many_connections()
+    _check_plug_ins()
     listener = listen(config.bind)
     asyncio.run(_check_store(config))
     host, port = listener.getsockname()[:2]
@@ -62,20 +62,25 @@ def serve(file: str | None, **flags: str | None) -> None:
         return Node(config, time.time)
 
     def greet() -> None:
-        click.echo(_GREETING.format(url=url, store=config.store_uri))
+        click.echo(_GREETING.format(url=url, store=masked_uri(config.store_uri)))
 
     Server(config, listener, build, greet).run()
 
 
 async def _check_store(config: Config) -> None:
     """Migrate once, and report a bad store in one line rather than from every worker."""
-    store = open_store(config.store_uri, time.time)
-    try:
-        await store.ping()
-    except Unavailable as error:
-        raise BadSetting(f"{config.store_uri}: {error}") from None
-    finally:
-        await store.close()
+    async with opened(config.store_uri) as store:
+        await require_serviceable(store.connections.home.link)
+        for risk in (await store.connections.home.shortfalls()).values():
+            log.warning("Pool %s: %s", DEFAULT_POOL, risk)
+
+
+def _check_plug_ins() -> None:
+    # Only if there are any: loading them makes the supervising process larger for good.
+    if {point.name for point in entry_points(group="checkerq.problem_types")} - {"coderesponse"}:
+        from checkerq.grading.problem_types import ProblemTypes
+
+        ProblemTypes()
 
 
 def _allow_many_connections() -> None:

@@ -81,6 +81,7 @@ class Config(Section, frozen=True):
     workers: Annotated[int, Meta(ge=1, le=256)] = 1
     data: Text = "checkerq-data"
     store: str = ""
+    admin_mode: bool = True
     shutdown_timeout: Seconds = 30
     idle_timeout: Seconds = 75
     limits: Limits = Limits()
@@ -97,9 +98,12 @@ class Config(Section, frozen=True):
             ) from None
 
     @property
+    def data_file(self) -> Path:
+        return Path(self.data).expanduser().absolute() / "checkerq.db"
+
+    @property
     def store_uri(self) -> str:
-        path = Path(self.data).expanduser().absolute() / "checkerq.db"
-        return self.store or f"sqlite://{quote(str(path))}"
+        return self.store or f"sqlite://{quote(str(self.data_file))}"
 
 
 def _check_path(text: str, name: str) -> None:

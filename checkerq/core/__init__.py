@@ -6,14 +6,14 @@ from checkerq.core.health import Health
 from checkerq.core.messages import Messages
 from checkerq.core.queues import Queues
 from checkerq.core.waiting import Waiting
-from checkerq.storage import Store
+from checkerq.storage import Router
 
 
 class Core:
     """The services of one process over one store."""
 
-    def __init__(self, store: Store, clock: Clock) -> None:
-        self.clock = clock
+    def __init__(self, store: Router, clock: Clock) -> None:
+        self.store, self.clock = store, clock
         self.waiting = Waiting(store)
         self.queues = Queues(store, clock)
         self.messages = Messages(store, self.waiting)

@@ -4,7 +4,8 @@ import asyncio
 import logging
 import time
 import uuid
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 
 from msgspec import field
 
@@ -12,12 +13,15 @@ from checkerq.clock import Clock
 from checkerq.core import ids
 from checkerq.errors import Error
 from checkerq.model import OPEN, ClaimRequest, Listing, Message, QueueKey, Record, Volume
-from checkerq.storage import Store
+from checkerq.storage import Router
+from checkerq.storage.engine.ordering import new_uid
+from checkerq.storage.engine.pool import Pool
+from checkerq.storage.pooling.topology import DEFAULT_POOL
 
 log = logging.getLogger(__name__)
 
-_PROBE_PROJECT = ""
-"""No caller can have this project, so probes show in nobody's listing."""
+_PROBE = QueueKey("", "health")
+"""Never in the catalogue, so it shows in nobody's listing."""
 
 
 class Probe(Record, frozen=True):
@@ -31,6 +35,7 @@ class PoolHealth(Record, frozen=True):
     reachable: bool
     volume: Volume = Volume()
     operations: dict[str, Probe] = field(default_factory=dict)
+    shortfalls: Mapping[str, str] = field(default_factory=dict)
 
 
 class Report(Record, frozen=True):
@@ -39,25 +44,31 @@ class Report(Record, frozen=True):
 
 
 class Health:
-    def __init__(self, store: Store, clock: Clock) -> None:
+    def __init__(self, store: Router, clock: Clock) -> None:
         self._store, self._clock = store, clock
 
     async def ping(self) -> None:
         await self._store.ping()
 
     async def report(self) -> Report:
-        pools = await self._store.pools()
-        checks = asyncio.gather(*(self._check(pool) for pool in pools.values()))
-        catalogue, checked = await asyncio.gather(_probe("ping", self._store.ping), checks)
-        return Report(catalogue.succeeded, dict(zip(pools, checked, strict=True)))
+        connections = self._store.connections
+        # One round of checks, so that the report is prompt though the catalogue is down.
+        with suppress(Error, TimeoutError):
+            async with asyncio.timeout(1):
+                await connections.topology()
+        names = [DEFAULT_POOL, *connections.last_seen.pools]
+        checked = await asyncio.gather(*(self._check(connections.open.get(n)) for n in names))
+        return Report(checked[0].reachable, dict(zip(names, checked, strict=True)))
 
-    async def _check(self, pool: Store) -> PoolHealth:
+    async def _check(self, pool: Pool | None) -> PoolHealth:
+        if pool is None:
+            return PoolHealth(reachable=False)
         try:
-            volume = await pool.volume()
+            shortfalls, volume = await pool.shortfalls(), await pool.volume()
         except Error:
             return PoolHealth(reachable=False)
 
-        key, now = QueueKey(_PROBE_PROJECT, f"health-{uuid.uuid4().hex}"), self._clock()
+        key, uid, now = _PROBE, new_uid(), self._clock()
         message = Message(
             id=ids.message_id(key, now),
             queue=key,
@@ -68,14 +79,14 @@ class Health:
         claim = ClaimRequest(id=ids.claim_id(key), limit=1, ttl=60, grace=0)
 
         async def delete_message() -> bool:
-            await pool.change(key, message.id, lambda *_: None)
-            return not await pool.get(key, [message.id])
+            await pool.change(uid, message.id, lambda *_: None)
+            return not await pool.get(uid, [message.id])
 
         steps: dict[str, Callable[[], Awaitable[object]]] = {
-            "create_queue": lambda: pool.put_queue(key, lambda _: b"{}"),
-            "post_messages": lambda: pool.post(key, [message]),
-            "list_messages": lambda: pool.list_messages(key, Listing(statuses=OPEN, limit=1)),
-            "claim_messages": lambda: pool.claim(key, claim),
+            "create_queue": lambda: pool.create(uid),
+            "post_messages": lambda: pool.post(uid, [message]),
+            "list_messages": lambda: pool.list_messages(uid, Listing(statuses=OPEN, limit=1)),
+            "claim_messages": lambda: pool.claim(uid, claim),
             "delete_message": delete_message,
         }
         operations = {}
@@ -83,8 +94,8 @@ class Health:
             operations[name] = await _probe(name, step)
             if not operations[name].succeeded:
                 break
-        operations["delete_queue"] = await _probe("delete_queue", lambda: pool.delete_queue(key))
-        return PoolHealth(True, volume, operations)
+        operations["delete_queue"] = await _probe("delete_queue", lambda: pool.drop(uid))
+        return PoolHealth(True, volume, operations, shortfalls)
 
 
 async def _probe(name: str, step: Callable[[], Awaitable[object]]) -> Probe:

@@ -11,15 +11,17 @@ from checkerq.clock import Clock
 from checkerq.errors import NotFound
 from checkerq.model import REF_LENGTH, Queue, QueueKey, Stats
 from checkerq.storage import Store
+from checkerq.storage.pooling.placement import NO_METADATA
 
-NO_METADATA = b"{}"
 SETTINGS_CACHED_FOR = 2.0
 
 
 class Queues:
     def __init__(self, store: Store, clock: Clock) -> None:
         self._store = store
-        self._settings = Cache(self._read_settings, clock, SETTINGS_CACHED_FOR)
+        self._settings = Cache(
+            self._read_settings, clock, SETTINGS_CACHED_FOR, stale_in_outage=True
+        )
         # A ref is a digest of the name, so what it leads to never changes.
         self._by_ref = Cache(self._find, clock, math.inf)
 

@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 
-from checkerq.errors import Unavailable
+from checkerq.errors import Error
 
 log = logging.getLogger(__name__)
 
@@ -19,9 +19,7 @@ async def repeat(name: str, duty: Callable[[], Awaitable[bool]], interval: float
         except Exception as error:
             # Once for each outage, not once a second.
             if not failing:
-                log.warning(
-                    "%s failed: %s", name, error, exc_info=not isinstance(error, Unavailable)
-                )
+                log.warning("%s failed: %s", name, error, exc_info=not isinstance(error, Error))
             failing = True
         else:
             if failing:

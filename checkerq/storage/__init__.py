@@ -1,6 +1,6 @@
-"""Where queues live: the contract, and the drivers that keep it."""
+"""Where queues live: the contract, the engine that keeps it, and the drivers beneath."""
 
 from checkerq.storage.base import Store
-from checkerq.storage.drivers import open_store
+from checkerq.storage.pooling.router import Router, open_store
 
-__all__ = ["Store", "open_store"]
+__all__ = ["Router", "Store", "open_store"]

@@ -1,11 +1,10 @@
 """The storage contract. `tests/storage/contract/` holds every driver to it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 
-from checkerq.model import ClaimRequest, Listing, Message, Queue, QueueKey, Stats, Volume
+from checkerq.model import ClaimRequest, Listing, Message, Queue, QueueKey, Stats
 
-DEFAULT_POOL = "default"
 EXACT_COUNT = 10_000
 """Counts above this may be a few seconds old."""
 
@@ -27,19 +26,18 @@ class Store(ABC):
 
     @abstractmethod
     async def ping(self) -> None:
-        """Connect if need be, bring the format up to date, and check that storage answers."""
+        """Connect if need be, and check that the catalogue or some pool answers."""
 
     @abstractmethod
     async def close(self) -> None:
         """Finish the writes under way and disconnect."""
 
-    async def pools(self) -> Mapping[str, "Store"]:
-        """The stores that hold this one's queues, by name."""
-        return {DEFAULT_POOL: self}
-
     @abstractmethod
     async def put_queue(self, key: QueueKey, edit: Callable[[bytes | None], bytes]) -> bool:
-        """Atomically set the metadata to `edit(current)`. True if that created the queue."""
+        """Atomically set the metadata to `edit(current)`. True if that created the queue.
+
+        The key "_flavor" in the metadata says which pools may hold the queue.
+        """
 
     @abstractmethod
     async def get_queue(self, key: QueueKey) -> Queue | None: ...
@@ -95,10 +93,6 @@ class Store(ABC):
     @abstractmethod
     async def position(self, message: Message) -> int:
         """1 plus the ready messages ahead of it, in its own lane and in the lane ""."""
-
-    @abstractmethod
-    async def volume(self) -> Volume:
-        """The open messages of all projects. It may be a few seconds old."""
 
     @abstractmethod
     async def claimable(self, keys: Collection[QueueKey]) -> list[tuple[QueueKey, str]]:

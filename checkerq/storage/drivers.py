@@ -1,34 +1,53 @@
 """Finds the driver for a store URI."""
 
+import re
 from collections.abc import Callable, Mapping
 
 from stevedore import DriverManager, NamedExtensionManager
 
-from checkerq.clock import Clock
 from checkerq.errors import BadSetting, quoted
-from checkerq.storage.base import Store
+from checkerq.storage.engine.tables import Tables
 
 NAMESPACE = "checkerq.storage"
 
-Driver = Callable[[str, Mapping[str, object], Clock], Store]
-"""Takes a URI, options and a clock. It raises BadSetting for bad ones, and does no I/O."""
+Driver = Callable[[str, Mapping[str, object]], Tables]
+"""Takes a URI and options. It raises BadSetting for bad ones, and does no I/O."""
+
+_ZAQAR_OPTIONS = {
+    "max_attempts",
+    "max_reconnect_attempts",
+    "max_retry_jitter",
+    "max_retry_sleep",
+    "partitions",
+    "reconnect_sleep",
+}
+"""Tuning for Zaqar's own driver. Scripts written for it keep working; these have no effect."""
 
 
-def open_store(uri: str, clock: Clock, options: Mapping[str, object] | None = None) -> Store:
-    """Build the store that `uri` names. It connects on first use."""
-    return _driver(uri)(uri, options or {}, clock)
+def open_tables(uri: str, options: Mapping[str, object]) -> Tables:
+    """Build the driver that `uri` names. It connects on first use."""
+    for name in _ZAQAR_OPTIONS & options.keys():
+        value = options[name]
+        if isinstance(value, bool) or not isinstance(value, int | float) or value < 0:
+            raise BadSetting(f"The option {name} must be a number, 0 or more.")
+    try:
+        return _driver(uri)(uri, {k: v for k, v in options.items() if k not in _ZAQAR_OPTIONS})
+    except ValueError:
+        # The text may quote the URI, and so its password.
+        raise BadSetting("The store URI is malformed.") from None
 
 
 def _driver(uri: str) -> Driver:
-    scheme, separator, _ = uri.partition("://")
+    found = re.match("([A-Za-z][A-Za-z0-9+.-]*)://", uri)
+    scheme = found[1] if found else ""
     # An entry point's name cannot hold "+", so "mongodb+srv" goes to "mongodb".
     name = scheme.partition("+")[0].lower()
     # With no names given nothing is imported, so only the driver in use costs memory.
     points = NamedExtensionManager(NAMESPACE, names=[]).list_entry_points()
     installed = sorted({point.name for point in points})
-    if not separator or name not in installed:
-        found = f"the unknown scheme {quoted(scheme)}" if separator else "no scheme"
+    if name not in installed:
+        what = f"the unknown scheme {quoted(scheme)}" if scheme else "no scheme"
         schemes = ", ".join(f"{known}://" for known in installed)
-        raise BadSetting(f"The store URI has {found}. Use one of: {schemes}.")
+        raise BadSetting(f"The store URI has {what}. Use one of: {schemes}.")
     driver: Driver = DriverManager(NAMESPACE, name).driver
     return driver

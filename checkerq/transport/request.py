@@ -14,6 +14,7 @@ from falcon.util import mediatypes
 
 from checkerq import documents
 from checkerq.auth import Principal
+from checkerq.core.names import check_queue_name
 from checkerq.core.waiting import Wait
 from checkerq.errors import Invalid, TooLarge, UnsupportedMedia, quoted
 from checkerq.model import Encoding
@@ -118,6 +119,11 @@ def path_text(segment: str, name: str) -> str:
         return unquote(segment, errors="strict")
     except UnicodeDecodeError:
         raise Invalid(f"{name} must be percent-encoded UTF-8.") from None
+
+
+@lru_cache(maxsize=4096)
+def queue_name_in(segment: str) -> str:
+    return check_queue_name(path_text(segment, "The queue name"))
 
 
 @lru_cache(maxsize=4096)

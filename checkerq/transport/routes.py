@@ -1,7 +1,7 @@
 """Routes as data. The router and the home documents are both built from them."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from checkerq.errors import Error
 from checkerq.transport.query import Query
@@ -21,8 +21,15 @@ class Route:
     body: Schema | None = None
     also: Mapping[str, Query] = field(default_factory=dict)
     """Further relations, for what it does when given other parameters."""
+    admin: bool = False
+    """Whether it is for operators, and so absent when `admin_mode` is off."""
     tenant: bool = True
     """Whether it acts within a project."""
+
+
+def for_operators(*routes: Route) -> list[Route]:
+    """Marks routes that concern the whole server."""
+    return [replace(route, admin=True, tenant=False) for route in routes]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
-"""The contract, implemented once over a few blocking table operations that a driver supplies."""
+"""Queues in one database, built once over the table operations that a driver supplies.
 
-from checkerq.storage.engine.store import Engine
-from checkerq.storage.engine.tables import QueueState, Raced, Tables
+These names, with `rows`, are what a third party's driver uses.
+"""
 
-__all__ = ["Engine", "QueueState", "Raced", "Tables"]
+from checkerq.storage.engine.tables import Line, QueueState, Raced, Tables
+
+__all__ = ["Line", "QueueState", "Raced", "Tables"]

@@ -23,8 +23,10 @@ def overdue() -> Unavailable:
 class Job(Generic[T]):
     """One request. The thread decides it, or leaves it undecided to go in the next group."""
 
-    __slots__ = ("deadline", "decided", "error", "future", "value")
+    __slots__ = ("deadline", "decided", "error", "future", "uid", "value")
 
+    uid: int | None
+    """The queue that must be open for it to run."""
     future: asyncio.Future[T]
     deadline: float
     decided: bool

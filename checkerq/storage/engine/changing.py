@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from msgspec.structs import replace
 
-from checkerq.model import Message, QueueKey
+from checkerq.model import Message
 from checkerq.storage import lifecycle
 from checkerq.storage.base import Change
 from checkerq.storage.engine.batching import Job
@@ -14,40 +14,39 @@ from checkerq.storage.engine.tables import QueueState, Swap, Tables
 CATCH_UP_CHUNK = 200
 """Due messages rewritten for a queue at a time, so that other work is not held up."""
 
-Queues = dict[QueueKey, QueueState]
+Queues = dict[int, QueueState]
 
 
 class Edit(Job[Message | None]):
-    __slots__ = ("change", "key", "message_id")
+    __slots__ = ("change", "message_id")
+    uid: int
 
-    def __init__(self, key: QueueKey, message_id: str, change: Change) -> None:
-        self.key, self.message_id, self.change = key, message_id, change
+    def __init__(self, uid: int, message_id: str, change: Change) -> None:
+        self.uid, self.message_id, self.change = uid, message_id, change
 
 
 class CatchUp(Job[bool]):
     """Writes one chunk of what time has done to a queue. Its value says if more is due."""
 
-    __slots__ = ("key",)
+    __slots__ = ()
+    uid: int
 
-    def __init__(self, key: QueueKey) -> None:
-        self.key = key
+    def __init__(self, uid: int) -> None:
+        self.uid = uid
 
 
 def successor(old: Message, new: Message | None) -> Message | None:
     return new and replace(new, version=old.version + 1)
 
 
-def run_edits(tables: Tables, queues: Queues, jobs: list[Edit], now: float) -> None:
+def run_edits(tables: Tables, jobs: list[Edit], now: float) -> None:
     edits: defaultdict[tuple[int, str], list[Edit]] = defaultdict(list)
     for job in jobs:
-        if queue := queues.get(job.key):
-            edits[queue.uid, job.message_id].append(job)
-        else:
-            job.succeed(None)
+        edits[job.uid, job.message_id].append(job)
 
     swaps: list[Swap] = []
     results: list[tuple[Edit, Message | Exception | None]] = []
-    for stored in tables.load(edits) if edits else ():
+    for stored in tables.load(list(edits)):
         current = lifecycle.as_of(stored, now)
         if current is not stored:
             current = successor(stored, current)
@@ -76,11 +75,10 @@ def run_edits(tables: Tables, queues: Queues, jobs: list[Edit], now: float) -> N
             job.succeed(None)
 
 
-def run_catch_ups(tables: Tables, queues: Queues, jobs: list[CatchUp], now: float) -> None:
-    uids = {queues[job.key].uid for job in jobs if job.key in queues}
-    behind = catch_up(tables, uids, now)
+def run_catch_ups(tables: Tables, jobs: list[CatchUp], now: float) -> None:
+    behind = catch_up(tables, {job.uid for job in jobs}, now)
     for job in jobs:
-        job.succeed(job.key in queues and queues[job.key].uid in behind)
+        job.succeed(job.uid in behind)
 
 
 def catch_up(tables: Tables, uids: Collection[int], now: float) -> set[int]:

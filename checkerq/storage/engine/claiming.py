@@ -4,7 +4,7 @@ from collections import Counter, defaultdict, deque
 
 from msgspec.structs import replace
 
-from checkerq.model import ClaimRequest, Message, QueueKey
+from checkerq.model import ClaimRequest, Message
 from checkerq.storage import lifecycle
 from checkerq.storage.engine.batching import Job
 from checkerq.storage.engine.changing import Queues, catch_up
@@ -18,18 +18,18 @@ Lane = tuple[int, str]
 
 
 class Take(Job[list[Message]]):
-    __slots__ = ("key", "request")
+    __slots__ = ("request",)
+    uid: int
 
-    def __init__(self, key: QueueKey, request: ClaimRequest) -> None:
-        self.key, self.request = key, request
+    def __init__(self, uid: int, request: ClaimRequest) -> None:
+        self.uid, self.request = uid, request
 
 
 def run(tables: Tables, queues: Queues, jobs: list[Take], now: float) -> None:
     served: list[tuple[Take, list[Lane]]] = []
     demand: Counter[Lane] = Counter()
     for job in jobs:
-        queue = queues.get(job.key)
-        lanes = [(queue.uid, n) for n in queue.lanes if job.request.serves(n)] if queue else []
+        lanes = [(job.uid, name) for name in queues[job.uid].lanes if job.request.serves(name)]
         served.append((job, lanes))
         for lane in lanes:
             demand[lane] += job.request.limit

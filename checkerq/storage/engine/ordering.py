@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Iterable
 
 from checkerq.errors import Invalid
-from checkerq.model import Message, QueueKey
+from checkerq.model import Message
 from checkerq.storage.engine.tables import Line, QueueState, Tables
 
 MAX_LINES = 256
@@ -13,9 +13,13 @@ MAX_LINES = 256
 _BLOCK = (1 << 16) - 1
 
 
-def new_queue(key: QueueKey, now: float) -> QueueState:
+def new_uid() -> int:
+    return 1 + secrets.randbits(62)
+
+
+def new_queue(uid: int, now: float, fence: int) -> QueueState:
     # Starting from the time keeps a marker good when its queue is deleted and made again.
-    return QueueState(key, uid=secrets.randbits(63), last_sequence=int(now * 1000) << 20)
+    return QueueState(uid, last_sequence=int(now * 1000) << 20, fence=fence)
 
 
 def block_end(sequence: int) -> int:

@@ -5,31 +5,29 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from checkerq.errors import Invalid
-from checkerq.model import Message, QueueKey, Status
+from checkerq.model import Message, Status
 from checkerq.storage import lifecycle
 from checkerq.storage.engine import ordering
 from checkerq.storage.engine.batching import Job
-from checkerq.storage.engine.changing import successor
+from checkerq.storage.engine.changing import Queues, successor
 from checkerq.storage.engine.tables import QueueState, Raced, Tables
-
-NO_METADATA = b"{}"
 
 
 class Post(Job[list[Message]]):
-    __slots__ = ("key", "messages")
+    __slots__ = ("messages",)
+    uid: int
 
-    def __init__(self, key: QueueKey, messages: Sequence[Message]) -> None:
-        self.key, self.messages = key, messages
+    def __init__(self, uid: int, messages: Sequence[Message]) -> None:
+        self.uid, self.messages = uid, messages
 
 
-def run(tables: Tables, jobs: list[Post], now: float) -> None:
-    queues = _queues(tables, {job.key for job in jobs}, now)
-    posts = [(queues[job.key], message) for job in jobs for message in job.messages]
+def run(tables: Tables, queues: Queues, jobs: list[Post], now: float) -> None:
+    posts = [(queues[job.uid], message) for job in jobs for message in job.messages]
     earlier = _earlier(tables, posts, now)
     ranker = ordering.Ranker(tables, posts)
     fresh: list[Message] = []
     for job in jobs:
-        queue = queues[job.key]
+        queue = queues[job.uid]
         try:
             ranker.admit(queue, job.messages)
         except Invalid as error:
@@ -52,19 +50,12 @@ def run(tables: Tables, jobs: list[Post], now: float) -> None:
             stored.append(message)
         job.succeed(stored)
     # Writing the queue first makes concurrent posters take turns, in sequence order.
-    for queue in queues.values():
+    posted_to = [queues[uid] for uid in {job.uid for job in jobs}]
+    for queue in posted_to:
         queue.version += 1
-    tables.save_queues(list(queues.values()))
+    tables.save_queues(posted_to)
     if fresh:
         tables.insert(fresh)
-
-
-def _queues(tables: Tables, keys: set[QueueKey], now: float) -> dict[QueueKey, QueueState]:
-    queues = tables.queues(keys)
-    for key in keys - queues.keys():
-        queues[key] = ordering.new_queue(key, now)
-        tables.add_queue(queues[key], NO_METADATA)
-    return queues
 
 
 def _earlier(

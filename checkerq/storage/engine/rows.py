@@ -80,5 +80,7 @@ def queue_record(queue: QueueState) -> bytes:
     return _encode(queue)
 
 
-def to_queue(record: bytes) -> QueueState:
-    return _decode_queue(record)
+def to_queue(record: bytes, version: int, fence: int) -> QueueState:
+    queue = _decode_queue(record)
+    queue.version, queue.fence = version, fence
+    return queue

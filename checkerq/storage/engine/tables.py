@@ -1,16 +1,24 @@
 """What a database must do for the engine. Every method blocks, and runs off the event loop."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 
 from msgspec import Struct
 
-from checkerq.model import Message, Queue, QueueKey, Status
+from checkerq.model import Entry, Message, Status
+
+CATALOGUE = 0
+"""The scope of entries that belong to no queue."""
+UNFENCED, DROPPED = 0, -1
 
 
 class Raced(Exception):
     """Another writer got there first and nothing was written. The engine tries again."""
+
+
+class NotHere(Exception):
+    """The queue is not in this database, or is fenced off. Nothing was written."""
 
 
 class Line(Struct):
@@ -23,15 +31,16 @@ class Line(Struct):
 
 
 class QueueState(Struct):
-    """What the engine keeps for a queue besides its metadata."""
+    """What the engine keeps for a queue. Its name and metadata are in the catalogue."""
 
-    key: QueueKey
     uid: int
     last_sequence: int
     last_client: str = ""
     unowned_rank: int = 0
     lines: list[Line] = []
     version: int = 0
+    fence: int = UNFENCED
+    """UNFENCED, DROPPED, or the id of the move that has closed the queue to clients."""
 
     @property
     def lanes(self) -> set[str]:
@@ -48,14 +57,14 @@ ReadyScan = tuple[int, str, int]
 class Tables(ABC):
     """Stores records as given and finds them by index; it holds no rules.
 
-    A method that takes many things should make one round trip. Queues are named by uid
-    once they have been looked up.
+    A method that takes many things should make one round trip. Every write is durable by the
+    time that it, or its transaction, returns. Methods are called from several threads.
     """
 
     single_writer: bool
     """True if a transaction excludes all other writers, so that all writes can share one.
 
-    Otherwise only posts and queue changes use transactions, and `swap` must be safe alone.
+    Otherwise only posts use transactions, and every other write must be atomic by itself.
     """
 
     @abstractmethod
@@ -79,36 +88,67 @@ class Tables(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
-    @abstractmethod
-    def queues(self, keys: Collection[QueueKey]) -> dict[QueueKey, QueueState]: ...
+    def shortfalls(self) -> Mapping[str, str]:
+        """Which of "durable" and "atomic_batches" this database cannot offer, and why."""
+        return {}
 
     @abstractmethod
-    def queue_by_ref(self, project: str, ref: str) -> QueueKey | None: ...
+    def queues(self, uids: Collection[int]) -> dict[int, QueueState]:
+        """Fenced and dropped ones too."""
 
     @abstractmethod
-    def metadata(self, key: QueueKey) -> bytes | None: ...
+    def put_queue(self, queue: QueueState) -> None:
+        """Insert the queue, or overwrite it."""
 
     @abstractmethod
-    def list_queues(self, project: str, after: str, limit: int) -> list[Queue]: ...
+    def save_queues(self, queues: Sequence[QueueState]) -> None:
+        """Write each queue over its previous version, leaving its fence, or raise `Raced`."""
 
     @abstractmethod
-    def add_queue(self, queue: QueueState, metadata: bytes) -> None:
-        """Raises `Raced` if the queue exists."""
+    def set_fence(self, uid: int, expected: int, fence: int) -> bool:
+        """If the fence is as expected, change it and advance the queue's version."""
 
     @abstractmethod
-    def save_queues(self, queues: Sequence[QueueState], metadata: bytes | None = None) -> None:
-        """Write each queue over its previous version, or raise `Raced`."""
+    def dropped_queue(self) -> int | None:
+        """Any one queue whose fence is DROPPED."""
 
     @abstractmethod
-    def drop_queue(self, queue: QueueState) -> None:
-        """Remove the queue, and leave its messages for `purge`."""
+    def purge(self, uid: int, limit: int) -> None:
+        """Remove up to `limit` of the queue's messages or entries; when none is left, the queue."""
 
     @abstractmethod
-    def purge(self, limit: int) -> bool:
-        """Remove up to `limit` messages of dropped queues. True if there may be more."""
+    def entries(self, scope: int, kind: str, keys: Collection[str]) -> list[Entry]: ...
+
+    @abstractmethod
+    def entry_range(
+        self, scope: int, kind: str, after: str, before: str, limit: int
+    ) -> list[Entry]:
+        """Entries with keys strictly between the two, in code point order."""
+
+    @abstractmethod
+    def entries_by_alias(self, kind: str, alias: str) -> list[Entry]: ...
+
+    @abstractmethod
+    def entry_group(self, kind: str, group: str, after: str, limit: int) -> list[Entry]:
+        """The catalogue's entries in a group, in key order."""
+
+    @abstractmethod
+    def due_entries(self, kind: str, now: float, limit: int) -> list[Entry]:
+        """In any scope, earliest first."""
+
+    @abstractmethod
+    def entry_versions(self, scope: int) -> dict[tuple[str, str], int]:
+        """The version of each (kind, key)."""
+
+    @abstractmethod
+    def swap_entry(self, old: Entry | None, new: Entry | None) -> None:
+        """Insert, replace or remove an entry. Raises `Raced` unless `old` is what is stored."""
 
     @abstractmethod
     def insert(self, messages: Sequence[Message]) -> None: ...
+
+    @abstractmethod
+    def erase(self, uid: int, ids: Collection[str]) -> None: ...
 
     @abstractmethod
     def swap(self, swaps: Sequence[Swap]) -> set[str]:
@@ -120,6 +160,10 @@ class Tables(ABC):
 
     @abstractmethod
     def versions(self, wanted: Collection[tuple[int, str]]) -> dict[str, int]: ...
+
+    @abstractmethod
+    def version_page(self, uid: int, after: str, limit: int) -> dict[str, int]:
+        """The versions of the first messages whose ids follow `after`."""
 
     @abstractmethod
     def ready(self, scans: Sequence[ReadyScan]) -> list[Message]:
@@ -134,8 +178,8 @@ class Tables(ABC):
         """For each queue, up to `limit` messages with `lifecycle.due_at` <= now, earliest first."""
 
     @abstractmethod
-    def queues_with_due(self, now: float, uids: Collection[int] | None = None) -> list[QueueKey]:
-        """The queues, of these or of all, for which `due` would find something."""
+    def queues_with_due(self, now: float, uids: Collection[int] | None = None) -> list[int]:
+        """The unfenced queues, of these or of all, for which `due` would find something."""
 
     @abstractmethod
     def page(self, uid: int, statuses: Sequence[Status], after: int, limit: int) -> list[Message]:
@@ -146,7 +190,7 @@ class Tables(ABC):
 
     @abstractmethod
     def count(self, uid: int | None, status: Status, limit: int | None) -> int:
-        """Counts in one queue or in all, and stops at `limit`."""
+        """Counts in one queue or in all unfenced ones, and stops at `limit`."""
 
     @abstractmethod
     def count_ahead(self, message: Message, lane: str, limit: int | None) -> int:
@@ -161,7 +205,7 @@ class Tables(ABC):
 
     @abstractmethod
     def by_supersede_key(self, project: str, key: str) -> list[Message]:
-        """Open messages only; those of dropped queues may be among them."""
+        """Open messages only."""
 
     @abstractmethod
     def head_rank(self, uid: int, line: Line) -> int | None:

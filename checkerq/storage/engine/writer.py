@@ -1,30 +1,37 @@
 """Runs all writes, a group at a time, and keeps one job's failure from the others."""
 
 import asyncio
+import time
 from collections import defaultdict
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Collection
+from contextlib import nullcontext, suppress
 from typing import Any, TypeVar
 
 from checkerq.clock import Clock
 from checkerq.errors import BadSetting, Unavailable
 from checkerq.storage.engine import changing, claiming, posting
-from checkerq.storage.engine.batching import Batcher, Job
-from checkerq.storage.engine.changing import CatchUp, Edit
+from checkerq.storage.engine.batching import Batcher, Job, overdue
+from checkerq.storage.engine.changing import CatchUp, Edit, Queues
 from checkerq.storage.engine.claiming import Take
 from checkerq.storage.engine.posting import Post
-from checkerq.storage.engine.tables import Raced, Tables
+from checkerq.storage.engine.tables import UNFENCED, NotHere, Raced, Tables
 
 T = TypeVar("T")
 
+FENCE_SECONDS = 0.5
+"""How long a fence takes to hold where writers do not exclude each other.
+
+A group that saw its queues open has this long to write. A slower one looks again afterwards.
+"""
+
 
 class Call(Job[T]):
-    """A rare write, such as a change to a queue, that is not worth merging."""
+    """A write that is not worth merging. It must be safe to run again until it returns."""
 
     __slots__ = ("function",)
 
-    def __init__(self, function: Callable[[], T]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[[], T], uid: int | None = None) -> None:
+        self.function, self.uid = function, uid
 
 
 class Writer:
@@ -59,8 +66,8 @@ class Writer:
                     self._run([job])
 
     def _attempt(self, jobs: list[Job[Any]]) -> None:
-        tables = self._tables
-        atomic = tables.single_writer or isinstance(jobs[0], Post | Call)
+        tables, started = self._tables, time.monotonic()
+        atomic = tables.single_writer or isinstance(jobs[0], Post)
         try:
             with tables.connection(), tables.transaction() if atomic else nullcontext():
                 self._apply(jobs, self._clock())
@@ -69,19 +76,43 @@ class Writer:
                 for job in jobs:
                     job.decided = False
             raise
+        finally:
+            if not tables.single_writer and time.monotonic() - started > FENCE_SECONDS:
+                self._doubt_fenced([job for job in jobs if job.decided and not job.error])
 
     def _apply(self, jobs: list[Job[Any]], now: float) -> None:
         tables = self._tables
+        queues = open_queues(tables, {job.uid for job in jobs if job.uid})
         kinds: defaultdict[type, list[Any]] = defaultdict(list)
         for job in jobs:
-            kinds[type(job)].append(job)
+            if job.uid and job.uid not in queues:
+                job.fail(NotHere())
+            else:
+                kinds[type(job)].append(job)
         # Posts and releases go before claims, which can then be served from them.
-        for call in kinds[Call]:
-            call.succeed(call.function())
-        if kinds[Post]:
-            posting.run(tables, kinds[Post], now)
-        if keys := {job.key for kind in (Edit, CatchUp, Take) for job in kinds[kind]}:
-            queues = tables.queues(keys)
-            changing.run_edits(tables, queues, kinds[Edit], now)
-            changing.run_catch_ups(tables, queues, kinds[CatchUp], now)
+        if Post in kinds:
+            posting.run(tables, queues, kinds[Post], now)
+        if Edit in kinds:
+            changing.run_edits(tables, kinds[Edit], now)
+        if CatchUp in kinds:
+            changing.run_catch_ups(tables, kinds[CatchUp], now)
+        if Take in kinds:
             claiming.run(tables, queues, kinds[Take], now)
+        # Last, because these may fence a queue that the others took to be open.
+        for call in kinds[Call]:
+            with suppress(Raced):
+                call.succeed(call.function())
+
+    def _doubt_fenced(self, jobs: list[Job[Any]]) -> None:
+        """A move may have copied these queues before the writes landed."""
+        still_open: Queues = {}
+        with suppress(Unavailable), self._tables.connection():
+            still_open = open_queues(self._tables, {job.uid for job in jobs if job.uid})
+        for job in jobs:
+            if job.uid and job.uid not in still_open:
+                job.fail(overdue())
+
+
+def open_queues(tables: Tables, uids: Collection[int]) -> Queues:
+    found = tables.queues(uids) if uids else {}
+    return {uid: queue for uid, queue in found.items() if queue.fence == UNFENCED}

@@ -4,15 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from checkerq.clock import Clock
 from checkerq.errors import BadSetting, quoted
-from checkerq.storage.base import Store
-from checkerq.storage.engine import Engine
 from checkerq.storage.sqlite.database import Database
 from checkerq.storage.sqlite.tables import SqliteTables
 
 
-def open_store(uri: str, options: Mapping[str, object], clock: Clock) -> Store:
+def open_tables(uri: str, options: Mapping[str, object]) -> SqliteTables:
     parts = urlsplit(uri)
     path = unquote(parts.path)
     if parts.netloc or not path.strip("/") or "\0" in path or path.endswith(":memory:"):
@@ -24,4 +21,4 @@ def open_store(uri: str, options: Mapping[str, object], clock: Clock) -> Store:
     if synchronous not in ("full", "normal"):
         raise BadSetting("The SQLite option synchronous must be full or normal.")
     database = Database(Path("/", path.lstrip("/")), durable=synchronous == "full")
-    return Engine(SqliteTables(database), clock)
+    return SqliteTables(database)

@@ -28,7 +28,7 @@ _MAX_IDLE_WAL_BYTES = 64 << 20
 
 class Database:
     def __init__(self, path: Path, *, durable: bool) -> None:
-        self._path, self._durable = path, durable
+        self._path, self.durable = path, durable
         self._local = threading.local()
         self._opened: list[sqlite3.Connection] = []
 
@@ -92,9 +92,9 @@ class Database:
             self._path, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False
         )
         try:
-            db.execute(f"PRAGMA synchronous = {'FULL' if self._durable else 'NORMAL'}")
+            db.execute(f"PRAGMA synchronous = {'FULL' if self.durable else 'NORMAL'}")
             # On macOS a plain fsync leaves data in the drive's cache.
-            db.execute(f"PRAGMA fullfsync = {int(self._durable)}")
+            db.execute(f"PRAGMA fullfsync = {int(self.durable)}")
             db.execute(f"PRAGMA journal_size_limit = {_MAX_IDLE_WAL_BYTES}")
             if not schema.is_current(db, str(self._path)):
                 with self._write_lock():

@@ -1,14 +1,23 @@
 """The engine's table operations in SQL. Queries name their index, so no plan can drift."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
 import msgspec
+from msgspec.structs import astuple
 
-from checkerq.model import Message, Queue, QueueKey, Status
+from checkerq.model import Entry, Message, Status
 from checkerq.storage.engine import rows
-from checkerq.storage.engine.tables import Line, QueueState, ReadyScan, Swap, Tables
+from checkerq.storage.engine.tables import (
+    DROPPED,
+    UNFENCED,
+    Line,
+    QueueState,
+    ReadyScan,
+    Swap,
+    Tables,
+)
 from checkerq.storage.sqlite.database import Database
 
 _COLUMNS = rows.Fixed._fields + rows.Varying._fields
@@ -17,6 +26,8 @@ _UPDATE = (
     f"UPDATE messages SET {', '.join(f'{column} = ?' for column in rows.Varying._fields)}"
     " WHERE queue_uid = ? AND id = ?"
 )
+_DELETE = "DELETE FROM messages WHERE queue_uid = ? AND id = ?"
+_ENTRY = ", ".join(f'"{column}"' for column in Entry.__struct_fields__)
 _READY = "messages INDEXED BY by_turn WHERE status = 'ready' AND queue_uid = ? AND lane = ?"
 _NO_LIMIT = -1
 
@@ -42,72 +53,92 @@ class SqliteTables(Tables):
     def close(self) -> None:
         self._database.close()
 
-    def queues(self, keys: Collection[QueueKey]) -> dict[QueueKey, QueueState]:
-        sql = "SELECT record FROM queues WHERE project = ? AND name = ?"
-        records = ((key, self._value(sql, key.project, key.name)) for key in keys)
-        return {key: rows.to_queue(record) for key, record in records if record}
+    def shortfalls(self) -> Mapping[str, str]:
+        risk = "With synchronous=normal, a power cut can lose acknowledged writes."
+        return {} if self._database.durable else {"durable": risk}
 
-    def queue_by_ref(self, project: str, ref: str) -> QueueKey | None:
-        name = self._value("SELECT name FROM queues WHERE project = ? AND ref = ?", project, ref)
-        return None if name is None else QueueKey(project, name)
-
-    def metadata(self, key: QueueKey) -> bytes | None:
-        metadata: bytes | None = self._value(
-            "SELECT metadata FROM queues JOIN queue_metadata USING (uid)"
-            " WHERE project = ? AND name = ?",
-            *(key.project, key.name),
-        )
-        return metadata
-
-    def list_queues(self, project: str, after: str, limit: int) -> list[Queue]:
+    def queues(self, uids: Collection[int]) -> dict[int, QueueState]:
         found = self._rows(
-            "SELECT name, metadata FROM queues JOIN queue_metadata USING (uid)"
-            " WHERE project = ? AND name > ? ORDER BY name LIMIT ?",
-            *(project, after, limit),
+            "SELECT uid, record, version, fence FROM queues"
+            " WHERE uid IN (SELECT value FROM json_each(?))",
+            _json(uids),
         )
-        return [Queue(QueueKey(project, name), metadata) for name, metadata in found]
+        return {uid: rows.to_queue(*row) for uid, *row in found}
 
-    def add_queue(self, queue: QueueState, metadata: bytes) -> None:
-        key = queue.key
-        self._rows(
-            "INSERT INTO queues (uid, project, name, ref, record) VALUES (?, ?, ?, ?, ?)",
-            *(queue.uid, key.project, key.name, key.ref, rows.queue_record(queue)),
+    def put_queue(self, queue: QueueState) -> None:
+        values = (queue.uid, queue.version, queue.fence, rows.queue_record(queue))
+        self._rows("INSERT OR REPLACE INTO queues VALUES (?, ?, ?, ?)", *values)
+
+    def save_queues(self, queues: Sequence[QueueState]) -> None:
+        records = [(rows.queue_record(queue), queue.version, queue.uid) for queue in queues]
+        self._each("UPDATE queues SET record = ?, version = ? WHERE uid = ?", records)
+
+    def set_fence(self, uid: int, expected: int, fence: int) -> bool:
+        sql = "UPDATE queues SET fence = ?, version = version + 1 WHERE uid = ? AND fence = ?"
+        return self._changed(sql, fence, uid, expected) == 1
+
+    def dropped_queue(self) -> int | None:
+        uid: int | None = self._value(f"SELECT uid FROM queues WHERE fence = {DROPPED} LIMIT 1")
+        return uid
+
+    def purge(self, uid: int, limit: int) -> None:
+        for table, column in (("messages", "queue_uid"), ("entries", "scope")):
+            some = f"SELECT rowid FROM {table} WHERE {column} = ? LIMIT ?"
+            if self._changed(f"DELETE FROM {table} WHERE rowid IN ({some})", uid, limit):
+                return
+        self._rows("DELETE FROM queues WHERE uid = ?", uid)
+
+    def entries(self, scope: int, kind: str, keys: Collection[str]) -> list[Entry]:
+        search = "entry_by_key WHERE scope = ? AND kind = ? AND key = ?"
+        return [entry for key in keys for entry in self._entries(search, scope, kind, key)]
+
+    def entry_range(
+        self, scope: int, kind: str, after: str, before: str, limit: int
+    ) -> list[Entry]:
+        return self._entries(
+            "entry_by_key WHERE scope = ? AND kind = ? AND key > ? AND key < ?"
+            " ORDER BY key LIMIT ?",
+            *(scope, kind, after, before, limit),
         )
-        self._rows("INSERT INTO queue_metadata VALUES (?, ?)", queue.uid, metadata)
 
-    def save_queues(self, queues: Sequence[QueueState], metadata: bytes | None = None) -> None:
-        records = [(rows.queue_record(queue), queue.uid) for queue in queues]
-        self._each("UPDATE queues SET record = ? WHERE uid = ?", records)
-        if metadata is not None:
-            sql = "UPDATE queue_metadata SET metadata = ? WHERE uid = ?"
-            self._each(sql, [(metadata, queue.uid) for queue in queues])
+    def entries_by_alias(self, kind: str, alias: str) -> list[Entry]:
+        return self._entries("entry_by_alias WHERE kind = ? AND alias = ?", kind, alias)
 
-    def drop_queue(self, queue: QueueState) -> None:
-        self._rows("DELETE FROM queues WHERE uid = ?", queue.uid)
-        self._rows("DELETE FROM queue_metadata WHERE uid = ?", queue.uid)
-        self._rows("INSERT INTO dropped_queues VALUES (?)", queue.uid)
-
-    def purge(self, limit: int) -> bool:
-        uid = self._value("SELECT uid FROM dropped_queues LIMIT 1")
-        if uid is None:
-            return False
-        removed = self._database.db.execute(
-            "DELETE FROM messages WHERE rowid IN"
-            " (SELECT rowid FROM messages INDEXED BY by_id WHERE queue_uid = ? LIMIT ?)",
-            (uid, limit),
+    def entry_group(self, kind: str, group: str, after: str, limit: int) -> list[Entry]:
+        return self._entries(
+            'entry_by_group WHERE kind = ? AND "group" = ? AND key > ? ORDER BY key LIMIT ?',
+            *(kind, group, after, limit),
         )
-        if removed.rowcount < limit:
-            self._rows("DELETE FROM dropped_queues WHERE uid = ?", uid)
-        return True
+
+    def due_entries(self, kind: str, now: float, limit: int) -> list[Entry]:
+        search = "entry_by_due WHERE kind = ? AND due_at <= ? ORDER BY due_at LIMIT ?"
+        return self._entries(search, kind, now, limit)
+
+    def entry_versions(self, scope: int) -> dict[tuple[str, str], int]:
+        found = self._rows("SELECT kind, key, version FROM entries WHERE scope = ?", scope)
+        return {(kind, key): version for kind, key, version in found}
+
+    def swap_entry(self, old: Entry | None, new: Entry | None) -> None:
+        if new is not None:
+            places = ", ".join("?" * len(Entry.__struct_fields__))
+            self._rows(
+                f"INSERT OR REPLACE INTO entries ({_ENTRY}) VALUES ({places})", *astuple(new)
+            )
+        elif old is not None:
+            sql = "DELETE FROM entries WHERE scope = ? AND kind = ? AND key = ?"
+            self._rows(sql, old.scope, old.kind, old.key)
 
     def insert(self, messages: Sequence[Message]) -> None:
         self._each(_INSERT, [rows.fixed(message) + rows.varying(message) for message in messages])
+
+    def erase(self, uid: int, ids: Collection[str]) -> None:
+        self._each(_DELETE, [(uid, message_id) for message_id in ids])
 
     def swap(self, swaps: Sequence[Swap]) -> set[str]:
         if changed := [(*rows.varying(new), old.queue_uid, old.id) for old, new in swaps if new]:
             self._each(_UPDATE, changed)
         if removed := [(old.queue_uid, old.id) for old, new in swaps if new is None]:
-            self._each("DELETE FROM messages WHERE queue_uid = ? AND id = ?", removed)
+            self._each(_DELETE, removed)
         # The transaction that read these messages still excludes every other writer.
         return set()
 
@@ -124,6 +155,15 @@ class SqliteTables(Tables):
             )
         )
 
+    def version_page(self, uid: int, after: str, limit: int) -> dict[str, int]:
+        # One row, because each row fetched hands the interpreter to the event loop and back.
+        page = self._value(
+            "SELECT json_group_object(id, version) FROM (SELECT id, version FROM messages"
+            " INDEXED BY by_id WHERE queue_uid = ? AND id > ? ORDER BY id LIMIT ?)",
+            *(uid, after, limit),
+        )
+        return msgspec.json.decode(page, type=dict[str, int])
+
     def ready(self, scans: Sequence[ReadyScan]) -> list[Message]:
         return self._messages(f"{_READY} ORDER BY priority DESC, rank, sequence LIMIT ?", scans)
 
@@ -137,18 +177,15 @@ class SqliteTables(Tables):
             [(uid, now, limit) for uid in uids],
         )
 
-    def queues_with_due(self, now: float, uids: Collection[int] | None = None) -> list[QueueKey]:
+    def queues_with_due(self, now: float, uids: Collection[int] | None = None) -> list[int]:
         sql = (
-            "SELECT project, name FROM queues WHERE EXISTS"
+            f"SELECT uid FROM queues WHERE fence = {UNFENCED} AND EXISTS"
             " (SELECT 1 FROM messages INDEXED BY by_due WHERE queue_uid = uid AND due_at <= ?)"
         )
         if uids is None:
-            found = self._rows(sql, now)
-        else:
-            found = self._rows(
-                f"{sql} AND uid IN (SELECT value FROM json_each(?))", now, _json(uids)
-            )
-        return [QueueKey(project, name) for project, name in found]
+            return [uid for (uid,) in self._rows(sql, now)]
+        among = f"{sql} AND uid IN (SELECT value FROM json_each(?))"
+        return [uid for (uid,) in self._rows(among, now, _json(uids))]
 
     def page(self, uid: int, statuses: Sequence[Status], after: int, limit: int) -> list[Message]:
         return self._merged(uid, statuses, after, "ASC", limit)
@@ -159,7 +196,8 @@ class SqliteTables(Tables):
     def count(self, uid: int | None, status: Status, limit: int | None) -> int:
         source = "messages INDEXED BY by_status WHERE status = ? AND queue_uid"
         if uid is None:
-            return self._count(f"{source} IN (SELECT uid FROM queues)", limit, status)
+            unfenced = f"SELECT uid FROM queues WHERE fence = {UNFENCED}"
+            return self._count(f"{source} IN ({unfenced})", limit, status)
         return self._count(f"{source} = ?", limit, status, uid)
 
     def count_ahead(self, message: Message, lane: str, limit: int | None) -> int:
@@ -223,6 +261,13 @@ class SqliteTables(Tables):
     def _messages(self, source: str, searches: Iterable[Sequence[object]]) -> list[Message]:
         sql, execute = f"SELECT record, body FROM {source}", self._database.db.execute
         return [rows.to_message(*row) for search in searches for row in execute(sql, search)]
+
+    def _entries(self, search: str, *values: object) -> list[Entry]:
+        found = self._rows(f"SELECT {_ENTRY} FROM entries INDEXED BY {search}", *values)
+        return [Entry(*row) for row in found]
+
+    def _changed(self, sql: str, *values: object) -> int:
+        return self._database.db.execute(sql, values).rowcount
 
     def _count(self, source: str, limit: int | None, *values: object) -> int:
         sql = f"SELECT count(*) FROM (SELECT 1 FROM {source} LIMIT ?)"

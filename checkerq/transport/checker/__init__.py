@@ -7,11 +7,12 @@ from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.grading import Grader
 from checkerq.transport.checker import paths
-from checkerq.transport.checker.api import MEDIA_TYPES, Api
+from checkerq.transport.checker.api import Api
 from checkerq.transport.checker.leases import Leases
 from checkerq.transport.checker.queues import Queues
 from checkerq.transport.checker.submissions import Submissions
 from checkerq.transport.home import send_home
+from checkerq.transport.jsonapi import MEDIA_TYPES
 from checkerq.transport.refusals import STATUSES
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Protocol, Route

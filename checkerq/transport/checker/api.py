@@ -3,57 +3,26 @@
 from typing import Any
 
 import msgspec
-from falcon.asgi import Response
 
 from checkerq.config import Config
 from checkerq.core import Core
-from checkerq.errors import UnsupportedMedia, quoted
 from checkerq.grading import Grader, requirements, view
-from checkerq.model import Encoding, Message, QueueKey
+from checkerq.model import Message, QueueKey
 from checkerq.transport.checker import paths
+from checkerq.transport.jsonapi import JsonApi
 from checkerq.transport.query import Query, default
-from checkerq.transport.request import Request, media_type, preferred
+from checkerq.transport.request import Request
 from checkerq.validation import number
 
-MEDIA_TYPES = ("application/json", "application/vnd.edx.xqueue+json")
 
-_split = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
-
-
-class Api:
+class Api(JsonApi):
     def __init__(self, core: Core, grader: Grader, config: Config) -> None:
-        self.core, self.grader, self.config = core, grader, config
+        super().__init__(core, config)
+        self.grader = grader
         self.wait = Query(wait=default(number(0, config.limits.max_wait), 0))
-
-    def key(self, req: Request, queue_name: str) -> QueueKey:
-        return QueueKey(req.principal.project, paths.queue_name(queue_name))
 
     async def locate(self, req: Request, submission_id: str) -> QueueKey:
         return await self.grader.submissions.locate(req.principal.project, submission_id)
-
-    async def body(self, req: Request, limit: int | None = None) -> tuple[bytes, Any]:
-        """The body as bytes and as a value. An empty one is (b"", {})."""
-        limits = self.config.limits
-        limit, media = limit or limits.max_metadata_bytes, media_type(req.content_type)
-        if not media or media in MEDIA_TYPES:
-            return await req.document(Encoding.JSON, limit, limits.max_nesting)
-        # Only reading it shows whether a chunked body is empty.
-        if await req.read(limit):
-            raise UnsupportedMedia(
-                f"Content-Type must be {' or '.join(MEDIA_TYPES)}, not {quoted(media)}."
-            )
-        return b"", {}
-
-
-def raw_field(data: bytes, name: str) -> bytes:
-    """One field of a JSON object, exactly as it was sent."""
-    return bytes(_split(data)[name])
-
-
-def reply(req: Request, resp: Response, document: object, status: int = 200) -> None:
-    resp.status = status
-    resp.content_type = preferred(req.raw.get(b"accept"), MEDIA_TYPES)
-    resp.data = msgspec.json.encode(document)
 
 
 def render(base_url: str, message: Message) -> dict[str, Any]:

@@ -11,7 +11,8 @@ from checkerq.grading.leases import Holding, LeaseRequest
 from checkerq.grading.submissions import Document
 from checkerq.model import Status
 from checkerq.transport.checker import paths
-from checkerq.transport.checker.api import Api, raw_field, render, reply
+from checkerq.transport.checker.api import Api, render
+from checkerq.transport.jsonapi import raw_field, reply
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route
 from checkerq.validation import Schema, fields, integer, number, or_null, text
@@ -65,8 +66,7 @@ class Leases:
 
     async def lease(self, req: Request, resp: Response, queue_name: str) -> None:
         key = self._api.key(req, queue_name)
-        _, given = await self._api.body(req)
-        self._lease.check(given)
+        given = await self._api.checked(req, self._lease)
         request = LeaseRequest(
             account=req.principal.account,
             checker=given.get("checker") or "",

@@ -1,9 +1,7 @@
 """Paths and URLs. A queue's name may hold slashes, so a route's suffix is read from the right."""
 
-from functools import lru_cache
-
-from checkerq.core.names import check_queue_name, split_queue_path
-from checkerq.transport.request import path_segment, path_text
+from checkerq.core.names import split_queue_path
+from checkerq.transport.request import path_segment
 
 PREFIX = "/checker/v1"
 QUEUE = f"{PREFIX}/queue/{{queue_name}}"
@@ -18,11 +16,6 @@ def normalise(path: str) -> str:
         return path
     name, suffix = split_queue_path(path.removeprefix(_QUEUES))
     return _QUEUES + name.replace("/", "%2F") + suffix
-
-
-@lru_cache(maxsize=4096)
-def queue_name(segment: str) -> str:
-    return check_queue_name(path_text(segment, "The queue name"))
 
 
 def queue_url(base_url: str, name: str) -> str:

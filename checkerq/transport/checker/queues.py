@@ -3,7 +3,8 @@
 from falcon.asgi import Response
 
 from checkerq.transport.checker import paths
-from checkerq.transport.checker.api import Api, reply
+from checkerq.transport.checker.api import Api
+from checkerq.transport.jsonapi import reply
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route
 

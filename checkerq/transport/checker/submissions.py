@@ -5,7 +5,8 @@ from falcon.asgi import Response
 from checkerq.grading import requirements
 from checkerq.grading.submissions import Document, NewSubmission
 from checkerq.transport.checker import paths
-from checkerq.transport.checker.api import Api, raw_field, render, reply
+from checkerq.transport.checker.api import Api, render
+from checkerq.transport.jsonapi import raw_field, reply
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route
 from checkerq.validation import Schema, fields, integer, or_null, text

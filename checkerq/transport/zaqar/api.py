@@ -1,7 +1,7 @@
 """What the resources of one API version share: names, bodies, replies and links."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 from urllib.parse import quote, urlencode
@@ -12,12 +12,12 @@ from falcon.asgi import Response
 from checkerq import documents
 from checkerq.config import Config
 from checkerq.core import Core
-from checkerq.core.names import check_queue_name
+from checkerq.core.names import MAX_QUEUE_NAME
 from checkerq.errors import Invalid, quoted
 from checkerq.model import Encoding, Message, QueueKey
-from checkerq.transport.query import default
-from checkerq.transport.request import Request, media_type, path_segment, path_text, preferred
-from checkerq.validation import Definition, Schema, integer
+from checkerq.transport.query import BOOLEAN, Query, default
+from checkerq.transport.request import Request, media_type, path_segment, preferred, queue_name_in
+from checkerq.validation import Definition, Schema, integer, text
 
 MEDIA_TYPES = {Encoding.JSON: "application/json", Encoding.MSGPACK: "application/x-msgpack"}
 
@@ -33,17 +33,16 @@ class Api:
 
     def key(self, req: Request, queue_name: str) -> QueueKey:
         client_id(req)
-        return QueueKey(req.principal.project, _queue_name(queue_name))
+        return QueueKey(req.principal.project, queue_name_in(queue_name))
 
     async def creatable_key(self, req: Request, queue_name: str) -> QueueKey:
         """A queue that another protocol made can be used here, whatever its name."""
         key, longest = self.key(req, queue_name), self.limits.max_queue_name_length
-        allowed = len(key.name) <= longest and _SPEC_NAME.fullmatch(key.name)
-        if not allowed and await self.core.queues.get(key) is None:
-            raise Invalid(
-                f"queue_name must be 1 to {longest} ASCII letters, digits, underscores and "
-                f"hyphens, not {quoted(key.name)}."
-            )
+        try:
+            spec_name(key.name, "queue_name", longest)
+        except Invalid:
+            if await self.core.queues.get(key) is None:
+                raise
         return key
 
     async def body(
@@ -56,8 +55,19 @@ class Api:
         schema.check(value)
         return data, value
 
+    async def json_body(self, req: Request, schema: Schema) -> Any:
+        """The checked body, as JSON would have given it."""
+        data, _ = await self.body(req, schema)
+        return msgspec.json.decode(
+            documents.convert(data, body_encoding(req), Encoding.JSON) if data else b"{}"
+        )
+
     def page_size(self, most: int) -> Definition:
         return default(integer(1, most), min(self.limits.default_page_size, most))
+
+    def name_paging(self) -> Query:
+        limit = self.page_size(self.limits.max_queues_per_page)
+        return Query(marker=text(MAX_QUEUE_NAME), limit=limit, detailed=default(BOOLEAN, False))
 
     def queue_href(self, key: QueueKey) -> str:
         return f"{self.prefix}/queues/{path_segment(key.name)}"
@@ -101,6 +111,19 @@ def next_links(path: str, query: Mapping[str, Any], marker: str | None) -> list[
     return [{"rel": "next", "href": f"{path}?{urlencode(words, quote_via=quote)}"}]
 
 
+def spec_name(name: str, what: str, longest: int = 64) -> str:
+    if len(name) > longest or not _SPEC_NAME.fullmatch(name):
+        raise Invalid(
+            f"{what} must be 1 to {longest} ASCII letters, digits, underscores and hyphens, "
+            f"not {quoted(name)}."
+        )
+    return name
+
+
+def page_of(names: Iterable[str], query: Mapping[str, Any]) -> list[str]:
+    return sorted(name for name in names if name > query.get("marker", ""))[: query["limit"]]
+
+
 def age(since: float, now: float) -> int:
     return max(0, int(now - since))
 
@@ -133,8 +156,3 @@ def _wanted(accept: bytes | None) -> Encoding:
     """JSON unless MessagePack is preferred. Never 406, which clients take for success."""
     best = preferred(accept, (MEDIA_TYPES[Encoding.JSON], *_MSGPACK_TYPES))
     return Encoding.MSGPACK if best in _MSGPACK_TYPES else Encoding.JSON
-
-
-@lru_cache(maxsize=4096)
-def _queue_name(segment: str) -> str:
-    return check_queue_name(path_text(segment, "queue_name"))

@@ -18,7 +18,15 @@ class Health:
 
     def routes(self) -> list[Route]:
         return [
-            Route(method, f"{self._api.prefix}/{rel}", responder, f"{rel}.get", rel, tenant=False)
+            Route(
+                method,
+                f"{self._api.prefix}/{rel}",
+                responder,
+                f"{rel}.get",
+                rel,
+                tenant=False,
+                admin=rel == "health",
+            )
             for rel, responder in (("ping", self.ping), ("health", self.get))
             for method in ("GET", "HEAD")
         ]
@@ -45,6 +53,7 @@ def _render(pool: PoolHealth) -> dict[str, Any]:
     return {
         "storage_reachable": True,
         "message_volume": render_volume(pool.volume),
+        **({"warnings": list(pool.shortfalls.values())} if pool.shortfalls else {}),
         "operation_status": {
             name: {"seconds": probe.seconds, "ref": probe.ref, "succeeded": probe.succeeded}
             for name, probe in pool.operations.items()

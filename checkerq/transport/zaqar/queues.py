@@ -6,11 +6,9 @@ from typing import Any
 from falcon.asgi import Response
 
 from checkerq import documents
-from checkerq.core.names import MAX_QUEUE_NAME
-from checkerq.core.queues import NO_METADATA
 from checkerq.grading.policy import policy_fields
 from checkerq.model import Encoding, Message
-from checkerq.transport.query import BOOLEAN, Query, default
+from checkerq.storage.pooling.placement import NO_METADATA
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route
 from checkerq.transport.zaqar.api import (
@@ -23,19 +21,15 @@ from checkerq.transport.zaqar.api import (
     reply,
 )
 from checkerq.transport.zaqar.health import render_volume
-from checkerq.validation import Schema, fields, text
+from checkerq.validation import Schema, fields, or_null, text
 
 
 class Queues:
     def __init__(self, api: Api) -> None:
         self._api, self._queues = api, api.core.queues
-        self._paging = Query(
-            marker=text(MAX_QUEUE_NAME),
-            limit=api.page_size(api.limits.max_queues_per_page),
-            detailed=default(BOOLEAN, False),
-        )
+        self._paging = api.name_paging()
         reserved = {f"_{name}": rule for name, rule in policy_fields(api.config.grading).items()}
-        self._metadata = Schema(fields(reserved))
+        self._metadata = Schema(fields({**reserved, "_flavor": or_null(text(64))}))
 
     def routes(self) -> list[Route]:
         queues = f"{self._api.prefix}/queues"

@@ -81,7 +81,7 @@ async def test_a_queue_made_again_holds_nothing_of_the_old_one(nodes):
     while await other.store.sweep():
         pass
     assert bodies(await one.page()) == ["new"]
-    assert (await one.store.volume()).total == 1
+    assert (await one.store.connections.home.volume()).total == 1
 
 
 async def test_a_marker_outlives_its_queue(store, queue, clock):

@@ -5,6 +5,7 @@ from contextlib import closing
 import pytest
 
 from checkerq.errors import BadSetting, Unavailable
+from checkerq.model import QueueKey
 from checkerq.storage import open_store
 from checkerq.storage.sqlite import schema
 from checkerq.storage.sqlite.database import Database
@@ -27,7 +28,7 @@ async def test_commits_are_synced_unless_the_uri_says_otherwise(
         return transaction(self)
 
     monkeypatch.setattr(Database, "transaction", watched)
-    await connect(store_uri + query).sweep()
+    await connect(store_uri + query).delete_queue(QueueKey("a", "b"))
     assert set(seen) == {("wal", level)}
 
 
@@ -68,7 +69,7 @@ async def test_a_deleted_queues_rows_are_purged(store, queue, path):
     await store.delete_queue(queue.key)
     while await store.sweep():
         pass
-    for table in ("messages", "queues", "queue_metadata", "dropped_queues"):
+    for table in ("messages", "queues", "entries"):
         assert sql(path, f"SELECT count(*) FROM {table}") == [(0,)]
 
 

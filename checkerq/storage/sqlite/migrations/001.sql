@@ -2,21 +2,28 @@
 
 CREATE TABLE queues (
     uid INTEGER PRIMARY KEY,
-    project TEXT NOT NULL,
-    name TEXT NOT NULL,
-    ref TEXT NOT NULL,
-    record BLOB NOT NULL,
-    UNIQUE (project, name),
-    UNIQUE (project, ref)
+    version INTEGER NOT NULL,
+    fence INTEGER NOT NULL,
+    record BLOB NOT NULL
 );
 
--- Apart from the queue's row, which every post rewrites.
-CREATE TABLE queue_metadata (
-    uid INTEGER PRIMARY KEY,
-    metadata BLOB NOT NULL
+CREATE INDEX dropped_queues ON queues (uid) WHERE fence = -1;
+
+CREATE TABLE entries (
+    kind TEXT NOT NULL,
+    key TEXT NOT NULL,
+    alias TEXT,
+    "group" TEXT,
+    due_at REAL,
+    scope INTEGER NOT NULL,
+    version INTEGER NOT NULL,
+    value BLOB NOT NULL
 );
 
-CREATE TABLE dropped_queues (uid INTEGER PRIMARY KEY);
+CREATE UNIQUE INDEX entry_by_key ON entries (scope, kind, key);
+CREATE INDEX entry_by_alias ON entries (kind, alias) WHERE alias IS NOT NULL;
+CREATE INDEX entry_by_group ON entries (kind, "group", key) WHERE "group" IS NOT NULL;
+CREATE INDEX entry_by_due ON entries (kind, due_at) WHERE due_at IS NOT NULL;
 
 CREATE TABLE messages (
     queue_uid INTEGER NOT NULL,

@@ -1,0 +1,45 @@
+"""What commands print. Text from a server or a user never reaches the terminal as controls."""
+
+import json
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import click
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, not a table.")
+
+
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def say(text: str) -> None:
+    click.echo(printable(text))
+
+
+def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str], as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(rows, indent=2))
+        return
+    cells = [[column.upper() for column in columns]]
+    cells += [[printable(_cell(row.get(column))) for column in columns] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for line in cells:
+        click.echo("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def show_progress(label: str, steps: Iterable[tuple[int, int]]) -> None:
+    """A bar for (done, total) pairs, where the total may change."""
+    with click.progressbar(length=1, label=printable(label), show_pos=True, file=sys.stderr) as bar:
+        for done, total in steps:
+            bar.length, bar.finished = max(total, 1), False
+            bar.update(done - bar.pos)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, list):
+        return ",".join(map(str, value))
+    if isinstance(value, dict):
+        return json.dumps(value, ensure_ascii=False)
+    return "-" if value is None else str(value)

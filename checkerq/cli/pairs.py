@@ -1,0 +1,27 @@
+"""Repeated NAME=VALUE options."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+
+def pairs_option(flag: str, name: str, help: str) -> Callable[..., Any]:
+    """Gives a dict. A value that reads as JSON is taken as JSON, and any other as text."""
+    return click.option(flag, name, metavar="NAME=VALUE", multiple=True, callback=_parse, help=help)
+
+
+def _parse(
+    context: click.Context, option: click.Parameter, pairs: tuple[str, ...]
+) -> dict[str, Any]:
+    parsed = {}
+    for pair in pairs:
+        name, equals, text = pair.partition("=")
+        if not (name and equals):
+            raise click.BadParameter("it must be NAME=VALUE")
+        try:
+            parsed[name] = json.loads(text, parse_constant=str)
+        except ValueError:
+            parsed[name] = text
+    return parsed

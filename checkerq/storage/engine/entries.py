@@ -1,0 +1,63 @@
+"""Entries in one scope of one database: the catalogue's, or a queue's."""
+
+import secrets
+from collections.abc import Callable, Collection
+from typing import TypeVar
+
+from msgspec.structs import replace
+
+from checkerq.model import Entry
+from checkerq.storage.engine.link import Link
+from checkerq.storage.engine.tables import CATALOGUE, NotHere, Tables
+from checkerq.storage.engine.writer import open_queues
+
+T = TypeVar("T")
+
+EntryEdit = Callable[[Entry | None], Entry | None]
+"""Returns the next state, or None to remove. It must be pure, as a `Change` must."""
+
+_LAST = "\U0010ffff" * 2
+
+
+class Entries:
+    def __init__(self, link: Link, scope: int) -> None:
+        self._link, self._scope = link, scope
+
+    async def get(self, kind: str, key: str) -> Entry | None:
+        return next(iter(await self.get_many(kind, [key])), None)
+
+    async def get_many(self, kind: str, keys: Collection[str]) -> list[Entry]:
+        return await self._read(lambda tables: tables.entries(self._scope, kind, keys))
+
+    async def page(self, kind: str, prefix: str, after: str, limit: int) -> list[Entry]:
+        """Entries whose keys start with `prefix` and follow `prefix + after`."""
+        bounds = (prefix + after, prefix + _LAST)
+        return await self._read(lambda t: t.entry_range(self._scope, kind, *bounds, limit))
+
+    async def edit(self, kind: str, key: str, edit: EntryEdit) -> Entry | None:
+        """Atomically apply `edit`, and return the new state."""
+
+        def write(tables: Tables) -> Entry | None:
+            old = next(iter(tables.entries(self._scope, kind, [key])), None)
+            new = edit(old)
+            if new is not old:
+                self._before_write(tables)
+                # Random, so that an entry removed and made again never repeats a version.
+                new = new and replace(new, scope=self._scope, version=secrets.randbits(62))
+                tables.swap_entry(old, new)
+            return new
+
+        return await self._link.write(write, self._scope)
+
+    def _before_write(self, tables: Tables) -> None:
+        pass
+
+    async def _read(self, read: Callable[[Tables], T]) -> T:
+        def in_scope(tables: Tables) -> T:
+            result = read(tables)
+            # Afterwards, so that a queue that was purged meanwhile does not read as empty.
+            if self._scope != CATALOGUE and not open_queues(tables, [self._scope]):
+                raise NotHere
+            return result
+
+        return await self._link.read(in_scope)

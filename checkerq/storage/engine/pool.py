@@ -1,0 +1,206 @@
+"""The queues of one database, by uid. Each call is that of `Store`, which documents it.
+
+A call on a queue that is missing or fenced raises `NotHere`.
+
+Only a write applies the passing of time. A read that meets a due message has it rewritten
+first, so no caller sees a state that a write already under way could still contradict.
+"""
+
+import asyncio
+import random
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import TypeVar
+
+from msgspec.structs import replace
+
+from checkerq.clock import Clock
+from checkerq.model import OPEN, ClaimRequest, Listing, Message, Stats, Volume
+from checkerq.storage import lifecycle
+from checkerq.storage.base import Change
+from checkerq.storage.engine import ordering
+from checkerq.storage.engine.changing import CatchUp, Edit, Queues
+from checkerq.storage.engine.claiming import Take
+from checkerq.storage.engine.counting import Counts
+from checkerq.storage.engine.link import Link
+from checkerq.storage.engine.posting import Post
+from checkerq.storage.engine.tables import DROPPED, UNFENCED, NotHere, QueueState, Tables
+from checkerq.storage.engine.writer import open_queues
+
+T = TypeVar("T")
+
+_PURGE_CHUNK = 500
+_QUEUES_PER_SWEEP = 16
+
+
+class Pool:
+    def __init__(self, name: str, tables: Tables, clock: Clock) -> None:
+        self.link = Link(name, tables, clock)
+        self._clock, self._submit = clock, self.link.writer.submit
+        self._counts = Counts(clock)
+
+    async def ping(self) -> None:
+        await self.link.read(lambda tables: tables.ping())
+
+    async def shortfalls(self) -> Mapping[str, str]:
+        return await self.link.read(lambda tables: tables.shortfalls())
+
+    async def create(self, uid: int, fence: int = UNFENCED) -> None:
+        queue = ordering.new_queue(uid, self._clock(), fence)
+        await self.link.write(lambda tables: tables.put_queue(queue))
+
+    async def drop(self, uid: int) -> None:
+        """At once for clients. Sweeping removes what it held."""
+        await self.create(uid, DROPPED)
+
+    async def state(self, uid: int) -> QueueState | None:
+        return await self.link.read(lambda tables: tables.queues([uid]).get(uid))
+
+    async def set_fence(self, uid: int, expected: int, fence: int) -> bool:
+        return await self.link.write(lambda tables: tables.set_fence(uid, expected, fence))
+
+    def post(self, uid: int, messages: Sequence[Message]) -> Awaitable[list[Message]]:
+        return self._submit(Post(uid, messages))
+
+    def claim(self, uid: int, request: ClaimRequest) -> Awaitable[list[Message]]:
+        return self._submit(Take(uid, request))
+
+    def change(self, uid: int, message_id: str, change: Change) -> Awaitable[Message | None]:
+        return self._submit(Edit(uid, message_id, change))
+
+    async def get(self, uid: int, ids: Sequence[str]) -> list[Message]:
+        def read(tables: Tables) -> list[Message]:
+            found = tables.load({(uid, message_id) for message_id in ids}) if ids else []
+            if not open_queues(tables, [uid]):
+                raise NotHere
+            return found
+
+        found = {message.id: message for message in await self._current(await self.link.read(read))}
+        return [found[message_id] for message_id in dict.fromkeys(ids) if message_id in found]
+
+    async def list_messages(self, uid: int, listing: Listing) -> list[Message]:
+        def read(tables: Tables) -> list[Message]:
+            page: list[Message] = []
+            after = listing.after
+            while len(page) < listing.limit:
+                found = tables.page(uid, listing.statuses, after, listing.limit)
+                page += [message for message in found if message.client_id != listing.not_from]
+                if len(found) < listing.limit:
+                    break
+                after = found[-1].sequence
+                if found[-1].client_id == listing.not_from:
+                    after = ordering.block_end(after)
+            return page[: listing.limit]
+
+        return await self._read_queue(uid, read)
+
+    async def held_by(self, uid: int, claim_id: str) -> list[Message]:
+        held = await self._read_queue(uid, lambda tables: tables.by_claim(uid, claim_id))
+        return sorted(held, key=lambda message: message.sequence)
+
+    async def rivals(self, project: str, supersede_key: str) -> list[Message]:
+        """As stored, and in fenced queues too: the router knows which copies count."""
+        return await self.link.read(lambda t: t.by_supersede_key(project, supersede_key))
+
+    async def stats(self, uid: int) -> Stats:
+        def read(tables: Tables) -> Stats:
+            oldest = tables.page(uid, OPEN, 0, 1)
+            if not oldest:
+                return Stats()
+            return Stats(self._volume(tables, uid), oldest[0], tables.newest(uid, OPEN))
+
+        return await self._read_queue(uid, read, slow=True)
+
+    async def position(self, uid: int, message: Message) -> int:
+        def read(tables: Tables) -> int:
+            count = partial(tables.count_ahead, replace(message, queue_uid=uid))
+            lanes = {message.lane, ""}
+            return 1 + sum(self._counts.get((message.id, n), partial(count, n)) for n in lanes)
+
+        return await self._read_queue(uid, read, slow=True)
+
+    async def volume(self) -> Volume:
+        """The open messages of all projects. It may be a few seconds old."""
+        return await self.link.read(lambda tables: self._volume(tables, None), slow=True)
+
+    async def claimable(self, uids: Collection[int]) -> tuple[set[int], list[tuple[int, str]]]:
+        """The queues that are open, and their lanes that hold a ready message."""
+
+        def read(tables: Tables, queues: Queues) -> list[tuple[int, str]]:
+            lanes = [(uid, lane) for uid, queue in queues.items() for lane in queue.lanes]
+            return tables.with_ready(lanes) if lanes else []
+
+        return await self._glance(uids, read)
+
+    async def versions(
+        self, wanted: Collection[tuple[int, str]]
+    ) -> tuple[set[int], dict[str, int]]:
+        """The queues that are open, and the versions found in them."""
+
+        def read(tables: Tables, queues: Queues) -> dict[str, int]:
+            return tables.versions([w for w in wanted if w[0] in queues]) if queues else {}
+
+        return await self._glance({uid for uid, _ in wanted}, read)
+
+    async def sweep(self) -> bool:
+        dropped = await self.link.read(lambda tables: tables.dropped_queue())
+        if dropped is not None:
+            await self.link.write(lambda tables: tables.purge(dropped, _PURGE_CHUNK))
+        behind = await self.link.read(lambda t: t.queues_with_due(self._clock()), slow=True)
+        chosen = random.sample(behind, min(len(behind), _QUEUES_PER_SWEEP))
+        return await self._catch_up(chosen) or len(behind) > len(chosen) or dropped is not None
+
+    def _volume(self, tables: Tables, uid: int | None) -> Volume:
+        count = partial(tables.count, uid)
+        return Volume(*(self._counts.get((uid, status), partial(count, status)) for status in OPEN))
+
+    async def _catch_up(self, uids: Sequence[int]) -> bool:
+        async def one(uid: int) -> bool:
+            with suppress(NotHere):
+                return await self._submit(CatchUp(uid))
+            return False
+
+        return any(await asyncio.gather(*map(one, uids)))
+
+    async def _current(self, messages: list[Message]) -> list[Message]:
+        now = self._clock()
+        current = [message for message in messages if lifecycle.due_at(message) > now]
+        due = [message for message in messages if lifecycle.due_at(message) <= now]
+        rewritten = await asyncio.gather(*(self.change(m.queue_uid, m.id, _same) for m in due))
+        return current + [message for message in rewritten if message is not None]
+
+    async def _glance(
+        self, uids: Collection[int], read: Callable[[Tables, Queues], T]
+    ) -> tuple[set[int], T]:
+        """Read across queues, after at most one step of catching up."""
+
+        def attempt(tables: Tables) -> tuple[list[int], set[int], T]:
+            queues = open_queues(tables, uids)
+            behind = tables.queues_with_due(self._clock(), queues) if queues else []
+            return behind, set(queues), read(tables, queues)
+
+        behind, here, result = await self.link.read(attempt)
+        if behind:
+            await self._catch_up(behind)
+            _, here, result = await self.link.read(attempt)
+        return here, result
+
+    async def _read_queue(self, uid: int, read: Callable[[Tables], T], *, slow: bool = False) -> T:
+        """Run `read` on one snapshot in which nothing is due."""
+        now = self._clock()
+
+        def attempt(tables: Tables) -> list[T]:
+            with tables.snapshot():
+                if not open_queues(tables, [uid]):
+                    raise NotHere
+                return [] if tables.queues_with_due(now, [uid]) else [read(tables)]
+
+        while not (result := await self.link.read(attempt, slow=slow)):
+            while await self._catch_up([uid]):
+                pass
+        return result[0]
+
+
+def _same(message: Message, now: float) -> Message:
+    return message

@@ -1,0 +1,59 @@
+"""Records as MongoDB documents. A field that is None is left out, and so out of its index."""
+
+from typing import Any
+
+from msgspec.structs import asdict
+
+from checkerq.model import Entry, Message
+from checkerq.storage.engine import QueueState, rows
+
+Document = dict[str, Any]
+
+MESSAGE_FIELDS = {"_id": False, "record": True, "body": True}
+WRITES_KEPT = 8
+"""A bulk write counts its matches without naming them. When some swaps missed, the writer finds
+its own by the mark that each left in `writes`."""
+
+_UID_DIGITS = 16
+
+
+def message_key(uid: int, message_id: str) -> str:
+    return f"{uid:0{_UID_DIGITS}x}{message_id}"
+
+
+def id_in(key: str) -> str:
+    return key[_UID_DIGITS:]
+
+
+def from_message(message: Message) -> Document:
+    fields = rows.fixed(message)._asdict() | rows.varying(message)._asdict()
+    return {"_id": message_key(message.queue_uid, fields.pop("id")), **_present(fields)}
+
+
+def update(new: Message, mark: int) -> Document:
+    fields = rows.varying(new)._asdict()
+    change = {
+        "$set": _present(fields),
+        "$push": {"writes": {"$each": [mark], "$slice": -WRITES_KEPT}},
+    }
+    return change | {"$unset": {name: True for name, value in fields.items() if value is None}}
+
+
+def to_message(document: Document) -> Message:
+    return rows.to_message(document["record"], document["body"])
+
+
+def from_queue(queue: QueueState) -> Document:
+    return {"version": queue.version, "record": rows.queue_record(queue)}
+
+
+def to_queue(document: Document) -> QueueState:
+    return rows.to_queue(document["record"], document["version"], document["fence"])
+
+
+def from_entry(entry: Entry) -> Document:
+    return _present(asdict(entry))
+
+
+def _present(fields: Document) -> Document:
+    return {name: value for name, value in fields.items() if value is not None}

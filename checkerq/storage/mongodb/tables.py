@@ -1,0 +1,321 @@
+"""The engine's table operations on MongoDB. Queries name their index, so no plan can drift."""
+
+import secrets
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+from pymongo import DeleteOne, UpdateOne
+
+from checkerq.model import Entry, Message, Status
+from checkerq.storage.engine.tables import (
+    DROPPED,
+    UNFENCED,
+    Line,
+    QueueState,
+    Raced,
+    ReadyScan,
+    Swap,
+    Tables,
+)
+from checkerq.storage.mongodb import documents
+from checkerq.storage.mongodb.database import Database
+from checkerq.storage.mongodb.documents import MESSAGE_FIELDS, Document, message_key
+
+_TURN = {"priority": -1, "rank": 1, "sequence": 1}
+_SCANS_PER_TRIP = 100
+_ONE_BATCH = 100_000
+_READY = str(Status.READY)
+
+
+class _Scan(NamedTuple):
+    match: Document
+    order: dict[str, int]
+    limit: int
+
+
+class MongoTables(Tables):
+    single_writer = False
+
+    def __init__(self, database: Database) -> None:
+        self._db = database
+
+    def connection(self) -> AbstractContextManager[None]:
+        return self._db.connection()
+
+    def transaction(self) -> AbstractContextManager[None]:
+        return self._db.transaction()
+
+    def snapshot(self) -> AbstractContextManager[None]:
+        return self._db.snapshot()
+
+    def ping(self) -> None:
+        self._db.queues.find_one({"_id": 0})
+
+    def close(self) -> None:
+        self._db.close()
+
+    def shortfalls(self) -> Mapping[str, str]:
+        return self._db.shortfalls
+
+    def queues(self, uids: Collection[int]) -> dict[int, QueueState]:
+        found = self._db.queues.find({"_id": {"$in": list(uids)}}, **self._options())
+        return {document["_id"]: documents.to_queue(document) for document in found}
+
+    def put_queue(self, queue: QueueState) -> None:
+        document = {**documents.from_queue(queue), "fence": queue.fence}
+        self._db.queues.replace_one({"_id": queue.uid}, document, upsert=True)
+
+    def save_queues(self, queues: Sequence[QueueState]) -> None:
+        writes = [
+            UpdateOne(
+                {"_id": queue.uid, "version": queue.version - 1, "fence": UNFENCED},
+                {"$set": documents.from_queue(queue)},
+            )
+            for queue in queues
+        ]
+        if self._db.queues.bulk_write(writes, session=self._db.session).matched_count < len(writes):
+            raise Raced
+
+    def set_fence(self, uid: int, expected: int, fence: int) -> bool:
+        change = {"$set": {"fence": fence}, "$inc": {"version": 1}}
+        return bool(
+            self._db.queues.update_one({"_id": uid, "fence": expected}, change).matched_count
+        )
+
+    def dropped_queue(self) -> int | None:
+        found = self._db.queues.find_one({"fence": DROPPED}, {"_id": True})
+        return found["_id"] if found else None
+
+    def purge(self, uid: int, limit: int) -> None:
+        for held, field in ((self._db.latest_messages, "queue_uid"), (self._db.entries, "scope")):
+            if some := [found["_id"] for found in held.find({field: uid}, ["_id"], limit=limit)]:
+                held.delete_many({"_id": {"$in": some}})
+                return
+        self._db.queues.delete_one({"_id": uid})
+
+    def entries(self, scope: int, kind: str, keys: Collection[str]) -> list[Entry]:
+        return self._entries("by_key", {"scope": scope, "kind": kind, "key": {"$in": list(keys)}})
+
+    def entry_range(
+        self, scope: int, kind: str, after: str, before: str, limit: int
+    ) -> list[Entry]:
+        match = {"scope": scope, "kind": kind, "key": {"$gt": after, "$lt": before}}
+        return self._entries("by_key", match, sort=[("key", 1)], limit=limit)
+
+    def entries_by_alias(self, kind: str, alias: str) -> list[Entry]:
+        return self._entries("by_alias", {"kind": kind, "alias": alias})
+
+    def entry_group(self, kind: str, group: str, after: str, limit: int) -> list[Entry]:
+        match = {"kind": kind, "group": group, "key": {"$gt": after}}
+        return self._entries("by_group", match, sort=[("key", 1)], limit=limit)
+
+    def due_entries(self, kind: str, now: float, limit: int) -> list[Entry]:
+        match = {"kind": kind, "due_at": {"$lte": now}}
+        return self._entries("by_due", match, sort=[("due_at", 1)], limit=limit)
+
+    def entry_versions(self, scope: int) -> dict[tuple[str, str], int]:
+        found = self._db.entries.find({"scope": scope}, ["kind", "key", "version"], hint="by_key")
+        return {(entry["kind"], entry["key"]): entry["version"] for entry in found}
+
+    def swap_entry(self, old: Entry | None, new: Entry | None) -> None:
+        entries = self._db.entries
+        if old is None:
+            if new is not None:
+                entries.insert_one(documents.from_entry(new))
+            return
+        stored = {"scope": old.scope, "kind": old.kind, "key": old.key, "version": old.version}
+        if new is None:
+            swapped = entries.delete_one(stored).deleted_count
+        else:
+            swapped = entries.replace_one(stored, documents.from_entry(new)).matched_count
+        if not swapped:
+            raise Raced
+
+    def insert(self, messages: Sequence[Message]) -> None:
+        fresh = [documents.from_message(message) for message in messages]
+        self._db.messages.insert_many(fresh, session=self._db.session)
+
+    def erase(self, uid: int, ids: Collection[str]) -> None:
+        self._db.messages.delete_many(_by_keys([(uid, message_id) for message_id in ids]))
+
+    def swap(self, swaps: Sequence[Swap]) -> set[str]:
+        mark = secrets.randbits(62)
+        writes: list[UpdateOne | DeleteOne] = []
+        for old, new in swaps:
+            stored = {"_id": message_key(old.queue_uid, old.id), "version": old.version}
+            writes.append(
+                UpdateOne(stored, documents.update(new, mark)) if new else DeleteOne(stored)
+            )
+        result = self._db.messages.bulk_write(writes, ordered=False, session=self._db.session)
+        if result.matched_count + result.deleted_count == len(swaps):
+            return set()
+        touched = _by_keys([(old.queue_uid, old.id) for old, _ in swaps])
+        found = self._db.latest_messages.find(touched, ["writes"], **self._options())
+        marks = {documents.id_in(doc["_id"]): doc.get("writes", ()) for doc in found}
+        # A message that is gone, whoever removed it, is as good as removed.
+        return {
+            old.id
+            for old, new in swaps
+            if (mark not in marks.get(old.id, ()) if new else old.id in marks)
+        }
+
+    def load(self, wanted: Collection[tuple[int, str]]) -> list[Message]:
+        return self._messages("_id_", _by_keys(wanted))
+
+    def versions(self, wanted: Collection[tuple[int, str]]) -> dict[str, int]:
+        return self._versions(_by_keys(wanted))
+
+    def version_page(self, uid: int, after: str, limit: int) -> dict[str, int]:
+        keys = {"$gt": message_key(uid, after), "$lt": message_key(uid + 1, "")}
+        return self._versions({"_id": keys}, sort=[("_id", 1)], limit=limit)
+
+    def ready(self, scans: Sequence[ReadyScan]) -> list[Message]:
+        heads = [_Scan(_ready(uid, lane), _TURN, limit) for uid, lane, limit in scans]
+        return list(map(documents.to_message, self._scan("by_turn", heads, MESSAGE_FIELDS)))
+
+    def with_ready(self, lanes: Collection[tuple[int, str]]) -> list[tuple[int, str]]:
+        heads = [_Scan(_ready(uid, lane), _TURN, 1) for uid, lane in lanes]
+        found = self._scan("by_turn", heads, {"queue_uid": True, "lane": True})
+        return [(head["queue_uid"], head["lane"]) for head in found]
+
+    def due(self, uids: Collection[int], now: float, limit: int) -> list[Message]:
+        behind = self._due_in(now, uids) if len(uids) > 1 else uids
+        scans = [
+            _Scan({"queue_uid": uid, "due_at": {"$lte": now}}, {"due_at": 1}, limit)
+            for uid in behind
+        ]
+        return list(map(documents.to_message, self._scan("by_due", scans, MESSAGE_FIELDS)))
+
+    def queues_with_due(self, now: float, uids: Collection[int] | None = None) -> list[int]:
+        behind = self._due_in(now, uids)
+        return (
+            [uid for uid, q in self.queues(behind).items() if q.fence == UNFENCED] if behind else []
+        )
+
+    def page(self, uid: int, statuses: Sequence[Status], after: int, limit: int) -> list[Message]:
+        match = {**_with_status(uid, statuses), "sequence": {"$gt": after}}
+        return self._messages("by_status", match, sort=[("sequence", 1)], limit=limit)
+
+    def newest(self, uid: int, statuses: Sequence[Status]) -> Message | None:
+        match = _with_status(uid, statuses)
+        return next(
+            iter(self._messages("by_status", match, sort=[("sequence", -1)], limit=1)), None
+        )
+
+    def count(self, uid: int | None, status: Status, limit: int | None) -> int:
+        among = uid or {"$in": self._db.queues.distinct("_id", {"fence": UNFENCED})}
+        return self._count("by_status", {"queue_uid": among, "status": str(status)}, limit)
+
+    def count_ahead(self, message: Message, lane: str, limit: int | None) -> int:
+        priority, rank = message.priority, message.rank
+        ahead: list[Document] = [
+            {"priority": {"$gt": priority}},
+            {"priority": priority, "rank": {"$lt": rank}},
+            {"priority": priority, "rank": rank, "sequence": {"$lt": message.sequence}},
+        ]
+        ready = _ready(message.queue_uid, lane)
+        return sum(self._count("by_turn", ready | part, limit) for part in ahead)
+
+    def by_claim(self, uid: int, claim_id: str) -> list[Message]:
+        return self._messages("by_claim", {"queue_uid": uid, "claim_id": claim_id})
+
+    def by_idempotency_key(self, wanted: Collection[tuple[int, str]]) -> list[Message]:
+        uids, keys = (list(set(column)) for column in zip(*wanted, strict=True))
+        match = {"queue_uid": {"$in": uids}, "idempotency_key": {"$in": keys}}
+        found = self._messages("by_idempotency_key", match)
+        return [
+            message for message in found if (message.queue_uid, message.idempotency_key) in wanted
+        ]
+
+    def by_supersede_key(self, project: str, key: str) -> list[Message]:
+        return self._messages("by_supersede_key", {"project": project, "open_supersede_key": key})
+
+    def head_rank(self, uid: int, line: Line) -> int | None:
+        head = _Scan({**_ready(uid, line.lane), "priority": line.priority}, {"rank": 1}, 1)
+        return next(
+            (found["rank"] for found in self._scan("by_turn", [head], {"rank": True})), None
+        )
+
+    def last_ranks(self, owners: Sequence[tuple[int, str, int, str]]) -> list[int | None]:
+        # This sort and group make one index seek for each owner.
+        by_line: defaultdict[tuple[int, str, int], list[str]] = defaultdict(list)
+        for uid, lane, priority, owner in owners:
+            by_line[uid, lane, priority].append(owner)
+        ranks = {}
+        for (uid, lane, priority), names in by_line.items():
+            line = {"queue_uid": uid, "lane": lane, "priority": priority}
+            pipeline: list[Document] = [
+                {"$match": {**line, "open_owner": {"$in": names}}},
+                {"$sort": dict.fromkeys([*line, "open_owner", "rank"], -1)},
+                {"$group": {"_id": "$open_owner", "rank": {"$first": "$rank"}}},
+            ]
+            for last in self._db.messages.aggregate(
+                pipeline, self._db.session, hint="by_open_owner"
+            ):
+                ranks[uid, lane, priority, last["_id"]] = last["rank"]
+        return [ranks.get(owner) for owner in owners]
+
+    def held_lines(self, uid: int) -> set[tuple[str, int]]:
+        pipeline: list[Document] = [
+            {"$match": _with_status(uid, (Status.CLAIMED, Status.DELAYED))},
+            {"$group": {"_id": ["$lane", "$priority"]}},
+        ]
+        found = self._db.messages.aggregate(pipeline, hint="by_status", session=self._db.session)
+        return {tuple(line["_id"]) for line in found}
+
+    def _due_in(self, now: float, uids: Collection[int] | None) -> list[int]:
+        # A bound on the first field makes this one seek for each queue.
+        among = {"$gt": 0} if uids is None else {"$in": list(uids)}
+        match = {"queue_uid": among, "due_at": {"$lte": now}}
+        return self._db.latest_messages.distinct("queue_uid", match, session=self._db.session)
+
+    def _scan(self, index: str, scans: Sequence[_Scan], fields: Document) -> Iterator[Document]:
+        """Many short index scans in few round trips."""
+        messages = self._db.latest_messages
+        if len(scans) == 1:
+            match, order, limit = scans[0]
+            sort = list(order.items())
+            yield from messages.find(match, fields, sort=sort, limit=limit, **self._options(index))
+            return
+        for start in range(0, len(scans), _SCANS_PER_TRIP):
+            first, *rest = (
+                [{"$match": match}, {"$sort": order}, {"$limit": limit}, {"$project": fields}]
+                for match, order, limit in scans[start : start + _SCANS_PER_TRIP]
+            )
+            unions: list[Any] = [
+                {"$unionWith": {"coll": messages.name, "pipeline": p}} for p in rest
+            ]
+            yield from messages.aggregate([*first, *unions], batchSize=_ONE_BATCH)
+
+    def _messages(self, index: str, match: Document, **options: Any) -> list[Message]:
+        found = self._db.messages.find(match, MESSAGE_FIELDS, **self._options(index), **options)
+        return list(map(documents.to_message, found))
+
+    def _versions(self, match: Document, **options: Any) -> dict[str, int]:
+        found = self._db.messages.find(match, ["version"], **self._options("_id_"), **options)
+        return {documents.id_in(document["_id"]): document["version"] for document in found}
+
+    def _entries(self, index: str, match: Document, **options: Any) -> list[Entry]:
+        found = self._db.entries.find(match, {"_id": False}, **self._options(index), **options)
+        return [Entry(**document) for document in found]
+
+    def _count(self, index: str, match: Document, limit: int | None) -> int:
+        bound: Document = {"limit": limit} if limit else {}
+        return self._db.messages.count_documents(match, self._db.session, hint=index, **bound)
+
+    def _options(self, index: str | None = None) -> Document:
+        return {"hint": index, "session": self._db.session, "batch_size": _ONE_BATCH}
+
+
+def _by_keys(wanted: Collection[tuple[int, str]]) -> Document:
+    return {"_id": {"$in": [message_key(uid, message_id) for uid, message_id in wanted]}}
+
+
+def _ready(uid: int, lane: str) -> Document:
+    return {"queue_uid": uid, "lane": lane, "status": _READY}
+
+
+def _with_status(uid: int, statuses: Sequence[Status]) -> Document:
+    return {"queue_uid": uid, "status": {"$in": [str(status) for status in statuses]}}

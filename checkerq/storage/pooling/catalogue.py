@@ -1,0 +1,48 @@
+"""The server-wide entries: pools, flavors, where queues are, and what upper layers keep."""
+
+import uuid
+from collections.abc import AsyncIterator
+
+from checkerq.errors import Unavailable
+from checkerq.model import Entry
+from checkerq.storage.engine.entries import Entries
+from checkerq.storage.engine.link import Link
+from checkerq.storage.engine.tables import CATALOGUE, Tables
+
+DATABASE = "database"
+"""The kind of the entries that describe the database itself, and stay with it."""
+SEALED = "sealed"
+_PAGE = 200
+
+
+class Catalogue(Entries):
+    def __init__(self, link: Link) -> None:
+        super().__init__(link, CATALOGUE)
+
+    async def by_alias(self, kind: str, alias: str) -> list[Entry]:
+        return await self._read(lambda tables: tables.entries_by_alias(kind, alias))
+
+    async def due(self, kind: str, limit: int) -> list[Entry]:
+        return await self._read(lambda t: t.due_entries(kind, self._link.clock(), limit))
+
+    async def group(self, kind: str, group: str) -> AsyncIterator[Entry]:
+        after = ""
+        while page := await self._group_page(kind, group, after):
+            for entry in page:
+                yield entry
+            after = page[-1].key
+
+    async def _group_page(self, kind: str, group: str, after: str) -> list[Entry]:
+        return await self._read(lambda tables: tables.entry_group(kind, group, after, _PAGE))
+
+    def _before_write(self, tables: Tables) -> None:
+        if tables.entries(CATALOGUE, DATABASE, [SEALED]):
+            raise Unavailable("The catalogue has moved, and this server has not been switched yet.")
+
+
+async def identity(link: Link) -> str:
+    """Tells whether two URIs lead to one database."""
+    own = Entries(link, CATALOGUE)
+    fresh = Entry(DATABASE, "id", uuid.uuid4().hex.encode())
+    entry = await own.get(DATABASE, "id") or await own.edit(DATABASE, "id", lambda e: e or fresh)
+    return (entry or fresh).value.decode()

@@ -1,0 +1,146 @@
+"""Creates, finds and deletes queues, and mends what an interrupted server left half done.
+
+A queue is made in its pool before the catalogue names it, and dropped there before the catalogue
+forgets it. So a remembered spot is either right or raises `NotHere`, and can be kept for ever.
+"""
+
+from collections.abc import AsyncIterator, Callable, Collection
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from checkerq.clock import Clock
+from checkerq.errors import Unavailable, quoted
+from checkerq.model import QueueKey
+from checkerq.storage.engine import ordering
+from checkerq.storage.engine.tables import DROPPED, UNFENCED
+from checkerq.storage.pooling.connections import Connections
+from checkerq.storage.pooling.placement import (
+    PLACEMENTS,
+    Move,
+    Placement,
+    Spot,
+    entry_key,
+    flavor_in,
+    project_prefix,
+)
+from checkerq.storage.pooling.topology import Topology, choose
+
+_TIDY_AGAIN_AFTER = 10.0
+
+
+class Directory:
+    def __init__(self, connections: Connections, clock: Clock) -> None:
+        self._connections, self._catalogue, self._clock = connections, connections.catalogue, clock
+
+    async def get(self, key: QueueKey) -> Placement | None:
+        placement = await PLACEMENTS.get(self._catalogue, entry_key(key))
+        if placement and placement.deleting:
+            await self._finish_deleting(placement)
+            return None
+        return placement
+
+    async def get_many(self, keys: Collection[QueueKey]) -> list[Placement]:
+        found = await self._catalogue.get_many(PLACEMENTS.name, [entry_key(key) for key in keys])
+        return [placement for placement in map(PLACEMENTS.read, found) if not placement.deleting]
+
+    async def find(self, project: str, ref: str) -> QueueKey | None:
+        found = await self._catalogue.by_alias(PLACEMENTS.name, project_prefix(project) + ref)
+        return PLACEMENTS.read(found[0]).key if found else None
+
+    async def page(self, project: str, after: str, limit: int) -> list[Placement]:
+        found = await self._catalogue.page(PLACEMENTS.name, project_prefix(project), after, limit)
+        return [PLACEMENTS.read(entry) for entry in found]
+
+    async def on_pool(self, pool: str) -> AsyncIterator[Placement]:
+        async for entry in self._catalogue.group(PLACEMENTS.name, pool):
+            yield PLACEMENTS.read(entry)
+
+    async def edit(
+        self, key: QueueKey, edit: Callable[[Placement], Placement | None]
+    ) -> Placement | None:
+        """Atomically edit the queue's placement, if it has one."""
+        return await PLACEMENTS.edit(self._catalogue, entry_key(key), lambda old: old and edit(old))
+
+    async def create(self, key: QueueKey, metadata: bytes) -> tuple[Placement | None, bool]:
+        """The placement that won, and whether it is this call's."""
+        topology = await self._connections.topology()
+        spot = Spot(choose(topology.candidates(flavor_in(metadata))), ordering.new_uid())
+        pool = await self._connections.pool(spot.pool)
+        await pool.create(spot.uid)
+        mine = Placement(key, spot, metadata)
+        winner = await PLACEMENTS.edit(self._catalogue, entry_key(key), lambda old: old or mine)
+        if winner and winner.spot == spot:
+            return winner, True
+        await pool.drop(spot.uid)
+        return (winner if winner and not winner.deleting else None), False
+
+    async def put(self, key: QueueKey, edit: Callable[[bytes | None], bytes]) -> bool:
+        while True:
+            if await self.get(key) is None and (await self.create(key, edit(None)))[1]:
+                return True
+            topology = await self._connections.topology()
+
+            def update(old: Placement, topology: Topology = topology) -> Placement:
+                new = replace(old, metadata=edit(old.metadata))
+                if new.flavor is None or new.flavor == old.flavor:
+                    return new
+                pools = topology.candidates(new.flavor)
+                new = new.without_move()
+                return new if old.spot.pool in pools else replace(new, move=Move(choose(pools)))
+
+            if (edited := await self.edit(key, update)) and not edited.deleting:
+                return False
+
+    async def delete(self, key: QueueKey) -> None:
+        if doomed := await self.edit(key, lambda old: replace(old.without_move(), deleting=True)):
+            await self._finish_deleting(doomed)
+
+    async def mend(self, key: QueueKey) -> None:
+        """Lift a fence that no move needs any more."""
+        before = await self.get(key)
+        if before is None:
+            return
+        pool, uid = await self._connections.pool(before.spot.pool), before.spot.uid
+        state = await pool.state(uid)
+        # Read after the fence: a move is in the catalogue before it fences, so one that is
+        # not there now has ended for good.
+        after = await self.get(key)
+        if after is None or after.spot != before.spot:
+            return
+        if state is None or state.fence == DROPPED:
+            raise Unavailable(
+                f"The queue is missing from its pool, {quoted(before.spot.pool)}. Restore that "
+                "pool's data, or delete the queue to start it afresh."
+            )
+        if state.fence != UNFENCED and not (after.move and after.move.uid == state.fence):
+            await pool.set_fence(uid, state.fence, UNFENCED)
+
+    async def tidy(self, placement: Placement) -> None:
+        """Finish a deletion, or clear up after a move. What fails is tried again later."""
+        key, done = placement.key, set[Spot]()
+        with suppress(Unavailable):
+            await self.mend(key)
+            for spot in placement.litter:
+                await self._drop(spot)
+                done.add(spot)
+        later = self._clock() + _TIDY_AGAIN_AFTER
+
+        def record(old: Placement) -> Placement:
+            litter = tuple(spot for spot in old.litter if spot not in done)
+            return replace(old, litter=litter, tidy_at=later if litter or old.deleting else 0.0)
+
+        await self.edit(key, record)
+
+    async def _finish_deleting(self, placement: Placement) -> None:
+        await self._drop(placement.spot)
+        for spot in placement.litter:
+            # A dead pool that holds only litter must not keep the name from being used again.
+            with suppress(Unavailable):
+                await self._drop(spot)
+        await self.edit(placement.key, lambda old: None if old.spot == placement.spot else old)
+
+    async def _drop(self, spot: Spot) -> None:
+        known = self._connections.open.keys() | (await self._connections.topology()).specs.keys()
+        if spot.pool in known:
+            await (await self._connections.pool(spot.pool)).drop(spot.uid)

@@ -1,0 +1,86 @@
+"""A queue's entry in the catalogue: its metadata, where its messages are, and any move."""
+
+from typing import NamedTuple
+
+import msgspec
+from msgspec.structs import replace
+
+from checkerq.model import Entry, QueueKey, Record
+from checkerq.storage.kinds import Kind
+
+NO_METADATA = b"{}"
+_SEPARATOR = "\n"
+"""In no project's name, and sorts before all that can be."""
+
+
+class Spot(NamedTuple):
+    pool: str
+    uid: int
+
+
+class Move(Record, frozen=True):
+    pool: str
+    uid: int = 0
+    """The copy being filled, which is also the id of this attempt. 0 until a server starts it."""
+    held_until: float = 0.0
+    """After this, the server that was running it is taken for dead."""
+    copied: int = 0
+    total: int = 0
+
+
+class Placement(Record, frozen=True):
+    key: QueueKey
+    spot: Spot
+    metadata: bytes = NO_METADATA
+    deleting: bool = False
+    move: Move | None = None
+    move_error: str = ""
+    litter: tuple[Spot, ...] = ()
+    """Copies that moves left behind, still to be dropped."""
+    tidy_at: float = 0.0
+
+    @property
+    def flavor(self) -> object:
+        return flavor_in(self.metadata)
+
+    @property
+    def spots(self) -> list[Spot]:
+        filling = [Spot(self.move.pool, self.move.uid)] if self.move and self.move.uid else []
+        return [self.spot, *filling, *self.litter]
+
+    def without_move(self, error: str = "") -> "Placement":
+        """Once this is stored, the attempt can never take effect."""
+        return replace(self, move=None, move_error=error, litter=tuple(self.spots[1:]))
+
+
+class _Flavored(msgspec.Struct, rename={"flavor": "_flavor"}):
+    flavor: object = None
+
+
+def flavor_in(metadata: bytes) -> object:
+    try:
+        return msgspec.json.decode(metadata, type=_Flavored).flavor
+    except msgspec.ValidationError:
+        return None
+
+
+def project_prefix(project: str) -> str:
+    return project + _SEPARATOR
+
+
+def entry_key(key: QueueKey) -> str:
+    return project_prefix(key.project) + key.name
+
+
+class _Placements(Kind[Placement]):
+    def entry(self, key: str, record: Placement) -> Entry:
+        untidy = record.tidy_at if record.litter or record.deleting else None
+        return replace(
+            super().entry(key, record),
+            alias=project_prefix(record.key.project) + record.key.ref,
+            group=record.spot.pool,
+            due_at=record.move.held_until if record.move else untidy,
+        )
+
+
+PLACEMENTS = _Placements("queue", Placement)

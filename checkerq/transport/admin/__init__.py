@@ -1,0 +1,26 @@
+"""What operators can do that Zaqar's API has no routes for."""
+
+from falcon.asgi import Response
+
+from checkerq.auth import DEFAULT_PROJECT
+from checkerq.config import Config
+from checkerq.core import Core
+from checkerq.transport.admin.moves import Moves
+from checkerq.transport.home import send_home
+from checkerq.transport.jsonapi import MEDIA_TYPES, JsonApi
+from checkerq.transport.refusals import STATUSES
+from checkerq.transport.request import Request
+from checkerq.transport.routes import Protocol, Route
+
+PREFIX = "/admin/v1"
+
+
+def protocol(core: Core, config: Config) -> Protocol:
+    api = JsonApi(core, config)
+    routes = Moves(api).routes(PREFIX)
+
+    async def home(req: Request, resp: Response) -> None:
+        send_home(req, resp, routes, MEDIA_TYPES[:1])
+
+    routes.append(Route("GET", PREFIX, home, "home.get", tenant=False))
+    return Protocol(PREFIX, routes, STATUSES, DEFAULT_PROJECT)

@@ -1,0 +1,88 @@
+"""Flavors: names by which tenants choose among pools."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+from falcon.asgi import Response
+from msgspec.structs import replace
+
+from checkerq.errors import Invalid
+from checkerq.storage.pooling.topology import Flavor
+from checkerq.transport.query import BOOLEAN, Query, default
+from checkerq.transport.request import Request
+from checkerq.transport.routes import Route, for_operators
+from checkerq.transport.zaqar.api import Api, embed, next_links, page_of, reply, spec_name
+from checkerq.validation import Schema, fields, list_of, or_null, text
+
+_FLAVOR = Schema(
+    fields(
+        {
+            "pool": or_null(text(64)),
+            "pool_list": or_null(list_of(text(64), 100)),
+            "capabilities": {"type": ["object", "array", "null"]},
+        }
+    )
+)
+_DETAIL = Query(detailed=default(BOOLEAN, False))
+
+
+class Flavors:
+    def __init__(self, api: Api) -> None:
+        self._api, self._registry = api, api.core.store.registry
+        self._paging, self._path = api.name_paging(), f"{api.prefix}/flavors"
+
+    def routes(self) -> list[Route]:
+        flavor = f"{self._path}/{{flavor}}"
+        return for_operators(
+            Route("GET", self._path, self.page, "flavors.list", "flavors", self._paging),
+            Route("GET", flavor, self.get, "flavor.get", "flavor", _DETAIL),
+            Route("PUT", flavor, self.put, "flavor.put", "flavor", body=_FLAVOR),
+            Route("PATCH", flavor, self.update, "flavor.update", "flavor", body=_FLAVOR),
+            Route("DELETE", flavor, self.delete, "flavor.delete", "flavor"),
+        )
+
+    async def page(self, req: Request, resp: Response) -> None:
+        query, known = self._paging.read(req), (await self._registry.topology()).flavors
+        names = page_of(known, query)
+        flavors = [self._render(req, name, known[name], query["detailed"]) for name in names]
+        links = next_links(self._path, query, names[-1] if names else None)
+        reply(req, resp, {"flavors": flavors, "links": links})
+
+    async def get(self, req: Request, resp: Response, flavor: str) -> None:
+        detailed = _DETAIL.read(req)["detailed"]
+        found = (await self._registry.topology()).flavor(flavor)
+        reply(req, resp, self._render(req, flavor, found, detailed))
+
+    async def put(self, req: Request, resp: Response, flavor: str) -> None:
+        changes = _changes(await self._api.json_body(req, _FLAVOR))
+        if "pools" not in changes:
+            raise Invalid("pool is required: the name of the pool that the flavor's queues go to.")
+        await self._registry.edit_flavor(spec_name(flavor, "flavor"), lambda _: Flavor(**changes))
+        resp.status = 201
+        resp.set_header("Location", f"{req.base_url}{self._path}/{flavor}")
+
+    async def update(self, req: Request, resp: Response, flavor: str) -> None:
+        changes = _changes(await self._api.json_body(req, _FLAVOR))
+        if not changes:
+            raise Invalid("Give at least one of pool, pool_list and capabilities.")
+        await self._registry.edit_flavor(flavor, lambda t: replace(t.flavor(flavor), **changes))
+        resp.status = 204
+
+    async def delete(self, req: Request, resp: Response, flavor: str) -> None:
+        await self._registry.edit_flavor(flavor, lambda _: None)
+        resp.status = 204
+
+    def _render(self, req: Request, name: str, flavor: Flavor, detailed: bool) -> dict[str, Any]:
+        document: dict[str, Any] = {"name": name, "href": f"{self._path}/{name}"}
+        document |= {"pool": flavor.pools[0], "pool_list": flavor.pools}
+        return document | ({"capabilities": embed(req, flavor.capabilities)} if detailed else {})
+
+
+def _changes(given: Mapping[str, Any]) -> dict[str, Any]:
+    changes: dict[str, Any] = {}
+    if pools := given.get("pool_list") or ([given["pool"]] if given.get("pool") else []):
+        changes["pools"] = tuple(dict.fromkeys(pools))
+    if given.get("capabilities") is not None:
+        changes["capabilities"] = msgspec.json.encode(given["capabilities"])
+    return changes

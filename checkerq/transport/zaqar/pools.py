@@ -1,0 +1,111 @@
+"""Registering and weighting pools."""
+
+from typing import Any
+
+from falcon.asgi import Response
+from msgspec.structs import replace
+
+from checkerq.errors import Invalid, quoted
+from checkerq.storage.pooling.topology import DEFAULT_POOL, Flavor, Topology
+from checkerq.storage.secrecy import masked_options, masked_uri
+from checkerq.transport.query import BOOLEAN, Query, default
+from checkerq.transport.request import Request
+from checkerq.transport.routes import Route, for_operators
+from checkerq.transport.zaqar.api import Api, next_links, page_of, reply, spec_name
+from checkerq.validation import Schema, fields, integer, or_null, text
+
+_RESERVED = (DEFAULT_POOL, "catalog_reachable")
+"""The health report has keys of these names beside the pools'."""
+_FIELDS = {
+    "uri": text(4096),
+    "weight": integer(0, 2**32 - 1),
+    "options": or_null({"type": "object"}),
+    "flavor": or_null(text(64, shortest=0)),
+}
+_POOL = Schema(fields(_FIELDS, required=["uri", "weight"]))
+_CHANGES = Schema(fields({name: or_null(rule) for name, rule in _FIELDS.items()}))
+_DETAIL = Query(detailed=default(BOOLEAN, False))
+_FORCE = Query(force=default(BOOLEAN, False))
+
+
+class Pools:
+    def __init__(self, api: Api) -> None:
+        self._api, self._registry = api, api.core.store.registry
+        self._paging, self._path = api.name_paging(), f"{api.prefix}/pools"
+
+    def routes(self) -> list[Route]:
+        pool = f"{self._path}/{{pool}}"
+        return for_operators(
+            Route("GET", self._path, self.page, "pools.list", "pools", self._paging),
+            Route("GET", pool, self.get, "pool.get", "pool", _DETAIL),
+            Route("PUT", pool, self.put, "pool.put", "pool", body=_POOL),
+            Route("PATCH", pool, self.update, "pool.update", "pool", body=_CHANGES),
+            Route("DELETE", pool, self.delete, "pool.delete", "pool-delete", _FORCE),
+        )
+
+    async def page(self, req: Request, resp: Response) -> None:
+        query, topology = self._paging.read(req), await self._registry.topology()
+        names = page_of(topology.pools, query)
+        pools = [self._render(topology, name, query["detailed"]) for name in names]
+        links = next_links(self._path, query, names[-1] if names else None)
+        reply(req, resp, {"pools": pools, "links": links})
+
+    async def get(self, req: Request, resp: Response, pool: str) -> None:
+        detailed = _DETAIL.read(req)["detailed"]
+        reply(req, resp, self._render(await self._registry.topology(), pool, detailed))
+
+    async def put(self, req: Request, resp: Response, pool: str) -> None:
+        if spec_name(pool, "pool") in _RESERVED:
+            raise Invalid(f"The pool name {quoted(pool)} is reserved.")
+        given = await self._body(req, _POOL)
+        await self._registry.put_pool(
+            pool, given["uri"], int(given["weight"]), given.get("options", {})
+        )
+        await self._join(pool, given.get("flavor"))
+        resp.status = 201
+        resp.set_header("Location", f"{req.base_url}{self._path}/{pool}")
+
+    async def update(self, req: Request, resp: Response, pool: str) -> None:
+        given = await self._body(req, _CHANGES)
+        if not given:
+            raise Invalid("Give at least one of uri, weight and options.")
+        weight = int(given["weight"]) if "weight" in given else None
+        await self._registry.update_pool(pool, given.get("uri"), weight, given.get("options"))
+        await self._join(pool, given.get("flavor"))
+        resp.status = 204
+
+    async def delete(self, req: Request, resp: Response, pool: str) -> None:
+        if pool == DEFAULT_POOL:
+            raise Invalid("The default pool holds the catalogue, and cannot be removed.")
+        await self._registry.remove_pool(pool, force=_FORCE.read(req)["force"])
+        resp.status = 204
+
+    async def _body(self, req: Request, schema: Schema) -> dict[str, Any]:
+        given = await self._api.json_body(req, schema)
+        if given.get("flavor"):
+            spec_name(given["flavor"], "flavor")
+        return {name: given[name] for name in _FIELDS if given.get(name) is not None}
+
+    async def _join(self, pool: str, flavor: str | None) -> None:
+        def joined(topology: Topology) -> Flavor:
+            old = topology.flavors.get(flavor or "", Flavor(()))
+            return old if pool in old.pools else replace(old, pools=(*old.pools, pool))
+
+        if flavor:
+            await self._registry.edit_flavor(flavor, joined)
+
+    def _render(self, topology: Topology, name: str, detailed: bool) -> dict[str, Any]:
+        spec = topology.pool(name)
+        document = {
+            "name": name,
+            "href": f"{self._path}/{name}",
+            "uri": masked_uri(spec.uri),
+            "weight": spec.weight,
+            "flavor": next((n for n, f in topology.flavors.items() if name in f.pools), None),
+        }
+        if detailed:
+            document["options"] = masked_options(spec.options)
+            offers = ("durable", "atomic_batches")
+            document["capabilities"] = {offer: offer not in spec.shortfalls for offer in offers}
+            document["warnings"] = list(spec.shortfalls.values())
+        return document
