@@ -1,10 +1,9 @@
+import itertools
 import os
-import uuid
 from contextlib import AsyncExitStack, ExitStack, closing
 
 import httpx
 import pytest
-from pymongo import MongoClient
 
 from checkerq import config
 from checkerq.cli.node import Node
@@ -28,19 +27,17 @@ def shared_mongod(tmp_path_factory):
             yield cluster.uri
 
 
+@pytest.fixture(scope="session")
+def databases(shared_mongod):
+    with closing(mongod.Databases(shared_mongod)) as databases:
+        yield databases
+
+
 @pytest.fixture
-def new_database(shared_mongod):
-    """Gives the URIs of empty MongoDB databases."""
-    names = []
-
-    def new():
-        names.append(f"checkerq_test_{uuid.uuid4().hex}")
-        return mongod.with_database(shared_mongod, names[-1])
-
-    yield new
-    with MongoClient(shared_mongod) as client:
-        for name in names:
-            client.drop_database(name)
+def new_database(databases):
+    """Gives the URIs of MongoDB databases that hold no data, though they may hold the schema."""
+    numbers = itertools.count()
+    return lambda: databases.emptied(next(numbers))
 
 
 @pytest.fixture

@@ -37,7 +37,7 @@ async def claimed(task):
 
 @pytest.mark.parametrize("poll", [f"{QUEUE}/claims", f"{CHECKER_QUEUE}/lease"])
 async def test_a_wait_that_runs_out_is_empty(api, poll):
-    ok(await woken(await park(api, api.post(f"{poll}?wait=0.05"))), 204)
+    ok(await woken(api.post(f"{poll}?wait=0.05")), 204)
 
 
 @pytest.mark.usefixtures("no_watcher")

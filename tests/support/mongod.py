@@ -123,3 +123,29 @@ class Cluster:
     def close(self):
         for node in self.nodes:
             node.kill()
+
+
+class Databases:
+    """Tests reuse databases, because making the indexes takes longer than most tests do."""
+
+    def __init__(self, uri):
+        self._uri, self._client = uri, MongoClient(uri, w="majority")
+        self._prefix = f"checkerq_test_{uuid.uuid4().hex[:12]}_"
+
+    def emptied(self, number):
+        db = self._client[f"{self._prefix}{number}"]
+        # A server that an earlier test killed may have left a transaction open.
+        search = [{"$currentOp": {}}, {"$match": {"appName": f"checkerq/{db.name}"}}]
+        found = self._client.admin.aggregate([*search, {"$match": {"transaction": {"$exists": 1}}}])
+        if sessions := [{"id": operation["lsid"]["id"]} for operation in found]:
+            self._client.admin.command("killSessions", sessions)
+        for name in ("entries", "queues", "messages"):
+            db[name].delete_many({})
+        return with_database(self._uri, db.name)
+
+    def close(self):
+        for name in self._client.list_database_names():
+            if name.startswith(self._prefix):
+                self.emptied(name.removeprefix(self._prefix))
+                self._client.drop_database(name)
+        self._client.close()

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
 from checkerq.errors import Unavailable
+from checkerq.storage.engine.tables import NotHere
 
 T = TypeVar("T")
 
@@ -38,6 +39,10 @@ class Job(Generic[T]):
 
     def fail(self, error: Exception) -> None:
         self.decided, self.error = True, error
+
+    def turn_away(self) -> None:
+        """Its queue is not open."""
+        self.fail(NotHere())
 
 
 class Batcher:

@@ -144,6 +144,7 @@ class Pool:
         return await self._glance({uid for uid, _ in wanted}, read)
 
     async def sweep(self) -> bool:
+        await self.link.read(lambda tables: tables.upkeep())
         dropped = await self.link.read(lambda tables: tables.dropped_queue())
         if dropped is not None:
             await self.link.write(lambda tables: tables.purge(dropped, _PURGE_CHUNK))

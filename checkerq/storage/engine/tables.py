@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -50,8 +51,13 @@ class QueueState(Struct):
 Swap = tuple[Message, Message | None]
 """A message as it was read, and what replaces it: None removes it."""
 
-ReadyScan = tuple[int, str, int]
-"""A queue's uid, a lane, and how many messages to read."""
+
+class ReadyScan(NamedTuple):
+    uid: int
+    lane: str
+    limit: int
+    after: Message | None = None
+    """Only what is served after it, at its priority. Never given to a single writer."""
 
 
 class Tables(ABC):
@@ -87,6 +93,9 @@ class Tables(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def upkeep(self) -> None:  # noqa: B027
+        """Called about once a second, for any chores of the driver's own."""
 
     def shortfalls(self) -> Mapping[str, str]:
         """Which of "durable" and "atomic_batches" this database cannot offer, and why."""
@@ -209,7 +218,7 @@ class Tables(ABC):
 
     @abstractmethod
     def head_rank(self, uid: int, line: Line) -> int | None:
-        """The lowest rank among the line's ready messages."""
+        """The lowest rank among the line's ready messages, from its round on."""
 
     @abstractmethod
     def last_ranks(self, owners: Sequence[tuple[int, str, int, str]]) -> list[int | None]:

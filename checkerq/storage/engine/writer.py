@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 
 from checkerq.clock import Clock
 from checkerq.errors import BadSetting, Unavailable
-from checkerq.storage.engine import changing, claiming, posting
+from checkerq.storage.engine import changing, posting
 from checkerq.storage.engine.batching import Batcher, Job, overdue
 from checkerq.storage.engine.changing import CatchUp, Edit, Queues
-from checkerq.storage.engine.claiming import Take
+from checkerq.storage.engine.claiming import Dealer, Take
 from checkerq.storage.engine.posting import Post
-from checkerq.storage.engine.tables import UNFENCED, NotHere, Raced, Tables
+from checkerq.storage.engine.tables import UNFENCED, Raced, Tables
 
 T = TypeVar("T")
 
@@ -37,6 +37,7 @@ class Call(Job[T]):
 class Writer:
     def __init__(self, tables: Tables, clock: Clock) -> None:
         self._tables, self._clock = tables, clock
+        self._dealer = Dealer(tables)
         kinds = (Call, Post, Edit, Take, CatchUp)
         if tables.single_writer:
             self._batchers = dict.fromkeys(kinds, Batcher(self._run))
@@ -86,7 +87,7 @@ class Writer:
         kinds: defaultdict[type, list[Any]] = defaultdict(list)
         for job in jobs:
             if job.uid and job.uid not in queues:
-                job.fail(NotHere())
+                job.turn_away()
             else:
                 kinds[type(job)].append(job)
         # Posts and releases go before claims, which can then be served from them.
@@ -97,7 +98,7 @@ class Writer:
         if CatchUp in kinds:
             changing.run_catch_ups(tables, kinds[CatchUp], now)
         if Take in kinds:
-            claiming.run(tables, queues, kinds[Take], now)
+            self._dealer.run(queues, kinds[Take], now)
         # Last, because these may fence a queue that the others took to be open.
         for call in kinds[Call]:
             with suppress(Raced):

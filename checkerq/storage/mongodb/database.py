@@ -1,5 +1,6 @@
 """The client, its sessions, and what its errors mean."""
 
+import logging
 import random
 import threading
 import time
@@ -23,11 +24,14 @@ from checkerq.errors import BadSetting, Unavailable
 from checkerq.storage.engine import Raced
 from checkerq.storage.mongodb import schema
 
+log = logging.getLogger(__name__)
+
 Document = dict[str, Any]
 
 _OLDEST_WIRE_VERSION = 13  # MongoDB 5.0, for snapshot reads.
 _DUPLICATE_KEY = 11000
 _COMMIT_TRIES = 3
+_ABANDONED_AFTER = 1.5
 _LONE = (
     "A lone mongod has no transactions, so a crash can leave part of a batch, and a reader can "
     "miss a message that another server posts. Run it as a replica set; one node will do."
@@ -50,7 +54,7 @@ class Database:
     def __init__(self, uri: str, name: str, arguments: dict[str, Any]) -> None:
         self._uri, self._name, self._arguments = uri, name, arguments
         self._client: MongoClient[Document] | None = None
-        self._ready = self._replicated = False
+        self._ready = self._replicated = self._warned = False
         self._lock, self._local = threading.Lock(), _Local()
         self.shortfalls: dict[str, str] = {}
 
@@ -92,6 +96,24 @@ class Database:
     def snapshot(self) -> Iterator[None]:
         with self._session(snapshot=True) if self._replicated else nullcontext():
             yield
+
+    def abort_abandoned(self) -> None:
+        """A server that dies in mid-post would otherwise lock that queue for over a minute."""
+        if not self._replicated:
+            return
+        admin = self.queues.database.client.admin
+        abandoned = {
+            "appName": self._arguments["appname"],
+            "transaction.timeInactiveMicros": {"$gt": _ABANDONED_AFTER * 1e6},
+        }
+        search: list[Document] = [{"$currentOp": {"idleSessions": True}}, {"$match": abandoned}]
+        try:
+            if sessions := [{"id": found["lsid"]["id"]} for found in admin.aggregate(search)]:
+                admin.command("killSessions", sessions)
+        except OperationFailure as error:
+            if not self._warned:
+                log.warning("Cannot abort dead servers' transactions: %s", _cause(error))
+            self._warned = True
 
     def close(self) -> None:
         if self._client is not None:

@@ -15,7 +15,6 @@ DEFAULT_DATABASE = "checkerq"
 _DEFAULTS = {
     "w": "majority",
     "journal": True,
-    "appname": "checkerq",
     "serverSelectionTimeoutMS": 3000,
     "connectTimeoutMS": 3000,
     # Callers give up sooner. This frees the thread that a frozen server would hold for ever.
@@ -41,7 +40,8 @@ def client_settings(uri: str, options: Mapping[str, object]) -> tuple[str, str, 
     arguments = {
         option: value for option, value in _DEFAULTS.items() if option.lower() not in given
     }
-    return uri, name, arguments
+    # By this name a server tells its fellows' transactions from other programs'.
+    return uri, name, arguments | {"appname": f"checkerq/{name}"}
 
 
 def _parse(uri: str) -> dict[str, Any]:

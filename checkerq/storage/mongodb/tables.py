@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
-from pymongo import DeleteOne, UpdateOne
+from pymongo import DeleteMany, UpdateOne
 
 from checkerq.model import Entry, Message, Status
 from checkerq.storage.engine.tables import (
@@ -55,6 +55,9 @@ class MongoTables(Tables):
 
     def close(self) -> None:
         self._db.close()
+
+    def upkeep(self) -> None:
+        self._db.abort_abandoned()
 
     def shortfalls(self) -> Mapping[str, str]:
         return self._db.shortfalls
@@ -142,12 +145,17 @@ class MongoTables(Tables):
 
     def swap(self, swaps: Sequence[Swap]) -> set[str]:
         mark = secrets.randbits(62)
-        writes: list[UpdateOne | DeleteOne] = []
+        writes: list[UpdateOne | DeleteMany] = []
+        removals: defaultdict[int, list[str]] = defaultdict(list)
         for old, new in swaps:
-            stored = {"_id": message_key(old.queue_uid, old.id), "version": old.version}
-            writes.append(
-                UpdateOne(stored, documents.update(new, mark)) if new else DeleteOne(stored)
-            )
+            key = message_key(old.queue_uid, old.id)
+            if new is None:
+                removals[old.version].append(key)
+            else:
+                stored = {"_id": key, "version": old.version}
+                writes.append(UpdateOne(stored, documents.update(new, mark)))
+        # The server plans each statement, so removals share as few as they can.
+        writes += [DeleteMany({"_id": {"$in": keys}, "version": v}) for v, keys in removals.items()]
         result = self._db.messages.bulk_write(writes, ordered=False, session=self._db.session)
         if result.matched_count + result.deleted_count == len(swaps):
             return set()
@@ -172,7 +180,7 @@ class MongoTables(Tables):
         return self._versions({"_id": keys}, sort=[("_id", 1)], limit=limit)
 
     def ready(self, scans: Sequence[ReadyScan]) -> list[Message]:
-        heads = [_Scan(_ready(uid, lane), _TURN, limit) for uid, lane, limit in scans]
+        heads = [_Scan(_ready_after(scan), _TURN, scan.limit) for scan in scans]
         return list(map(documents.to_message, self._scan("by_turn", heads, MESSAGE_FIELDS)))
 
     def with_ready(self, lanes: Collection[tuple[int, str]]) -> list[tuple[int, str]]:
@@ -233,7 +241,8 @@ class MongoTables(Tables):
         return self._messages("by_supersede_key", {"project": project, "open_supersede_key": key})
 
     def head_rank(self, uid: int, line: Line) -> int | None:
-        head = _Scan({**_ready(uid, line.lane), "priority": line.priority}, {"rank": 1}, 1)
+        in_line = {"priority": line.priority, "rank": {"$gte": line.round}}
+        head = _Scan(_ready(uid, line.lane) | in_line, {"rank": 1}, 1)
         return next(
             (found["rank"] for found in self._scan("by_turn", [head], {"rank": True})), None
         )
@@ -280,14 +289,12 @@ class MongoTables(Tables):
             yield from messages.find(match, fields, sort=sort, limit=limit, **self._options(index))
             return
         for start in range(0, len(scans), _SCANS_PER_TRIP):
-            first, *rest = (
+            pipelines: list[Any] = [
                 [{"$match": match}, {"$sort": order}, {"$limit": limit}, {"$project": fields}]
                 for match, order, limit in scans[start : start + _SCANS_PER_TRIP]
-            )
-            unions: list[Any] = [
-                {"$unionWith": {"coll": messages.name, "pipeline": p}} for p in rest
             ]
-            yield from messages.aggregate([*first, *unions], batchSize=_ONE_BATCH)
+            unions = [{"$unionWith": {"coll": messages.name, "pipeline": p}} for p in pipelines[1:]]
+            yield from messages.aggregate(pipelines[0] + unions, batchSize=_ONE_BATCH)
 
     def _messages(self, index: str, match: Document, **options: Any) -> list[Message]:
         found = self._db.messages.find(match, MESSAGE_FIELDS, **self._options(index), **options)
@@ -315,6 +322,15 @@ def _by_keys(wanted: Collection[tuple[int, str]]) -> Document:
 
 def _ready(uid: int, lane: str) -> Document:
     return {"queue_uid": uid, "lane": lane, "status": _READY}
+
+
+def _ready_after(scan: ReadyScan) -> Document:
+    ready, last = _ready(scan.uid, scan.lane), scan.after
+    if last is None:
+        return ready
+    ready["priority"] = last.priority
+    same_round = {"rank": last.rank, "sequence": {"$gt": last.sequence}}
+    return {"$or": [ready | same_round, ready | {"rank": {"$gt": last.rank}}]}
 
 
 def _with_status(uid: int, statuses: Sequence[Status]) -> Document:

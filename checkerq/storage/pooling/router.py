@@ -156,11 +156,9 @@ class Router(Store):
         deadline = time.monotonic() + batching.DEADLINE
         while time.monotonic() < deadline:
             placement = await self.directory.get(key)
-            spot = (
-                placement.spot if placement else await self._creating.get(key) if create else None
-            )
-            if spot is None and not create:
+            if placement is None and not create:
                 return if_missing
+            spot = placement.spot if placement else await self._creating.get(key)
             if spot is not None:
                 self._remember(key, spot)
                 with suppress(NotHere):

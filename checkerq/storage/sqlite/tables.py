@@ -165,7 +165,8 @@ class SqliteTables(Tables):
         return msgspec.json.decode(page, type=dict[str, int])
 
     def ready(self, scans: Sequence[ReadyScan]) -> list[Message]:
-        return self._messages(f"{_READY} ORDER BY priority DESC, rank, sequence LIMIT ?", scans)
+        head = f"{_READY} ORDER BY priority DESC, rank, sequence LIMIT ?"
+        return self._messages(head, [(scan.uid, scan.lane, scan.limit) for scan in scans])
 
     def with_ready(self, lanes: Collection[tuple[int, str]]) -> list[tuple[int, str]]:
         return [lane for lane in lanes if self._value(f"SELECT 1 FROM {_READY} LIMIT 1", *lane)]
@@ -223,8 +224,8 @@ class SqliteTables(Tables):
         )
 
     def head_rank(self, uid: int, line: Line) -> int | None:
-        sql = f"SELECT rank FROM {_READY} AND priority = ? ORDER BY rank LIMIT 1"
-        rank: int | None = self._value(sql, uid, line.lane, line.priority)
+        sql = f"SELECT rank FROM {_READY} AND priority = ? AND rank >= ? ORDER BY rank LIMIT 1"
+        rank: int | None = self._value(sql, uid, line.lane, line.priority, line.round)
         return rank
 
     def last_ranks(self, owners: Sequence[tuple[int, str, int, str]]) -> list[int | None]:

@@ -44,7 +44,7 @@ async def test_home_has_the_specified_relations(api, rel, path, parameters, meth
     assert ("application/json" in hints.get("accept-post", [])) == (methods == "POST")
 
 
-async def test_a_client_reaches_every_operation_from_home(api):
+async def test_a_client_reaches_every_operation_from_home(api, tmp_path):
     call = Navigator(api, ok(await api.get("/v1.1")))
     queue = {"queue_name": "jobs"}
 
@@ -70,5 +70,17 @@ async def test_a_client_reaches_every_operation_from_home(api):
     assert bodies(ok(await call("DELETE", "messages-delete", pop=1, **queue))["messages"]) == ["b"]
     assert ok(await call("GET", "queue-stats", **queue))["messages"]["total"] == 1
     ok(await call("DELETE", "queue", **queue), 204)
+
+    pool, flavor = {"pool": "second"}, {"flavor": "gold"}
+    ok(await call("PUT", "pool", {"uri": f"sqlite://{tmp_path}/2.db", "weight": 1}, **pool), 201)
+    ok(await call("PATCH", "pool", {"weight": 2}, **pool), 204)
+    assert ok(await call("GET", "pools"))["pools"] == [ok(await call("GET", "pool", **pool))]
+    ok(await call("PUT", "flavor", pool, **flavor), 201)
+    ok(await call("PATCH", "flavor", {"capabilities": {}}, **flavor), 204)
+    assert ok(await call("GET", "flavors"))["flavors"] == [
+        ok(await call("GET", "flavor", **flavor))
+    ]
+    ok(await call("DELETE", "flavor", **flavor), 204)
+    ok(await call("DELETE", "pool-delete", **pool), 204)
 
     assert call.unused == set()
