@@ -22,7 +22,7 @@ def flavor() -> None:
 @_capabilities
 @with_server
 def add(server: Remote, name: str, pools: tuple[str, ...], capabilities: dict[str, Any]) -> None:
-    """Add a flavor whose queues go to these pools."""
+    """Add a flavor whose queues go to these pools, in place of any of that name."""
     server.call("PUT", _path(name), {"pool_list": pools, "capabilities": capabilities})
     say(f"Added the flavor {name}.")
 
@@ -45,6 +45,11 @@ def set_flavor(
     server: Remote, name: str, pools: tuple[str, ...], capabilities: dict[str, Any]
 ) -> None:
     """Change a flavor. Its queues stay where they are."""
+    if capabilities:
+        old = server.call("GET", _path(name), detailed=True)["capabilities"]
+        # Zaqar's clients may have stored a list of names.
+        kept = old if isinstance(old, dict) else dict.fromkeys(map(str, old), True)
+        capabilities = kept | capabilities
     changes = {"pool_list": pools or None, "capabilities": capabilities or None}
     server.call("PATCH", _path(name), changes)
     say(f"Changed the flavor {name}.")

@@ -34,7 +34,9 @@ def show_progress(label: str, steps: Iterable[tuple[int, int]]) -> None:
     with click.progressbar(length=1, label=printable(label), show_pos=True, file=sys.stderr) as bar:
         for done, total in steps:
             bar.length, bar.finished = max(total, 1), False
-            bar.update(done - bar.pos)
+            # Not `update`, which mishandles a step back, as when a move starts afresh.
+            bar.make_step(done - bar.pos)
+            bar.render_progress()
 
 
 def _cell(value: object) -> str:

@@ -1,10 +1,10 @@
 """Repeated NAME=VALUE options."""
 
-import json
 from collections.abc import Callable
 from typing import Any
 
 import click
+import msgspec
 
 
 def pairs_option(flag: str, name: str, help: str) -> Callable[..., Any]:
@@ -21,7 +21,7 @@ def _parse(
         if not (name and equals):
             raise click.BadParameter("it must be NAME=VALUE")
         try:
-            parsed[name] = json.loads(text, parse_constant=str)
-        except ValueError:
+            parsed[name] = msgspec.json.decode(text)
+        except (ValueError, RecursionError):
             parsed[name] = text
     return parsed

@@ -26,7 +26,7 @@ def pool() -> None:
 @_options
 @with_server
 def add(server: Remote, name: str, uri: str, weight: int, options: dict[str, Any]) -> None:
-    """Register the database at URI as a pool."""
+    """Register the database at URI as a pool, in place of any of that name."""
     server.call("PUT", _path(name), {"uri": uri, "weight": weight, "options": options})
     say(f"Added the pool {name}.")
     for warning in server.call("GET", _path(name), detailed=True)["warnings"]:
@@ -53,7 +53,9 @@ def list_pools(server: Remote, as_json: bool) -> None:
 def set_pool(
     server: Remote, name: str, uri: str | None, weight: int | None, options: dict[str, Any]
 ) -> None:
-    """Change a pool."""
+    """Change a pool. What is not given stays as it is."""
+    if options:
+        options = server.call("GET", _path(name), detailed=True)["options"] | options
     server.call("PATCH", _path(name), {"uri": uri, "weight": weight, "options": options or None})
     say(f"Changed the pool {name}.")
 

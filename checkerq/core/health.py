@@ -65,7 +65,10 @@ class Health:
             return PoolHealth(reachable=False)
         try:
             shortfalls, volume = await pool.shortfalls(), await pool.volume()
-        except Error:
+        except Exception as error:
+            # Whatever one pool's driver raises, the others must still be reported.
+            if not isinstance(error, Error):
+                log.exception("Health check of the pool %s failed", pool.link.name)
             return PoolHealth(reachable=False)
 
         key, uid, now = _PROBE, new_uid(), self._clock()
@@ -106,8 +109,8 @@ async def _probe(name: str, step: Callable[[], Awaitable[object]]) -> Probe:
         if result is None or result:
             return Probe(time.perf_counter() - started, succeeded=True)
         cause = "it gave a wrong result"
-    except Error as error:
-        cause = str(error)
+    except Exception as error:
+        cause = error.for_operator if isinstance(error, Error) else repr(error)
     ref = str(uuid.uuid4())
     log.warning("Health check %s failed (ref %s): %s", name, ref, cause)
     return Probe(time.perf_counter() - started, succeeded=False, ref=ref)

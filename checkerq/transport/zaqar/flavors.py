@@ -82,6 +82,8 @@ class Flavors:
 def _changes(given: Mapping[str, Any]) -> dict[str, Any]:
     changes: dict[str, Any] = {}
     if pools := given.get("pool_list") or ([given["pool"]] if given.get("pool") else []):
+        if given.get("pool") not in (None, *pools):
+            raise Invalid("pool is not in pool_list. Give only one of the two.")
         changes["pools"] = tuple(dict.fromkeys(pools))
     if given.get("capabilities") is not None:
         changes["capabilities"] = msgspec.json.encode(given["capabilities"])

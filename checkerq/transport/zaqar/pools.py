@@ -2,20 +2,22 @@
 
 from typing import Any
 
+import msgspec
 from falcon.asgi import Response
 from msgspec.structs import replace
 
-from checkerq.errors import Invalid, quoted
+from checkerq.errors import Invalid, NotFound, quoted
 from checkerq.storage.pooling.topology import DEFAULT_POOL, Flavor, Topology
 from checkerq.storage.secrecy import masked_options, masked_uri
 from checkerq.transport.query import BOOLEAN, Query, default
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route, for_operators
-from checkerq.transport.zaqar.api import Api, next_links, page_of, reply, spec_name
+from checkerq.transport.zaqar.api import Api, embed, next_links, page_of, reply, spec_name
 from checkerq.validation import Schema, fields, integer, or_null, text
 
 _RESERVED = (DEFAULT_POOL, "catalog_reachable")
 """The health report has keys of these names beside the pools'."""
+_UNREGISTERED = "The default pool is the server's --store, and not a registered pool."
 _FIELDS = {
     "uri": text(4096),
     "weight": integer(0, 2**32 - 1),
@@ -46,13 +48,15 @@ class Pools:
     async def page(self, req: Request, resp: Response) -> None:
         query, topology = self._paging.read(req), await self._registry.topology()
         names = page_of(topology.pools, query)
-        pools = [self._render(topology, name, query["detailed"]) for name in names]
+        pools = [self._render(req, topology, name, query["detailed"]) for name in names]
         links = next_links(self._path, query, names[-1] if names else None)
         reply(req, resp, {"pools": pools, "links": links})
 
     async def get(self, req: Request, resp: Response, pool: str) -> None:
+        if pool == DEFAULT_POOL:
+            raise NotFound(_UNREGISTERED)
         detailed = _DETAIL.read(req)["detailed"]
-        reply(req, resp, self._render(await self._registry.topology(), pool, detailed))
+        reply(req, resp, self._render(req, await self._registry.topology(), pool, detailed))
 
     async def put(self, req: Request, resp: Response, pool: str) -> None:
         if spec_name(pool, "pool") in _RESERVED:
@@ -66,6 +70,8 @@ class Pools:
         resp.set_header("Location", f"{req.base_url}{self._path}/{pool}")
 
     async def update(self, req: Request, resp: Response, pool: str) -> None:
+        if pool == DEFAULT_POOL:
+            raise NotFound(_UNREGISTERED)
         given = await self._body(req, _CHANGES)
         if not given:
             raise Invalid("Give at least one of uri, weight and options.")
@@ -76,7 +82,7 @@ class Pools:
 
     async def delete(self, req: Request, resp: Response, pool: str) -> None:
         if pool == DEFAULT_POOL:
-            raise Invalid("The default pool holds the catalogue, and cannot be removed.")
+            raise Invalid(_UNREGISTERED)
         await self._registry.remove_pool(pool, force=_FORCE.read(req)["force"])
         resp.status = 204
 
@@ -94,9 +100,11 @@ class Pools:
         if flavor:
             await self._registry.edit_flavor(flavor, joined)
 
-    def _render(self, topology: Topology, name: str, detailed: bool) -> dict[str, Any]:
+    def _render(
+        self, req: Request, topology: Topology, name: str, detailed: bool
+    ) -> dict[str, Any]:
         spec = topology.pool(name)
-        document = {
+        document: dict[str, Any] = {
             "name": name,
             "href": f"{self._path}/{name}",
             "uri": masked_uri(spec.uri),
@@ -104,7 +112,7 @@ class Pools:
             "flavor": next((n for n, f in topology.flavors.items() if name in f.pools), None),
         }
         if detailed:
-            document["options"] = masked_options(spec.options)
+            document["options"] = embed(req, msgspec.json.encode(masked_options(spec.options)))
             offers = ("durable", "atomic_batches")
             document["capabilities"] = {offer: offer not in spec.shortfalls for offer in offers}
             document["warnings"] = list(spec.shortfalls.values())
