@@ -1,6 +1,7 @@
 """Runs in python-zaqarclient's environment: `python zaqarclient_v1_1.py URL SCENARIO`."""
 
 import sys
+import tempfile
 import uuid
 from contextlib import contextmanager
 
@@ -169,6 +170,33 @@ def refusals_become_the_clients_own_errors():
     with refused("ResourceNotFound", "claim"):
         claim.update(ttl=100)
     assert queue.stats["messages"]["total"] == 1
+
+
+@scenario
+def pools_and_flavors_are_managed():
+    client = connect()
+    with tempfile.TemporaryDirectory() as folder:
+        # No weight, so that the other scenarios' queues stay off them.
+        pools = [client.pool(n, weight=0, uri=f"sqlite://{folder}/{n}.db") for n in "abc"]
+        assert [pool.name for pool in client.pools(limit=2).stream()] == ["a", "b", "c"]
+        pools[0].update({"options": {"partitions": 4}})
+        assert next(client.pools(detailed=True)).options == {"partitions": 4}
+        assert pools[0].get()["uri"] == f"sqlite://{folder}/a.db"
+
+        gold = client.flavor("gold", pool_list=["a"], capabilities={"durable": True})
+        gold.update({"pool_list": ["b"]})
+        client.pool("c", weight=0, uri=pools[2].uri, flavor="gold")
+        assert gold.get()["pool_list"] == ["b", "c"]
+        (found,) = client.flavors(detailed=True).stream()
+        assert (found.name, found.capabilities) == ("gold", {"durable": True})
+
+        with refused("ConflictError", "gold"):
+            pools[1].delete()
+        with refused("MalformedRequest", "scheme"):
+            client.pool("d", weight=0, uri="carrier://pigeon")
+        for made in (gold, *pools):
+            made.delete()
+        assert list(client.pools()) == list(client.flavors()) == []
 
 
 if __name__ == "__main__":

@@ -47,3 +47,4 @@ def test_a_type_that_cannot_be_loaded_stops_the_server_from_starting(install, tm
     ended = run("serve", "--bind", "127.0.0.1:0", env=install("chess_type:Missing"), cwd=tmp_path)
     assert ended.returncode != 0
     assert "'Chess' cannot be loaded" in ended.stderr
+    assert "Traceback" not in ended.stderr
