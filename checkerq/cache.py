@@ -45,7 +45,8 @@ class Cache(Generic[K, V]):
         if old is not None and self._stale_in_outage:
             await asyncio.wait([task], timeout=_PATIENCE)
             if not task.done() or isinstance(task.exception(), Unavailable):
-                self._values[key] = (now, old[1])
+                if self._values.get(key) is old:
+                    self._values[key] = (now, old[1])
                 return old[1]
         return await asyncio.shield(task)
 

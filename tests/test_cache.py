@@ -1,0 +1,113 @@
+import asyncio
+
+import pytest
+
+from checkerq import cache as caching
+from checkerq.cache import Cache
+from checkerq.errors import NotFound, Unavailable
+
+
+class Source:
+    """Answers with what it held when it was asked."""
+
+    def __init__(self):
+        self.answer, self.fetches = "old", 0
+        self.asked, self.running = asyncio.Event(), asyncio.Event()
+        self.running.set()
+
+    async def __call__(self, key):
+        answer, self.fetches = self.answer, self.fetches + 1
+        self.asked.set()
+        await self.running.wait()
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    async def stalled(self, call):
+        self.running.clear()
+        self.asked.clear()
+        task = asyncio.create_task(call)
+        await self.asked.wait()
+        return task
+
+
+@pytest.fixture
+def source():
+    return Source()
+
+
+@pytest.fixture
+def cache(source, clock):
+    return Cache(source, clock, 10, size=3)
+
+
+@pytest.fixture
+async def expired(source, clock, monkeypatch):
+    monkeypatch.setattr(caching, "_PATIENCE", 0.01)
+    cache = Cache(source, clock, 10, stale_in_outage=True)
+    await cache.get("k")
+    clock.advance(10)
+    return cache
+
+
+@pytest.mark.parametrize(("passed", "answer"), [(9, "old"), (10, "new"), (-1, "new")])
+async def test_a_value_is_kept_for_its_time_only(cache, source, clock, passed, answer):
+    await cache.get("k")
+    source.answer = "new"
+    clock.advance(passed)
+    assert await cache.get("k") == answer
+
+
+async def test_callers_share_a_fetch_though_the_first_hangs_up(cache, source):
+    first = await source.stalled(cache.get("k"))
+    others = asyncio.gather(cache.get("k"), cache.get("k"))
+    first.cancel()
+    source.running.set()
+    assert (await others, source.fetches) == (["old", "old"], 1)
+
+
+async def test_a_failure_is_not_kept(cache, source):
+    source.answer = Unavailable("Down.")
+    with pytest.raises(Unavailable):
+        await cache.get("k")
+    source.answer = "new"
+    assert await cache.get("k") == "new"
+
+
+async def test_a_fetch_from_before_forgetting_is_not_kept(cache, source):
+    early = await source.stalled(cache.get("k"))
+    source.answer = "new"
+    cache.forget("k")
+    source.running.set()
+    await early
+    assert await cache.get("k") == "new"
+
+
+async def test_the_size_is_bounded(cache, source):
+    for key in (1, 2, 3, 4, 1):
+        await cache.get(key)
+    assert source.fetches == 5
+
+
+async def test_an_old_value_stands_in_for_an_outage_but_not_for_a_refusal(expired, source, clock):
+    source.answer = Unavailable("Down.")
+    assert await expired.get("k") == "old"
+    clock.advance(10)
+    source.answer = NotFound("Gone.")
+    with pytest.raises(NotFound):
+        await expired.get("k")
+
+
+async def test_an_old_value_stands_in_for_a_slow_source(expired, source):
+    source.answer = "new"
+    assert await (await source.stalled(expired.get("k"))) == "old"
+    source.running.set()
+
+
+async def test_standing_in_does_not_bring_back_a_forgotten_value(expired, source):
+    slow = await source.stalled(expired.get("k"))
+    source.answer = "new"
+    expired.forget("k")
+    await slow
+    source.running.set()
+    assert await expired.get("k") == "new"
