@@ -21,6 +21,10 @@ def overdue() -> Unavailable:
     return Unavailable("Storage did not answer in time.")
 
 
+def closed() -> Unavailable:
+    return Unavailable("The connection to storage has been closed.")
+
+
 class Job(Generic[T]):
     """One request. The thread decides it, or leaves it undecided to go in the next group."""
 
@@ -52,10 +56,14 @@ class Batcher:
         self._waiting: list[Job[Any]] = []
         self._running: list[Job[Any]] = []
         self._task: asyncio.Task[None] | None = None
+        self._closed = False
 
     def submit(self, job: Job[T]) -> asyncio.Future[T]:
         loop = asyncio.get_running_loop()
         job.future, job.decided = loop.create_future(), False
+        if self._closed:
+            job.future.set_exception(closed())
+            return job.future
         job.deadline = time.monotonic() + DEADLINE
         self._waiting.append(job)
         if self._task is None:
@@ -63,6 +71,7 @@ class Batcher:
         return job.future
 
     async def close(self) -> None:
+        self._closed = True
         if self._task is not None:
             await self._task
         self._thread.shutdown()

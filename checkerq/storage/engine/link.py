@@ -23,7 +23,7 @@ class Link:
         self.writer = Writer(tables, clock)
         self.down = False
         """Whether the last read failed. Calls that span pools leave such a pool out."""
-        self._reached = False
+        self._reached = self._closed = False
         self._quick = ThreadPoolExecutor(4, thread_name_prefix="storage-reader")
         # Posts and claims may need a quick read, which must not wait behind a long count.
         self._slow = ThreadPoolExecutor(2, thread_name_prefix="storage-counter")
@@ -33,6 +33,8 @@ class Link:
             with self.tables.connection():
                 return read(self.tables)
 
+        if self._closed:
+            raise batching.closed()
         loop = asyncio.get_running_loop()
         try:
             async with asyncio.timeout(batching.DEADLINE):
@@ -55,6 +57,7 @@ class Link:
 
     async def close(self) -> None:
         await self.writer.close()
+        self._closed = True
         for threads in (self._quick, self._slow):
             await asyncio.to_thread(threads.shutdown, cancel_futures=True)
         await asyncio.to_thread(self.tables.close)

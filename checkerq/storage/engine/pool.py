@@ -44,7 +44,12 @@ class Pool:
         await self.link.read(lambda tables: tables.ping())
 
     async def shortfalls(self) -> Mapping[str, str]:
-        return await self.link.read(lambda tables: tables.shortfalls())
+        def read(tables: Tables) -> Mapping[str, str]:
+            # A read that never reaches the database would mark a dead pool as answering.
+            tables.ping()
+            return tables.shortfalls()
+
+        return await self.link.read(read)
 
     async def create(self, uid: int, fence: int = UNFENCED) -> None:
         queue = ordering.new_queue(uid, self._clock(), fence)
@@ -144,8 +149,8 @@ class Pool:
         return await self._glance({uid for uid, _ in wanted}, read)
 
     async def sweep(self) -> bool:
-        await self.link.read(lambda tables: tables.upkeep())
         dropped = await self.link.read(lambda tables: tables.dropped_queue())
+        await self.link.read(lambda tables: tables.upkeep())
         if dropped is not None:
             await self.link.write(lambda tables: tables.purge(dropped, _PURGE_CHUNK))
         behind = await self.link.read(lambda t: t.queues_with_due(self._clock()), slow=True)

@@ -101,7 +101,8 @@ class Database:
         """A server that dies in mid-post would otherwise lock that queue for over a minute."""
         if not self._replicated:
             return
-        admin = self.queues.database.client.admin
+        client = self.queues.database.client
+        admin = client.get_database("admin", read_preference=ReadPreference.PRIMARY)
         abandoned = {
             "appName": self._arguments["appname"],
             "transaction.timeInactiveMicros": {"$gt": _ABANDONED_AFTER * 1e6},

@@ -1,4 +1,7 @@
-"""Records as MongoDB documents. A field that is None is left out, and so out of its index."""
+"""Records as MongoDB documents. A field that is None is left out, and so out of its index.
+
+Large integers come back as `bson.Int64`, which msgspec refuses to encode, so each is made an int.
+"""
 
 from typing import Any
 
@@ -48,11 +51,16 @@ def from_queue(queue: QueueState) -> Document:
 
 
 def to_queue(document: Document) -> QueueState:
-    return rows.to_queue(document["record"], document["version"], document["fence"])
+    return rows.to_queue(document["record"], int(document["version"]), int(document["fence"]))
 
 
 def from_entry(entry: Entry) -> Document:
     return _present(asdict(entry))
+
+
+def to_entry(document: Document) -> Entry:
+    numbers: Document = {name: int(document[name]) for name in ("scope", "version")}
+    return Entry(**document | numbers)
 
 
 def _present(fields: Document) -> Document:

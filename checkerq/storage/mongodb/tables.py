@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 from pymongo import DeleteMany, UpdateOne
+from pymongo.errors import BulkWriteError
 
 from checkerq.model import Entry, Message, Status
 from checkerq.storage.engine.tables import (
@@ -64,7 +65,7 @@ class MongoTables(Tables):
 
     def queues(self, uids: Collection[int]) -> dict[int, QueueState]:
         found = self._db.queues.find({"_id": {"$in": list(uids)}}, **self._options())
-        return {document["_id"]: documents.to_queue(document) for document in found}
+        return {int(document["_id"]): documents.to_queue(document) for document in found}
 
     def put_queue(self, queue: QueueState) -> None:
         document = {**documents.from_queue(queue), "fence": queue.fence}
@@ -89,7 +90,7 @@ class MongoTables(Tables):
 
     def dropped_queue(self) -> int | None:
         found = self._db.queues.find_one({"fence": DROPPED}, {"_id": True})
-        return found["_id"] if found else None
+        return int(found["_id"]) if found else None
 
     def purge(self, uid: int, limit: int) -> None:
         for held, field in ((self._db.latest_messages, "queue_uid"), (self._db.entries, "scope")):
@@ -120,7 +121,7 @@ class MongoTables(Tables):
 
     def entry_versions(self, scope: int) -> dict[tuple[str, str], int]:
         found = self._db.entries.find({"scope": scope}, ["kind", "key", "version"], hint="by_key")
-        return {(entry["kind"], entry["key"]): entry["version"] for entry in found}
+        return {(entry["kind"], entry["key"]): int(entry["version"]) for entry in found}
 
     def swap_entry(self, old: Entry | None, new: Entry | None) -> None:
         entries = self._db.entries
@@ -138,7 +139,13 @@ class MongoTables(Tables):
 
     def insert(self, messages: Sequence[Message]) -> None:
         fresh = [documents.from_message(message) for message in messages]
-        self._db.messages.insert_many(fresh, session=self._db.session)
+        try:
+            self._db.messages.insert_many(fresh, ordered=False, session=self._db.session)
+        except BulkWriteError as error:
+            # With no transaction, a try that lost a race has left its other messages stored.
+            repeats = all(e.get("keyPattern") == {"_id": 1} for e in error.details["writeErrors"])
+            if self._db.session or error.details["writeConcernErrors"] or not repeats:
+                raise
 
     def erase(self, uid: int, ids: Collection[str]) -> None:
         self._db.messages.delete_many(_by_keys([(uid, message_id) for message_id in ids]))
@@ -186,7 +193,7 @@ class MongoTables(Tables):
     def with_ready(self, lanes: Collection[tuple[int, str]]) -> list[tuple[int, str]]:
         heads = [_Scan(_ready(uid, lane), _TURN, 1) for uid, lane in lanes]
         found = self._scan("by_turn", heads, {"queue_uid": True, "lane": True})
-        return [(head["queue_uid"], head["lane"]) for head in found]
+        return [(int(head["queue_uid"]), head["lane"]) for head in found]
 
     def due(self, uids: Collection[int], now: float, limit: int) -> list[Message]:
         behind = self._due_in(now, uids) if len(uids) > 1 else uids
@@ -244,7 +251,7 @@ class MongoTables(Tables):
         in_line = {"priority": line.priority, "rank": {"$gte": line.round}}
         head = _Scan(_ready(uid, line.lane) | in_line, {"rank": 1}, 1)
         return next(
-            (found["rank"] for found in self._scan("by_turn", [head], {"rank": True})), None
+            (int(found["rank"]) for found in self._scan("by_turn", [head], {"rank": True})), None
         )
 
     def last_ranks(self, owners: Sequence[tuple[int, str, int, str]]) -> list[int | None]:
@@ -263,7 +270,7 @@ class MongoTables(Tables):
             for last in self._db.messages.aggregate(
                 pipeline, self._db.session, hint="by_open_owner"
             ):
-                ranks[uid, lane, priority, last["_id"]] = last["rank"]
+                ranks[uid, lane, priority, last["_id"]] = int(last["rank"])
         return [ranks.get(owner) for owner in owners]
 
     def held_lines(self, uid: int) -> set[tuple[str, int]]:
@@ -278,7 +285,8 @@ class MongoTables(Tables):
         # A bound on the first field makes this one seek for each queue.
         among = {"$gt": 0} if uids is None else {"$in": list(uids)}
         match = {"queue_uid": among, "due_at": {"$lte": now}}
-        return self._db.latest_messages.distinct("queue_uid", match, session=self._db.session)
+        found = self._db.latest_messages.distinct("queue_uid", match, session=self._db.session)
+        return list(map(int, found))
 
     def _scan(self, index: str, scans: Sequence[_Scan], fields: Document) -> Iterator[Document]:
         """Many short index scans in few round trips."""
@@ -306,7 +314,7 @@ class MongoTables(Tables):
 
     def _entries(self, index: str, match: Document, **options: Any) -> list[Entry]:
         found = self._db.entries.find(match, {"_id": False}, **self._options(index), **options)
-        return [Entry(**document) for document in found]
+        return list(map(documents.to_entry, found))
 
     def _count(self, index: str, match: Document, limit: int | None) -> int:
         bound: Document = {"limit": limit} if limit else {}
