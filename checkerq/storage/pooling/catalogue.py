@@ -32,6 +32,10 @@ class Catalogue(Entries):
                 yield entry
             after = page[-1].key
 
+    async def require_current(self) -> None:
+        """Raises `Unavailable` if another store has taken over, whose moves this one cannot see."""
+        await self._read(self._before_write)
+
     async def _group_page(self, kind: str, group: str, after: str) -> list[Entry]:
         return await self._read(lambda tables: tables.entry_group(kind, group, after, _PAGE))
 

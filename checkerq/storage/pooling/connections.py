@@ -52,7 +52,7 @@ class Connections:
         """Ask the pools that are answering, so that a dead one holds up nothing."""
 
         async def ask(name: str, pool: Pool) -> None:
-            with suppress(Unavailable):
+            with suppress(Unavailable, BadSetting):
                 answers[name] = await call(name, pool)
 
         answers: dict[str, T] = {}

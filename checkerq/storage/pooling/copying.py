@@ -31,7 +31,7 @@ class Copier:
         gone, changed, after = set(self._messages), [], ""
         while page := await self._version_page(after):
             gone.difference_update(page)
-            changed += [message_id for message_id, _ in page.items() - self._messages.items()]
+            changed += [i for i, version in page.items() if self._messages.get(i) != version]
             after = max(page)
         changed.sort()
         self.total = len(self._messages.keys() | changed) - len(gone)

@@ -114,6 +114,7 @@ class Directory:
                 "pool's data, or delete the queue to start it afresh."
             )
         if state.fence != UNFENCED and not (after.move and after.move.uid == state.fence):
+            await self._catalogue.require_current()
             await pool.set_fence(uid, state.fence, UNFENCED)
 
     async def tidy(self, placement: Placement) -> None:

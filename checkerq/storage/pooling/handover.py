@@ -34,7 +34,9 @@ async def hand_over(source: Link, target: Link, target_name: str) -> int:
     if await _names(target) and (incoming is None or incoming.value.decode() != source_id):
         raise Conflict("The new store already has a catalogue. Choose an unused database.")
 
-    await _require_drained(source)
+    # Once sealed it cannot be drained, so a second run goes on to the check that unseals it.
+    if seal is None:
+        await _require_drained(source)
     await _set(new, _INCOMING, Entry(DATABASE, _INCOMING, source_id.encode()))
     await _set(old, SEALED, Entry(DATABASE, SEALED, target_name.encode(), alias=target_id))
     if not source.tables.single_writer:

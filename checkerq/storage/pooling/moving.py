@@ -166,6 +166,8 @@ class Mover:
 
         if target_spot.pool != DEFAULT_POOL:
             (await self._connections.topology()).pool(target_spot.pool)
+        if self._connections.open.get(target_spot.pool) is not target:
+            raise Conflict("The new pool's URI or options changed during the move. Start it again.")
         await self._advance(key, uid, switch)
 
     async def _advance(

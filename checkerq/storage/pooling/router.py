@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from checkerq.cache import Cache
 from checkerq.clock import Clock
-from checkerq.errors import Unavailable
+from checkerq.errors import BadSetting, Unavailable
 from checkerq.model import ClaimRequest, Listing, Message, Queue, QueueKey, Stats
 from checkerq.storage.base import Change, Store
 from checkerq.storage.engine import batching
@@ -48,7 +48,7 @@ class Router(Store):
         pings = [asyncio.create_task(pool.ping()) for pool in self.connections.open.values()]
         try:
             for ping in asyncio.as_completed(pings):
-                with suppress(Unavailable):
+                with suppress(Unavailable, BadSetting):
                     return await ping
             await pings[0]
         finally:

@@ -1,0 +1,75 @@
+"""Stops a server at a chosen storage call, and looks at what it left."""
+
+import asyncio
+import itertools
+
+from checkerq.errors import Unavailable
+from checkerq.storage.engine.entries import Entries
+
+
+class Steps:
+    """Counts the reads and writes on some links, and interrupts the chosen one."""
+
+    def __init__(self, links):
+        self.arm(None)
+        for link in links:
+            link.read, link.write = self._watched(link.read), self._watched(link.write)
+
+    def arm(self, step, fault="stall"):
+        """`fault` is "stall", "refuse", or "lose the reply" of a call that took effect."""
+        self._step, self._fault, self._numbers = step, fault, itertools.count()
+        self.reached, self.woken = asyncio.Event(), asyncio.Event()
+
+    async def run(self, call):
+        """Returns the call's task once it has ended or come to the chosen step."""
+        task, reached = asyncio.create_task(call), asyncio.create_task(self.reached.wait())
+        await asyncio.wait([task, reached], return_when=asyncio.FIRST_COMPLETED)
+        reached.cancel()
+        return task
+
+    def _watched(self, method):
+        async def watched(*arguments, **options):
+            if next(self._numbers) == self._step:
+                self.reached.set()
+                if self._fault == "lose the reply":
+                    await method(*arguments, **options)
+                if self._fault != "stall":
+                    raise Unavailable("Interrupted.")
+                await self.woken.wait()
+            return await method(*arguments, **options)
+
+        return watched
+
+
+async def finish_moves(store):
+    while await store.mover.take_up():
+        pass
+
+
+async def move(queue, pool):
+    await queue.store.mover.request(queue.key, pool)
+    await finish_moves(queue.store)
+
+
+async def pool_of(queue):
+    return (await queue.store.directory.get(queue.key)).spot.pool
+
+
+async def entries_of(queue):
+    spot = (await queue.store.directory.get(queue.key)).spot
+    return Entries((await queue.store.connections.pool(spot.pool)).link, spot.uid)
+
+
+async def stored(store):
+    """Each pool's rows of queues and of messages after sweeping, whether in use or not."""
+
+    def count(tables):
+        if tables.single_writer:
+            return tuple(
+                tables._value(f"SELECT count(*) FROM {name}") for name in ("queues", "messages")
+            )
+        return tables._db.queues.count_documents({}), tables._db.messages.count_documents({})
+
+    while await store.sweep():
+        pass
+    return {name: await pool.link.read(count) for name, pool in store.connections.open.items()}
