@@ -1,10 +1,13 @@
 """Every refusal the domain can make. Each protocol maps these to replies in one table."""
 
+from typing import Any
+
 
 class Error(Exception):
     """A failure whose text is fit to show to the caller."""
 
     code = "error"
+    retry_after = 1.0
 
     def __init__(self, description: str, *, code: str | None = None, **details: object) -> None:
         super().__init__(description)
@@ -28,6 +31,10 @@ class UnsupportedMedia(Invalid):
     code = "unsupported_media_type"
 
 
+class Unauthenticated(Error):
+    code = "unauthenticated"
+
+
 class Forbidden(Error):
     code = "forbidden"
 
@@ -38,6 +45,20 @@ class NotFound(Error):
 
 class Conflict(Error):
     code = "conflict"
+
+
+class Throttled(Error):
+    """The same request may succeed later."""
+
+    code = "throttled"
+
+    def __init__(self, description: str, retry_after: float, **details: Any) -> None:
+        super().__init__(description, **details)
+        self.retry_after = retry_after
+
+
+class OverQuota(Throttled):
+    code = "over_quota"
 
 
 class Unavailable(Error):

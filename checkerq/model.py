@@ -206,6 +206,19 @@ class Volume(Record, frozen=True):
         return self.ready + self.delayed + self.claimed
 
 
+class Usage(Record, frozen=True):
+    messages: int = 0
+    """Open ones."""
+    bytes: int = 0
+    """All that is stored, with settled messages and attached entries."""
+
+    def __add__(self, other: "Usage") -> "Usage":
+        return Usage(self.messages + other.messages, self.bytes + other.bytes)
+
+    def __sub__(self, other: "Usage") -> "Usage":
+        return Usage(self.messages - other.messages, self.bytes - other.bytes)
+
+
 class Stats(Record, frozen=True):
     volume: Volume = Volume()
     oldest: Message | None = None

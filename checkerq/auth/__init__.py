@@ -1,5 +1,1 @@
-"""Who is calling, and for which project."""
-
-from checkerq.auth.principal import DEFAULT_PROJECT, Principal, check_project
-
-__all__ = ["DEFAULT_PROJECT", "Principal", "check_project"]
+"""Who is calling, for which project, and in which role."""

@@ -15,16 +15,11 @@ def is_loopback(host: str) -> bool:
 
 
 @lru_cache(maxsize=64)
-def check_local(host: str, origin: str | None) -> None:
+def check_local(host: str) -> None:
     """Refuse what a web page could send through the operator's browser."""
     if not is_loopback(urlsplit(f"//{host}").hostname or ""):
         raise Forbidden(
             f"This server has no authentication, so it refuses the foreign Host {quoted(host)}. "
             "Call it as localhost or 127.0.0.1.",
             code="foreign_host",
-        )
-    if origin is not None and origin.partition("://")[2].lower() != host.lower():
-        raise Forbidden(
-            f"This server has no authentication, so it refuses the Origin {quoted(origin)}.",
-            code="foreign_origin",
         )

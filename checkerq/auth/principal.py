@@ -1,18 +1,50 @@
 """A caller, once it is known."""
 
-from checkerq.errors import Invalid
-from checkerq.model import Record
+from enum import StrEnum
+
+from checkerq.core import names
+from checkerq.errors import Forbidden, Invalid, quoted
+from checkerq.model import QueueKey, Record
 
 DEFAULT_PROJECT = "default"
 MAX_PROJECT_LENGTH = 256
 
 
+class Role(StrEnum):
+    ADMIN = "admin"
+    MEMBER = "member"
+    PRODUCER = "producer"
+    CHECKER = "checker"
+    READER = "reader"
+
+
 class Principal(Record, frozen=True):
     project: str
+    roles: frozenset[str]
     account: str = ""
+    queues: tuple[str, ...] = ()
+    """The patterns of the names that it may use. With none, it may use any."""
+
+    def reaches(self, queue_name: str) -> bool:
+        return not self.queues or any(names.matches(p, queue_name) for p in self.queues)
+
+    def key(self, queue_name: str) -> QueueKey:
+        if self.queues and not self.reaches(queue_name):
+            raise Forbidden(
+                f"This account may use only the queues {', '.join(self.queues)}, and not "
+                f"{quoted(queue_name)}.",
+                code="queue_forbidden",
+            )
+        return QueueKey(self.project, queue_name)
 
 
 def check_project(project: str, name: str) -> str:
-    if not (0 < len(project) <= MAX_PROJECT_LENGTH and project.isascii() and project.isprintable()):
+    printable = project.isascii() and project.isprintable() and project == project.strip()
+    if not (0 < len(project) <= MAX_PROJECT_LENGTH and printable):
         raise Invalid(f"{name} must be 1 to {MAX_PROJECT_LENGTH} printable ASCII characters.")
     return project
+
+
+def known_roles(listed: str) -> frozenset[str]:
+    """The roles in a comma-separated list. Other systems' roles mean nothing here."""
+    return frozenset(name.strip().lower() for name in listed.split(",")) & frozenset(Role)

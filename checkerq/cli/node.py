@@ -4,6 +4,8 @@ import asyncio
 from collections.abc import Awaitable
 from typing import Any
 
+from checkerq.auth.accounts import Accounts
+from checkerq.auth.authenticator import Authenticator
 from checkerq.clock import Clock
 from checkerq.config import Config
 from checkerq.core import Core, upkeep
@@ -11,6 +13,7 @@ from checkerq.grading import Grader
 from checkerq.storage import open_store
 from checkerq.transport import admin, checker, zaqar
 from checkerq.transport.app import create_app
+from checkerq.transport.gate import Gate
 
 _UPKEEP_INTERVAL = 1.0
 
@@ -20,15 +23,17 @@ class Node:
 
     def __init__(self, config: Config, clock: Clock) -> None:
         self.store = open_store(config.store_uri, clock)
-        self.core = Core(self.store, clock)
+        self.core = Core(self.store, clock, config.quotas)
+        self.accounts = Accounts(self.store.catalogue, clock)
+        gate = Gate(config, Authenticator(config, self.accounts, clock), self.core.quotas)
         self.grader = Grader(self.core, config.grading)
         self.protocols = [
             *zaqar.protocols(self.core, config),
             checker.protocol(self.core, self.grader, config),
         ]
         if config.admin_mode:
-            self.protocols.append(admin.protocol(self.core, config))
-        self._app = create_app(self.protocols, lifespan=self)
+            self.protocols.append(admin.protocol(self.core, self.accounts, config))
+        self._app = create_app(self.protocols, gate, lifespan=self)
         self._duties: list[asyncio.Task[None]] = []
 
     def __call__(self, scope: Any, receive: Any, send: Any) -> Awaitable[None]:

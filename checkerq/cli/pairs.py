@@ -9,10 +9,12 @@ import click
 
 def pairs_option(flag: str, name: str, help: str) -> Callable[..., Any]:
     """Gives a dict. A value that reads as JSON is taken as JSON, and any other as text."""
-    return click.option(flag, name, metavar="NAME=VALUE", multiple=True, callback=_parse, help=help)
+    return click.option(
+        flag, name, metavar="NAME=VALUE", multiple=True, callback=parse_pairs, help=help
+    )
 
 
-def _parse(
+def parse_pairs(
     context: click.Context, option: click.Parameter, pairs: tuple[str, ...]
 ) -> dict[str, Any]:
     parsed = {}

@@ -19,7 +19,7 @@ _OUTAGE_SECONDS = 30
 
 
 class Remote:
-    def __init__(self, url: str, project: str | None) -> None:
+    def __init__(self, url: str, key: str | None, project: str | None = None) -> None:
         # Imported late, because `checkerq serve` would carry it for nothing.
         import httpx
 
@@ -27,8 +27,12 @@ class Remote:
             raise BadSetting(f"--url must be like {DEFAULT_URL}, not {quoted(masked_uri(url))}.")
         self._url = url.rstrip("/")
         headers = {"Client-ID": str(uuid.uuid4())}
+        if key:
+            headers["X-Auth-Token"] = key.strip()
         if project is not None:
             headers["X-Project-Id"] = project
+        if not all(value.isprintable() for value in headers.values()):
+            raise BadSetting("The key and the project must be printable text.")
         self._http = httpx.Client(
             headers={k.encode(): os.fsencode(v) for k, v in headers.items()}, timeout=120
         )
@@ -78,13 +82,19 @@ def segment(name: str) -> str:
     return quote(name, safe="", errors="surrogateescape").replace(".", "%2E")
 
 
+def server_options(command: Callable[..., None]) -> Callable[..., None]:
+    url = click.option("--url", envvar="CHECKERQ_URL", default=DEFAULT_URL, help="Or CHECKERQ_URL.")
+    key = click.option("--key", envvar="CHECKERQ_KEY", help="A key or token. Better: CHECKERQ_KEY.")
+    return url(key(command))
+
+
 def with_server(command: Callable[..., None]) -> Callable[..., None]:
     """Adds the options that find a server, and passes it as the first argument."""
 
-    @click.option("--url", envvar="CHECKERQ_URL", default=DEFAULT_URL, help="Or CHECKERQ_URL.")
+    @server_options
     @click.option("--project", envvar="CHECKERQ_PROJECT", help="Or CHECKERQ_PROJECT.")
     @functools.wraps(command)
-    def connected(url: str, project: str | None, **arguments: Any) -> None:
-        command(Remote(url, project), **arguments)
+    def connected(url: str, key: str | None, project: str | None, **arguments: Any) -> None:
+        command(Remote(url, key, project), **arguments)
 
     return connected

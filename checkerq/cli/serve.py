@@ -6,54 +6,49 @@ import resource
 import time
 from contextlib import suppress
 from importlib.metadata import entry_points
+from importlib.util import find_spec
 
 import click
 
+from checkerq.auth.accounts import Accounts
 from checkerq.auth.loopback import is_loopback
+from checkerq.cli.greeting import greeting
 from checkerq.cli.local import configure, opened, store_options
 from checkerq.config import Config
-from checkerq.config.settings import split_address
+from checkerq.config.forms import split_address
 from checkerq.errors import BadSetting
 from checkerq.storage.pooling.handover import require_serviceable
 from checkerq.storage.pooling.topology import DEFAULT_POOL
-from checkerq.storage.secrecy import masked_uri
-from checkerq.transport.server import Server, listen
+from checkerq.transport.server import Server, check_tls, listen
 
 log = logging.getLogger(__name__)
-
-_GREETING = """\
-checkerq is serving {url}
-  store   {store}
-  access  open: no authentication, this machine only
-
-Submit some work, then lease it as a checker would:
-  curl {url}/checker/v1/queue/demo/submission \\
-    -H 'Content-Type: application/json' -d '{{"type": "demo", "payload": "2 + 2"}}'
-  curl -X POST {url}/checker/v1/queue/demo/lease
-
-Every route is listed at {url}/checker/v1 and {url}/v1.1
-"""
 
 
 @click.command()
 @click.option("--bind", metavar="HOST:PORT", help="Where to listen.  [default: 127.0.0.1:8888]")
 @click.option("--workers", metavar="N", help="Server processes.  [default: 1]")
+@click.option("--auth", metavar="MODE", multiple=True, help="accounts, keystone, both, or proxy.")
 @store_options
-def serve(**flags: str | None) -> None:
+def serve(auth: tuple[str, ...], **flags: str | None) -> None:
     """Run the server."""
-    config = configure(flags)
-    if not is_loopback(split_address(config.bind)[0]):
+    config = configure({**flags, "auth": ",".join(auth) or None})
+    if not config.auth and not is_loopback(split_address(config.bind)[0]):
         raise BadSetting(
             f"bind is {config.bind}, but a server without authentication listens only on "
-            "loopback, such as 127.0.0.1:8888."
+            "loopback. Make an admin with `checkerq account add NAME --project P --role admin`, "
+            "then serve with `--auth accounts`."
         )
+    if "keystone" in config.auth and find_spec("keystonemiddleware") is None:
+        raise BadSetting("auth = keystone needs an extra: install checkerq[keystone].")
+    check_tls(config)
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     _allow_many_connections()
     _check_plug_ins()
     listener = listen(config.bind)
     asyncio.run(_check_store(config))
     host, port = listener.getsockname()[:2]
-    url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    scheme = "https" if config.tls_certificate else "http"
+    url = f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
 
     def build() -> object:
         # Imported in the worker, so that the supervising process stays small.
@@ -62,7 +57,7 @@ def serve(**flags: str | None) -> None:
         return Node(config, time.time)
 
     def greet() -> None:
-        click.echo(_GREETING.format(url=url, store=masked_uri(config.store_uri)))
+        click.echo(greeting(config, url))
 
     Server(config, listener, build, greet).run()
 
@@ -73,6 +68,8 @@ async def _check_store(config: Config) -> None:
         await require_serviceable(store.connections.home.link)
         for risk in (await store.connections.home.shortfalls()).values():
             log.warning("Pool %s: %s", DEFAULT_POOL, risk)
+        if "accounts" in config.auth and not await Accounts(store.catalogue, time.time).page("", 1):
+            log.warning("There is no account yet. Make one with `checkerq account add`.")
 
 
 def _check_plug_ins() -> None:

@@ -85,7 +85,7 @@ def _from_flags(flags: Mapping[str, object]) -> Iterator[tuple[str, object]]:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        text = _decode(path.read_bytes())
+        text = decode_text(path.read_bytes())
     except OSError as error:
         raise BadSetting(f"Cannot read {path}: {error.strerror}.") from None
     except UnicodeDecodeError as error:
@@ -106,7 +106,8 @@ def _lookalike(text: str, error: Exception) -> str:
     return ""
 
 
-def _decode(data: bytes) -> str:
+def decode_text(data: bytes) -> str:
+    """Text as any editor may have saved it, with its line ends made plain."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -122,10 +123,12 @@ def _flatten(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[st
 
 
 def _checked(name: str, value: object, where: str, *, strict: bool) -> object:
+    kind = inspect.type_info(SETTINGS[name])
+    if isinstance(kind, inspect.VarTupleType) and isinstance(value, str):
+        value = [item.strip() for item in value.split(",") if item.strip()]
     try:
         return msgspec.convert(value, SETTINGS[name], strict=strict)
     except msgspec.ValidationError:
-        kind = inspect.type_info(SETTINGS[name])
         # Text settings can hold passwords, so only other values are repeated.
         found = f", not {value!r:.60}" if isinstance(kind, inspect.IntType) else ""
         raise BadSetting(f"{where} must be {_expected(kind)}{found}.") from None
@@ -134,6 +137,10 @@ def _checked(name: str, value: object, where: str, *, strict: bool) -> object:
 def _expected(kind: inspect.Type) -> str:
     if isinstance(kind, inspect.IntType):
         return f"a whole number from {kind.ge} to {kind.le}"
+    if isinstance(kind, inspect.LiteralType):
+        return f"one of {', '.join(map(str, kind.values))}"
+    if isinstance(kind, inspect.VarTupleType):
+        return f"a list in which each item is {_expected(kind.item_type)}"
     if isinstance(kind, inspect.BoolType):
         return "true or false"
     return "text that is not empty" if getattr(kind, "min_length", None) else "text"

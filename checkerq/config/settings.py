@@ -1,22 +1,24 @@
 """Every setting, with its range and default. etc/checkerq.toml says what each one means."""
 
-import os
-import re
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 from urllib.parse import quote, urlsplit
 
 from msgspec import Meta, Struct
 
-from checkerq.errors import BadSetting, quoted
+from checkerq.config.forms import check_networks, check_path, check_url, split_address
+from checkerq.errors import BadSetting
 
 DAY = 86_400
+UNLIMITED = -1
+MAX_QUOTA = 2**53
 
 Text = Annotated[str, Meta(min_length=1)]
 Count = Annotated[int, Meta(ge=1, le=1000)]
 Seconds = Annotated[int, Meta(ge=1, le=3650 * DAY)]
 Pause = Annotated[int, Meta(ge=0, le=3650 * DAY)]
+Allowance = Annotated[int, Meta(ge=UNLIMITED, le=MAX_QUOTA)]
 # A payload and its result share one record, and MongoDB's hold 16 MiB.
 Bytes = Annotated[int, Meta(ge=256, le=7 << 20)]
 
@@ -76,26 +78,81 @@ class Grading(Section, frozen=True):
         self._require_order("grading", "retry_delay", "max_retry_delay")
 
 
+class Quota(Section, frozen=True):
+    queues: Allowance = 100_000
+    messages: Allowance = UNLIMITED
+    bytes: Allowance = UNLIMITED
+    requests_per_second: Allowance = UNLIMITED
+    long_polls: Allowance = 10_000
+    subscriptions: Allowance = 1000
+
+
+class Keystone(Section, frozen=True):
+    auth_url: str = ""
+    username: str = ""
+    password: str = ""
+    project_name: Text = "service"
+    user_domain_name: Text = "Default"
+    project_domain_name: Text = "Default"
+    interface: Literal["internal", "public", "admin"] = "internal"
+    region_name: str = ""
+    cafile: str = ""
+    admin_project_id: str = ""
+    cache_seconds: Pause = 60
+
+
+class Proxy(Section, frozen=True):
+    project_header: Text = "X-Project-Id"
+    roles_header: Text = "X-Roles"
+    user_header: Text = "X-User-Id"
+
+
 class Config(Section, frozen=True):
     bind: Text = "127.0.0.1:8888"
     workers: Annotated[int, Meta(ge=1, le=256)] = 1
     data: Text = "checkerq-data"
     store: str = ""
+    auth: tuple[Literal["accounts", "keystone", "proxy"], ...] = ()
     admin_mode: bool = True
+    public_url: str = ""
+    trusted_proxies: tuple[str, ...] = ()
+    tls_certificate: str = ""
+    tls_key: str = ""
     shutdown_timeout: Seconds = 30
     idle_timeout: Seconds = 75
+    read_timeout: Seconds = 20
     limits: Limits = Limits()
     grading: Grading = Grading()
+    quotas: Quota = Quota()
+    keystone: Keystone = Keystone()
+    proxy: Proxy = Proxy()
 
     def __post_init__(self) -> None:
         split_address(self.bind)
-        _check_path(self.data, "data")
+        check_path(self.data, "data")
         try:
             urlsplit(self.store)
         except ValueError:
             raise BadSetting(
                 "store is not a valid URI. Percent-encode any brackets in a password."
             ) from None
+        if self.public_url:
+            check_url(self.public_url, "public_url")
+        check_networks(self.trusted_proxies, "trusted_proxies")
+        if bool(self.tls_certificate) != bool(self.tls_key):
+            raise BadSetting("tls_certificate and tls_key must be set together.")
+        self._check_auth()
+
+    def _check_auth(self) -> None:
+        if "proxy" in self.auth and len(set(self.auth)) > 1:
+            raise BadSetting("auth cannot combine proxy with another mode.")
+        if "proxy" in self.auth and not self.trusted_proxies:
+            raise BadSetting("With auth = proxy, trusted_proxies must list the proxy's address.")
+        if "keystone" in self.auth:
+            for name in ("auth_url", "username", "password"):
+                if not getattr(self.keystone, name):
+                    raise BadSetting(f"With auth = keystone, keystone.{name} must be set.")
+            check_url(self.keystone.auth_url, "keystone.auth_url")
 
     @property
     def data_file(self) -> Path:
@@ -104,23 +161,3 @@ class Config(Section, frozen=True):
     @property
     def store_uri(self) -> str:
         return self.store or f"sqlite://{quote(str(self.data_file))}"
-
-
-def _check_path(text: str, name: str) -> None:
-    try:
-        path = str(Path(text).expanduser())
-        if b"\0" not in os.fsencode(path) + path.encode():
-            return
-        cause = "holds a NUL"
-    except RuntimeError:
-        cause = "starts with an unknown home folder"
-    except UnicodeError:
-        cause = "needs a UTF-8 name and a UTF-8 locale"
-    raise BadSetting(f"{name} is {quoted(text)}, which {cause}.")
-
-
-def split_address(address: str, name: str = "bind") -> tuple[str, int]:
-    host, _, port = address.rpartition(":")
-    if not re.fullmatch(r"[^/\s]+:[0-9]{1,5}", address) or int(port) > 65_535:
-        raise BadSetting(f"{name} must be HOST:PORT, as in 127.0.0.1:8888, not {quoted(address)}.")
-    return host.strip("[]"), int(port)

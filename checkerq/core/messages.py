@@ -4,24 +4,32 @@ import asyncio
 from collections.abc import Iterable, Sequence
 
 from checkerq.core import ids
+from checkerq.core.names import Reach, everywhere
+from checkerq.core.quotas import Quotas
 from checkerq.core.waiting import Wait, Waiting
 from checkerq.errors import Forbidden, Invalid
-from checkerq.model import Listing, Message, QueueKey, Reason, Status
+from checkerq.model import Listing, Message, QueueKey, Reason, Status, Usage
 from checkerq.storage import Store, lifecycle
 from checkerq.storage.base import Change
 
 
 class Messages:
-    def __init__(self, store: Store, waiting: Waiting) -> None:
-        self._store, self._waiting = store, waiting
+    def __init__(self, store: Store, waiting: Waiting, quotas: Quotas) -> None:
+        self._store, self._waiting, self._quotas = store, waiting, quotas
 
-    async def post(self, key: QueueKey, messages: Sequence[Message]) -> list[Message]:
-        stored = await self._store.post(key, messages)
+    async def post(
+        self, key: QueueKey, messages: Sequence[Message], reaches: Reach = everywhere
+    ) -> list[Message]:
+        """`reaches` says in which queues the poster may supersede messages."""
+        more = Usage(len(messages), sum(len(message.body) for message in messages))
+        stored = await self._quotas.storing(
+            key.project, more, lambda: self._store.post(key, messages)
+        )
         for message in stored:
             if message.status is Status.READY:
                 self._waiting.offer(key, message.lane)
             if message.supersede_key is not None and message.outcome is None:
-                await self._supersede(message, message.supersede_key)
+                await self._supersede(message, message.supersede_key, reaches)
         return stored
 
     async def get(self, key: QueueKey, message_ids: Iterable[str]) -> list[Message]:
@@ -81,10 +89,11 @@ class Messages:
         """Delete messages, claimed or not."""
         await self.change_all(key, message_ids, discard)
 
-    async def _supersede(self, message: Message, supersede_key: str) -> None:
+    async def _supersede(self, message: Message, supersede_key: str, reaches: Reach) -> None:
         # Rivals may be on other pools, so this follows the post. Concurrent posters all
         # run it, and all keep the same one.
-        rivals = await self._store.rivals(message.queue.project, supersede_key)
+        found = await self._store.rivals(message.queue.project, supersede_key)
+        rivals = [rival for rival in found if reaches(rival.queue.name)]
         latest = {rival.queue: rival for rival in sorted(rivals, key=lambda m: m.sequence)}
         kept = max(latest.values(), key=lambda m: (m.created_at, m.id), default=None)
         await asyncio.gather(*(self.change(m.queue, m.id, _outdo) for m in rivals if m is not kept))

@@ -1,10 +1,17 @@
 """The queue names that any protocol may use."""
 
+import fnmatch
+import glob
 import re
+from collections.abc import Callable
+from functools import lru_cache
 
 from checkerq.errors import Invalid, quoted
 
 MAX_QUEUE_NAME = 256
+
+Reach = Callable[[str], bool]
+"""Says whether a caller may use the queue of this name."""
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 _SUFFIX = re.compile(r"/(lease|regrade|submission|subscription(/[^/]+)?)\Z")
@@ -35,3 +42,25 @@ def check_queue_name(name: str) -> str:
             "which would read as a route."
         )
     return name
+
+
+def check_pattern(pattern: str) -> str:
+    """A pattern is a name in which * stands for any characters, slashes too."""
+    try:
+        check_queue_name(pattern.replace("*", "x"))
+    except Invalid:
+        raise Invalid(f"No queue can have a name that fits {quoted(pattern)}.") from None
+    return pattern
+
+
+def matches(pattern: str, name: str) -> bool:
+    return _compiled(pattern).match(name) is not None
+
+
+def everywhere(name: str) -> bool:
+    return True
+
+
+@lru_cache(maxsize=1024)
+def _compiled(pattern: str) -> re.Pattern[str]:
+    return re.compile(fnmatch.translate("*".join(map(glob.escape, pattern.split("*")))))

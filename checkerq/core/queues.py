@@ -14,6 +14,7 @@ from checkerq.storage import Store
 from checkerq.storage.pooling.placement import NO_METADATA
 
 SETTINGS_CACHED_FOR = 2.0
+_SCAN_PAGE = 200
 
 
 class Queues:
@@ -38,8 +39,17 @@ class Queues:
     async def get(self, key: QueueKey) -> Queue | None:
         return await self._store.get_queue(key)
 
-    async def page(self, project: str, after: str, limit: int) -> list[Queue]:
-        return await self._store.list_queues(project, after, limit)
+    async def page(
+        self, project: str, after: str, limit: int, wanted: Callable[[Queue], bool]
+    ) -> list[Queue]:
+        page: list[Queue] = []
+        size = limit
+        while len(page) < limit and (found := await self._store.list_queues(project, after, size)):
+            page += filter(wanted, found)
+            if len(found) < size:
+                break
+            after, size = found[-1].key.name, max(limit, _SCAN_PAGE)
+        return page[:limit]
 
     async def delete(self, key: QueueKey) -> None:
         try:

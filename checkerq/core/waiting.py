@@ -10,6 +10,7 @@ from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Collection, Hashable
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from checkerq.core.quotas import Quotas
 from checkerq.errors import Unavailable
 from checkerq.model import Message, QueueKey
 from checkerq.storage import Store
@@ -109,8 +110,8 @@ class _Room(Generic[K, V]):
 
 
 class Waiting:
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    def __init__(self, store: Store, quotas: Quotas) -> None:
+        self._store, self._quotas = store, quotas
         self._work: _Room[QueueKey, Callable[[str], bool]] = _Room(self._watch_queues)
         self._changes: _Room[tuple[QueueKey, str], int] = _Room(self._watch_messages)
 
@@ -118,7 +119,8 @@ class Waiting:
         self, keys: Collection[QueueKey], serves: Callable[[str], bool], wait: Wait
     ) -> Call | None:
         """Park until one of the queues may have a message in a lane that the caller serves."""
-        call: Call | None = await self._work.park(keys, serves, wait)
+        async with self._quotas.parking(next(iter(keys)).project):
+            call: Call | None = await self._work.park(keys, serves, wait)
         return call
 
     def answered(self, call: Call, *, took: bool) -> None:
@@ -133,7 +135,8 @@ class Waiting:
 
     async def for_change(self, message: Message, wait: Wait) -> None:
         """Park until the message is no longer at this version."""
-        await self._changes.park([(message.queue, message.id)], message.version, wait)
+        async with self._quotas.parking(message.queue.project):
+            await self._changes.park([(message.queue, message.id)], message.version, wait)
 
     def changed(self, key: QueueKey, message_id: str) -> None:
         for waiter in self._changes.topics.get((key, message_id), ()):

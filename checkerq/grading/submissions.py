@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from checkerq import documents
 from checkerq.core import Core, ids
 from checkerq.core.messages import discard
+from checkerq.core.names import Reach, everywhere
 from checkerq.core.waiting import Wait
 from checkerq.errors import Conflict, NotFound
 from checkerq.grading import requirements, view
@@ -33,6 +34,7 @@ class NewSubmission(Struct, frozen=True, kw_only=True):
     requires: Mapping[str, Any] = {}
     supersede_key: str | None = None
     idempotency_key: str | None = None
+    reaches: Reach = everywhere
 
 
 class Submissions:
@@ -59,7 +61,7 @@ class Submissions:
             retention=policy.retention,
             notes=view.pack(notes),
         )
-        (stored,) = await self._core.messages.post(key, [draft])
+        (stored,) = await self._core.messages.post(key, [draft], new.reaches)
         if stored.id != draft.id and not _is_repeat(stored, draft):
             raise Conflict(
                 "This Idempotency-Key was already used for a different submission.",

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 
-from checkerq.model import ClaimRequest, Listing, Message, Queue, QueueKey, Stats
+from checkerq.model import ClaimRequest, Listing, Message, Queue, QueueKey, Stats, Usage
 
 EXACT_COUNT = 10_000
 """Counts above this may be a few seconds old."""
@@ -93,6 +93,13 @@ class Store(ABC):
     @abstractmethod
     async def position(self, message: Message) -> int:
         """1 plus the ready messages ahead of it, in its own lane and in the lane ""."""
+
+    @abstractmethod
+    async def count_queues(self, project: str) -> int: ...
+
+    @abstractmethod
+    async def usage(self, project: str, with_bytes: bool) -> Usage:
+        """What the project holds on the pools that answer. It reads all of it, so ask seldom."""
 
     @abstractmethod
     async def claimable(self, keys: Collection[QueueKey]) -> list[tuple[QueueKey, str]]:

@@ -4,35 +4,42 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
+from urllib.parse import urlsplit
 
 import falcon.asgi
 from falcon.asgi import Response
 from falcon.routing import CompiledRouter
 
-from checkerq.errors import Error
-from checkerq.transport import compression, gate, refusals
+from checkerq.errors import Error, Unauthenticated
+from checkerq.transport import compression, refusals
+from checkerq.transport.gate import Gate
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Protocol, Route
 
 Responder = Callable[..., Awaitable[None]]
 
 
-def create_app(protocols: Sequence[Protocol], lifespan: object) -> falcon.asgi.App[Any, Any]:
+def create_app(
+    protocols: Sequence[Protocol], gate: Gate, lifespan: object
+) -> falcon.asgi.App[Any, Any]:
     """`lifespan` has Falcon's `process_startup` and `process_shutdown`."""
     middleware: list[Any] = [lifespan]
-    app = falcon.asgi.App(request_type=Request, middleware=middleware, router=_Router(protocols))
+    router = _Router(protocols, urlsplit(gate.config.public_url).path.rstrip("/"))
+    app = falcon.asgi.App(request_type=Request, middleware=middleware, router=router)
     app.req_options.keep_blank_qs_values = False
     app.add_error_handler((Exception, falcon.HTTPError), _refuse)
     for protocol in protocols:
         resources: defaultdict[str, dict[str, Responder]] = defaultdict(dict)
         for route in protocol.routes:
-            resources[route.template][f"on_{route.method.lower()}"] = _guarded(protocol, route)
+            resources[route.template][f"on_{route.method.lower()}"] = _guarded(
+                gate, protocol, route
+            )
         for template, responders in resources.items():
             app.add_route(template, SimpleNamespace(**responders))
     return app
 
 
-def _guarded(protocol: Protocol, route: Route) -> Responder:
+def _guarded(gate: Gate, protocol: Protocol, route: Route) -> Responder:
     """What surrounds every responder. One closure costs less than a stack of middleware."""
 
     async def respond(req: Request, resp: Response, **params: str) -> None:
@@ -41,6 +48,8 @@ def _guarded(protocol: Protocol, route: Route) -> Responder:
             await route.responder(req, resp, **params)
         except Error as error:
             refusals.refuse(req, resp, error, protocol.statuses)
+            if isinstance(error, Unauthenticated) and (challenge := gate.challenge(req)):
+                resp.set_header("WWW-Authenticate", challenge)
         if (data := resp.data) and len(data) >= compression.MIN_BYTES:
             await compression.compress(req, resp, data)
 
@@ -55,11 +64,23 @@ async def _refuse(
 
 
 class _Router(CompiledRouter):
-    def __init__(self, protocols: Sequence[Protocol]) -> None:
+    def __init__(self, protocols: Sequence[Protocol], public_prefix: str) -> None:
         super().__init__()
+        self._public_prefix = public_prefix
         self._rewrites = [(p.prefix, p.normalise) for p in protocols if p.normalise]
 
     def find(self, uri: str, req: Any = None) -> Any:
+        found = self._find_route(uri)
+        # A front proxy may pass the public path on, or strip its prefix.
+        if (
+            found is None
+            and self._public_prefix
+            and f"{uri}/".startswith(f"{self._public_prefix}/")
+        ):
+            return self._find_route(uri.removeprefix(self._public_prefix) or "/")
+        return found
+
+    def _find_route(self, uri: str) -> Any:
         for prefix, normalise in self._rewrites:
             if uri.startswith(prefix):
                 uri = normalise(uri)

@@ -7,6 +7,7 @@ from typing import Any
 import msgspec
 from falcon.asgi import Response
 
+from checkerq.auth import access
 from checkerq.transport.query import Query
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route
@@ -16,16 +17,19 @@ def send_home(
     req: Request, resp: Response, routes: Iterable[Route], media_types: Sequence[str]
 ) -> None:
     resp.content_type = "application/json-home"
-    resp.set_header("Cache-Control", "max-age=86400")
-    resp.data = msgspec.json.encode(_document(routes, media_types))
+    resp.set_header(
+        "Cache-Control", "private, max-age=86400" if req.principal.account else "max-age=86400"
+    )
+    usable = [route for route in routes if access.allows(req.principal, route.name)]
+    resp.data = msgspec.json.encode(_document(usable, media_types, req.path_prefix))
 
 
-def _document(routes: Iterable[Route], media_types: Sequence[str]) -> dict[str, Any]:
+def _document(routes: Iterable[Route], media_types: Sequence[str], prefix: str) -> dict[str, Any]:
     resources: dict[str, Any] = {}
     for route in routes:
         relations = {route.rel: route.query, **route.also} if route.rel else {}
         for rel, query in relations.items():
-            resource = resources.setdefault(f"rel/{rel}", _link(route.template, query))
+            resource = resources.setdefault(f"rel/{rel}", _link(prefix + route.template, query))
             hints = resource.setdefault(
                 "hints", {"allow": [], "formats": {media: {} for media in media_types}}
             )

@@ -22,7 +22,7 @@ class JsonApi:
         self.core, self.config = core, config
 
     def key(self, req: Request, queue_name: str) -> QueueKey:
-        return QueueKey(req.principal.project, queue_name_in(queue_name))
+        return req.principal.key(queue_name_in(queue_name))
 
     async def checked(self, req: Request, schema: Schema) -> Any:
         _, given = await self.body(req)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import AsyncIterator, Mapping
 from contextlib import suppress
 from http import HTTPStatus
@@ -17,14 +18,15 @@ log = logging.getLogger(__name__)
 
 STATUSES: Mapping[type[errors.Error], int] = {
     errors.Invalid: 400,
+    errors.Unauthenticated: 401,
     errors.Forbidden: 403,
     errors.NotFound: 404,
     errors.Conflict: 409,
     errors.TooLarge: 413,
     errors.UnsupportedMedia: 415,
+    errors.Throttled: 429,
     errors.Error: 503,
 }
-_RETRY_AFTER = "1"
 _LINGER_SECONDS = 2.0
 
 
@@ -47,7 +49,7 @@ def refuse(
     resp.status = status
     resp.content_type = falcon.MEDIA_JSON
     if status in (429, 503):
-        resp.set_header("Retry-After", _RETRY_AFTER)
+        resp.set_header("Retry-After", str(math.ceil(getattr(error, "retry_after", 1))))
     title = HTTPStatus(status).phrase
     body = msgspec.json.encode(
         {"title": title, "description": description, "code": code, **details}

@@ -13,7 +13,7 @@ import falcon.asgi
 from falcon.util import mediatypes
 
 from checkerq import documents
-from checkerq.auth import Principal
+from checkerq.auth.principal import Principal
 from checkerq.core.names import check_queue_name
 from checkerq.core.waiting import Wait
 from checkerq.errors import Invalid, TooLarge, UnsupportedMedia, quoted
@@ -26,9 +26,11 @@ _NO_WAIT = nullcontext(Wait())
 
 
 class Request(falcon.asgi.Request):
-    __slots__ = ("_event", "_next_event", "principal", "raw", "unread")
+    __slots__ = ("_event", "_next_event", "base_url", "principal", "raw", "unread")
 
     principal: Principal
+    base_url: str
+    """The gate sets these two."""
 
     def __init__(
         self, scope: dict[str, Any], receive: Any, first_event: Any = None, options: Any = None
@@ -47,11 +49,11 @@ class Request(falcon.asgi.Request):
     @property
     def authority(self) -> str:
         """The host and port that the client asked for."""
-        return _checked_host(self.raw.get(b"host") or b"localhost:%d" % self.scope["server"][1])
+        return checked_host(self.raw.get(b"host") or b"localhost:%d" % self.scope["server"][1])
 
     @property
-    def base_url(self) -> str:
-        return f"{self.scope['scheme']}://{self.authority}"
+    def path_prefix(self) -> str:
+        return urlsplit(self.base_url).path
 
     async def chunks(self) -> AsyncIterator[bytes]:
         """What is left of the body, as it arrives."""
@@ -146,7 +148,7 @@ def preferred(accept: bytes | None, offers: tuple[str, ...]) -> str:
 
 
 @lru_cache(maxsize=64)
-def _checked_host(header: bytes) -> str:
+def checked_host(header: bytes) -> str:
     host = header.decode("latin-1")
     try:
         if _HOST.fullmatch(host) and urlsplit(f"//{host}").hostname:

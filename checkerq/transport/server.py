@@ -2,6 +2,7 @@
 
 import signal
 import socket
+import ssl
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ from gunicorn.app.base import BaseApplication
 from gunicorn.arbiter import Arbiter
 
 from checkerq.config import Config
-from checkerq.config.settings import split_address
+from checkerq.config.forms import split_address
 from checkerq.errors import BadSetting
 
 _BACKLOG = 4096
@@ -24,6 +25,22 @@ def listen(address: str) -> socket.socket:
     except (OSError, UnicodeError) as error:
         cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
         raise BadSetting(f"Cannot listen on {address}: {cause}. Try another --bind.") from None
+
+
+def check_tls(config: Config) -> None:
+    """Report a bad certificate in one line, rather than from every worker."""
+
+    def no_passphrase() -> str:
+        raise BadSetting("tls_key must not be encrypted.")
+
+    if config.tls_certificate:
+        try:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(config.tls_certificate, config.tls_key, no_passphrase)
+        except (OSError, ValueError) as error:
+            pair = "they are not a PEM certificate and its key"
+            cause = pair if isinstance(error, ssl.SSLError | ValueError) else error.strerror
+            raise BadSetting(f"Cannot use tls_certificate and tls_key: {cause}.") from None
 
 
 class Server(BaseApplication):  # type: ignore[misc]
@@ -45,6 +62,11 @@ class Server(BaseApplication):  # type: ignore[misc]
             "asgi_lifespan": "on",
             "http_parser": "fast",
             "keepalive": config.idle_timeout,
+            # Also gunicorn's own wait for a body, which must not come before the worker's.
+            "timeout": max(30, config.read_timeout + 10),
+            "post_fork": lambda _, worker: setattr(worker, "read_timeout", config.read_timeout),
+            "certfile": config.tls_certificate or None,
+            "keyfile": config.tls_key or None,
             "graceful_timeout": config.shutdown_timeout,
             # Fits a queue name of 256 percent-encoded characters, and a page of ids.
             "limit_request_line": 8190,

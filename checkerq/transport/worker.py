@@ -7,8 +7,12 @@ import time
 from collections.abc import Awaitable
 from typing import Any, Protocol
 
+from gunicorn.arbiter import Arbiter
 from gunicorn.asgi.protocol import ASGIProtocol
 from gunicorn.workers import gasgi
+
+_SLOWEST_RATE = 1000
+"""Bytes a second."""
 
 
 class Application(Protocol):
@@ -20,8 +24,7 @@ class Application(Protocol):
 
 class Connection(ASGIProtocol):  # type: ignore[misc]
     def connection_made(self, transport: asyncio.Transport) -> None:
-        # gunicorn itself lets a connection's first request take for ever.
-        self._idle_since = time.monotonic()
+        self._arm_keepalive_timer()
         self.worker.connections.add(self)
         super().connection_made(transport)
 
@@ -29,13 +32,31 @@ class Connection(ASGIProtocol):  # type: ignore[misc]
         self.worker.connections.discard(self)
         super().connection_lost(error)
 
+    def data_received(self, data: bytes) -> None:
+        self._last_heard = time.monotonic()
+        if not self._received:
+            self._first_heard = self._last_heard
+        self._received += len(data)
+        ASGIProtocol.data_received(self, data)
+
     def close_if_idle(self, since: float) -> None:
-        if self._current_request is None and self._idle_since <= since:
+        if self._current_request is None and self._last_heard <= since:
+            self._keepalive_timeout()
+
+    def close_if_stalled(self, since: float) -> None:
+        """Drop a client that began a request before `since`, and is silent or dripping it."""
+        body = self._body_receiver
+        if self._closed or not self._received or (body is not None and body._complete):
+            return
+        if self._reading_paused:  # The wait is the server's own.
+            self._first_heard = self._last_heard = time.monotonic()
+        elif min(self._last_heard, self._first_heard + self._received / _SLOWEST_RATE) <= since:
+            self._send_error_response(408, "The request took too long to arrive.")
             self._keepalive_timeout()
 
     def _arm_keepalive_timer(self) -> None:
-        # The worker's heartbeat looks at this, which is cheaper than a timer for each request.
-        self._idle_since = time.monotonic()
+        # The worker's heartbeat looks at these, which is cheaper than a timer for each request.
+        self._last_heard, self._received = time.monotonic(), 0
 
     def _serve_http_request(self, *request: Any) -> Any:
         # Nothing here runs on after its reply, so a request needs no task of its own.
@@ -44,6 +65,7 @@ class Connection(ASGIProtocol):  # type: ignore[misc]
 
 class Worker(gasgi.ASGIWorker):  # type: ignore[misc]
     asgi: Application
+    read_timeout: int
 
     def init_process(self) -> None:
         self.connections: set[Connection] = set()
@@ -62,6 +84,15 @@ class Worker(gasgi.ASGIWorker):  # type: ignore[misc]
     def notify(self) -> None:
         super().notify()
         self._close_idle(self.cfg.keepalive)
+        since = time.monotonic() - self.read_timeout
+        for connection in list(self.connections):
+            connection.close_if_stalled(since)
+
+    def _get_ssl_context(self) -> Any:
+        context = super()._get_ssl_context()
+        if self.cfg.is_ssl and context is None:
+            raise SystemExit(Arbiter.WORKER_BOOT_ERROR)  # Rather than serve in the clear.
+        return context
 
     def handle_exit_signal(self) -> None:
         super().handle_exit_signal()

@@ -25,7 +25,8 @@ def dotted(table, prefix=""):
 
 def test_the_sample_lists_every_setting_with_its_default():
     defaults = {name: attrgetter(name)(config.Config()) for name in SETTINGS}
-    assert dict(dotted(tomllib.loads(uncommented()))) == defaults
+    listed = {name: list(v) if isinstance(v, tuple) else v for name, v in defaults.items()}
+    assert dict(dotted(tomllib.loads(uncommented()))) == listed
 
 
 def test_the_sample_changes_nothing_as_shipped_or_uncommented(tmp_path):

@@ -34,6 +34,11 @@ class Entries:
         bounds = (prefix + after, prefix + _LAST)
         return await self._read(lambda t: t.entry_range(self._scope, kind, *bounds, limit))
 
+    async def count(self, kind: str, prefix: str) -> int:
+        return await self._read(
+            lambda t: t.count_entries(self._scope, kind, prefix, prefix + _LAST)
+        )
+
     async def edit(self, kind: str, key: str, edit: EntryEdit) -> Entry | None:
         """Atomically apply `edit`, and return the new state."""
 

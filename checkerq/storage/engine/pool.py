@@ -16,7 +16,7 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from checkerq.clock import Clock
-from checkerq.model import OPEN, ClaimRequest, Listing, Message, Stats, Volume
+from checkerq.model import OPEN, ClaimRequest, Listing, Message, Stats, Usage, Volume
 from checkerq.storage import lifecycle
 from checkerq.storage.base import Change
 from checkerq.storage.engine import ordering
@@ -123,6 +123,13 @@ class Pool:
     async def volume(self) -> Volume:
         """The open messages of all projects. It may be a few seconds old."""
         return await self.link.read(lambda tables: self._volume(tables, None), slow=True)
+
+    async def usage(self, uids: Collection[int], with_bytes: bool) -> Usage:
+        def read(tables: Tables) -> Usage:
+            return Usage(tables.count_open(uids), tables.stored_bytes(uids) if with_bytes else 0)
+
+        await self._glance(uids, lambda *_: None)
+        return await self.link.read(read, slow=True)
 
     async def claimable(self, uids: Collection[int]) -> tuple[set[int], list[tuple[int, str]]]:
         """The queues that are open, and their lanes that hold a ready message."""

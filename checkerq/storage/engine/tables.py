@@ -135,6 +135,9 @@ class Tables(ABC):
         """Entries with keys strictly between the two, in code point order."""
 
     @abstractmethod
+    def count_entries(self, scope: int, kind: str, after: str, before: str) -> int: ...
+
+    @abstractmethod
     def entries_by_alias(self, kind: str, alias: str) -> list[Entry]: ...
 
     @abstractmethod
@@ -200,6 +203,13 @@ class Tables(ABC):
     @abstractmethod
     def count(self, uid: int | None, status: Status, limit: int | None) -> int:
         """Counts in one queue or in all unfenced ones, and stops at `limit`."""
+
+    @abstractmethod
+    def count_open(self, uids: Collection[int]) -> int: ...
+
+    @abstractmethod
+    def stored_bytes(self, uids: Collection[int]) -> int:
+        """The size of these queues' bodies, records and entries' values."""
 
     @abstractmethod
     def count_ahead(self, message: Message, lane: str, limit: int | None) -> int:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from pymongo import DeleteMany, UpdateOne
 
-from checkerq.model import Entry, Message, Status
+from checkerq.model import OPEN, Entry, Message, Status
 from checkerq.storage.engine.tables import (
     DROPPED,
     UNFENCED,
@@ -106,6 +106,10 @@ class MongoTables(Tables):
     ) -> list[Entry]:
         match = {"scope": scope, "kind": kind, "key": {"$gt": after, "$lt": before}}
         return self._entries("by_key", match, sort=[("key", 1)], limit=limit)
+
+    def count_entries(self, scope: int, kind: str, after: str, before: str) -> int:
+        match = {"scope": scope, "kind": kind, "key": {"$gt": after, "$lt": before}}
+        return self._db.entries.count_documents(match, hint="by_key")
 
     def entries_by_alias(self, kind: str, alias: str) -> list[Entry]:
         return self._entries("by_alias", {"kind": kind, "alias": alias})
@@ -215,6 +219,21 @@ class MongoTables(Tables):
     def count(self, uid: int | None, status: Status, limit: int | None) -> int:
         among = uid or {"$in": self._db.queues.distinct("_id", {"fence": UNFENCED})}
         return self._count("by_status", {"queue_uid": among, "status": str(status)}, limit)
+
+    def count_open(self, uids: Collection[int]) -> int:
+        return self._count("by_status", _with_status({"$in": list(uids)}, OPEN), None)
+
+    def stored_bytes(self, uids: Collection[int]) -> int:
+        total = 0
+        for held, field, parts in (
+            (self._db.messages, "queue_uid", ("$body", "$record")),
+            (self._db.entries, "scope", ("$value",)),
+        ):
+            size = {"$sum": {"$add": [{"$binarySize": part} for part in parts]}}
+            match = {"$match": {field: {"$in": list(uids)}}}
+            found = held.aggregate([match, {"$group": {"_id": None, "size": size}}])
+            total += sum(group["size"] for group in found)
+        return total
 
     def count_ahead(self, message: Message, lane: str, limit: int | None) -> int:
         priority, rank = message.priority, message.rank
@@ -333,5 +352,5 @@ def _ready_after(scan: ReadyScan) -> Document:
     return {"$or": [ready | same_round, ready | {"rank": {"$gt": last.rank}}]}
 
 
-def _with_status(uid: int, statuses: Sequence[Status]) -> Document:
+def _with_status(uid: int | Document, statuses: Sequence[Status]) -> Document:
     return {"queue_uid": uid, "status": {"$in": [str(status) for status in statuses]}}

@@ -5,7 +5,7 @@ forgets it. So a remembered spot is either right or raises `NotHere`, and can be
 """
 
 from collections.abc import AsyncIterator, Callable, Collection
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 
 from msgspec.structs import replace
 
@@ -32,6 +32,8 @@ _TIDY_AGAIN_AFTER = 10.0
 class Directory:
     def __init__(self, connections: Connections, clock: Clock) -> None:
         self._connections, self._catalogue, self._clock = connections, connections.catalogue, clock
+        self.creating: Callable[[QueueKey], AbstractAsyncContextManager[object]] = nullcontext
+        """Surrounds the making of each queue, and may refuse it."""
 
     async def get(self, key: QueueKey) -> Placement | None:
         placement = await PLACEMENTS.get(self._catalogue, entry_key(key))
@@ -52,6 +54,9 @@ class Directory:
         found = await self._catalogue.page(PLACEMENTS.name, project_prefix(project), after, limit)
         return [PLACEMENTS.read(entry) for entry in found]
 
+    async def count(self, project: str) -> int:
+        return await self._catalogue.count(PLACEMENTS.name, project_prefix(project))
+
     async def on_pool(self, pool: str) -> AsyncIterator[Placement]:
         async for entry in self._catalogue.group(PLACEMENTS.name, pool):
             yield PLACEMENTS.read(entry)
@@ -64,6 +69,10 @@ class Directory:
 
     async def create(self, key: QueueKey, metadata: bytes) -> tuple[Placement | None, bool]:
         """The placement that won, and whether it is this call's."""
+        async with self.creating(key):
+            return await self._create(key, metadata)
+
+    async def _create(self, key: QueueKey, metadata: bytes) -> tuple[Placement | None, bool]:
         topology = await self._connections.topology()
         spot = Spot(choose(topology.candidates(flavor_in(metadata))), ordering.new_uid())
         pool = await self._connections.pool(spot.pool)

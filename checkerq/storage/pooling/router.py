@@ -10,7 +10,7 @@ from typing import TypeVar
 from checkerq.cache import Cache
 from checkerq.clock import Clock
 from checkerq.errors import Unavailable
-from checkerq.model import ClaimRequest, Listing, Message, Queue, QueueKey, Stats
+from checkerq.model import ClaimRequest, Listing, Message, Queue, QueueKey, Stats, Usage
 from checkerq.storage.base import Change, Store
 from checkerq.storage.engine import batching
 from checkerq.storage.engine.pool import Pool
@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 _MAX_SPOTS = 200_000
 _PATIENCE = 1.0
+_QUEUES_PER_MEASURE = 200
 _RETRY_PAUSE = 0.03
 
 
@@ -113,6 +114,16 @@ class Router(Store):
                 current += await self.get(message.queue, [message.id])
         return [message for message in current if message.outcome is None]
 
+    async def count_queues(self, project: str) -> int:
+        return await self.directory.count(project)
+
+    async def usage(self, project: str, with_bytes: bool) -> Usage:
+        total, after = Usage(), ""
+        while page := await self.directory.page(project, after, _QUEUES_PER_MEASURE):
+            total += await self._usage_of([placement.spot for placement in page], with_bytes)
+            after = page[-1].key.name
+        return total
+
     async def claimable(self, keys: Collection[QueueKey]) -> list[tuple[QueueKey, str]]:
         by_pool = await self._by_pool(keys)
         answers = await self.connections.gather(
@@ -167,6 +178,14 @@ class Router(Store):
                 await self._mending.get(key)
                 await asyncio.sleep(_RETRY_PAUSE)
         raise Unavailable("The queue is paused while it moves to another pool.")
+
+    async def _usage_of(self, spots: list[Spot], with_bytes: bool) -> Usage:
+        total = Usage()
+        for name in {spot.pool for spot in spots}:
+            pool = await self.connections.pool(name)
+            if not pool.link.down:
+                total += await pool.usage([s.uid for s in spots if s.pool == name], with_bytes)
+        return total
 
     async def _create(self, key: QueueKey) -> Spot | None:
         placement, _ = await self.directory.create(key, NO_METADATA)

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 from msgspec.structs import astuple
 
-from checkerq.model import Entry, Message, Status
+from checkerq.model import OPEN, Entry, Message, Status
 from checkerq.storage.engine import rows
 from checkerq.storage.engine.tables import (
     DROPPED,
@@ -29,6 +29,7 @@ _UPDATE = (
 _DELETE = "DELETE FROM messages WHERE queue_uid = ? AND id = ?"
 _ENTRY = ", ".join(f'"{column}"' for column in Entry.__struct_fields__)
 _READY = "messages INDEXED BY by_turn WHERE status = 'ready' AND queue_uid = ? AND lane = ?"
+_AMONG = "IN (SELECT value FROM json_each(?))"
 _NO_LIMIT = -1
 
 
@@ -59,8 +60,7 @@ class SqliteTables(Tables):
 
     def queues(self, uids: Collection[int]) -> dict[int, QueueState]:
         found = self._rows(
-            "SELECT uid, record, version, fence FROM queues"
-            " WHERE uid IN (SELECT value FROM json_each(?))",
+            f"SELECT uid, record, version, fence FROM queues WHERE uid {_AMONG}",
             _json(uids),
         )
         return {uid: rows.to_queue(*row) for uid, *row in found}
@@ -100,6 +100,10 @@ class SqliteTables(Tables):
             " ORDER BY key LIMIT ?",
             *(scope, kind, after, before, limit),
         )
+
+    def count_entries(self, scope: int, kind: str, after: str, before: str) -> int:
+        source = "entries WHERE scope = ? AND kind = ? AND key > ? AND key < ?"
+        return self._count(source, None, scope, kind, after, before)
 
     def entries_by_alias(self, kind: str, alias: str) -> list[Entry]:
         return self._entries("entry_by_alias WHERE kind = ? AND alias = ?", kind, alias)
@@ -185,7 +189,7 @@ class SqliteTables(Tables):
         )
         if uids is None:
             return [uid for (uid,) in self._rows(sql, now)]
-        among = f"{sql} AND uid IN (SELECT value FROM json_each(?))"
+        among = f"{sql} AND uid {_AMONG}"
         return [uid for (uid,) in self._rows(among, now, _json(uids))]
 
     def page(self, uid: int, statuses: Sequence[Status], after: int, limit: int) -> list[Message]:
@@ -200,6 +204,17 @@ class SqliteTables(Tables):
             unfenced = f"SELECT uid FROM queues WHERE fence = {UNFENCED}"
             return self._count(f"{source} IN ({unfenced})", limit, status)
         return self._count(f"{source} = ?", limit, status, uid)
+
+    def count_open(self, uids: Collection[int]) -> int:
+        source = f"messages INDEXED BY by_status WHERE queue_uid {_AMONG} AND status {_AMONG}"
+        return self._count(source, None, _json(uids), _json(OPEN))
+
+    def stored_bytes(self, uids: Collection[int]) -> int:
+        sums = (
+            f"SELECT total(length(body) + length(record)) FROM messages WHERE queue_uid {_AMONG}",
+            f"SELECT total(length(value)) FROM entries WHERE scope {_AMONG}",
+        )
+        return sum(int(self._value(sql, _json(uids))) for sql in sums)
 
     def count_ahead(self, message: Message, lane: str, limit: int | None) -> int:
         line = (message.queue_uid, lane, message.priority)

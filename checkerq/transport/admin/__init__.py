@@ -2,10 +2,13 @@
 
 from falcon.asgi import Response
 
-from checkerq.auth import DEFAULT_PROJECT
+from checkerq.auth import accounts
+from checkerq.auth.principal import DEFAULT_PROJECT
 from checkerq.config import Config
 from checkerq.core import Core
+from checkerq.transport.admin.accounts import Accounts
 from checkerq.transport.admin.moves import Moves
+from checkerq.transport.admin.quotas import Quotas
 from checkerq.transport.home import send_home
 from checkerq.transport.jsonapi import MEDIA_TYPES, JsonApi
 from checkerq.transport.refusals import STATUSES
@@ -15,9 +18,10 @@ from checkerq.transport.routes import Protocol, Route
 PREFIX = "/admin/v1"
 
 
-def protocol(core: Core, config: Config) -> Protocol:
+def protocol(core: Core, known: accounts.Accounts, config: Config) -> Protocol:
     api = JsonApi(core, config)
-    routes = Moves(api).routes(PREFIX)
+    resources = (Moves(api), Accounts(api, known), Quotas(api))
+    routes = [route for resource in resources for route in resource.routes(PREFIX)]
 
     async def home(req: Request, resp: Response) -> None:
         send_home(req, resp, routes, MEDIA_TYPES[:1])

@@ -2,7 +2,7 @@
 
 from falcon.asgi import Response
 
-from checkerq.auth import DEFAULT_PROJECT
+from checkerq.auth.principal import DEFAULT_PROJECT
 from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.grading import Grader

@@ -22,7 +22,8 @@ class Api(JsonApi):
         self.wait = Query(wait=default(number(0, config.limits.max_wait), 0))
 
     async def locate(self, req: Request, submission_id: str) -> QueueKey:
-        return await self.grader.submissions.locate(req.principal.project, submission_id)
+        key = await self.grader.submissions.locate(req.principal.project, submission_id)
+        return req.principal.key(key.name)
 
 
 def render(base_url: str, message: Message) -> dict[str, Any]:

@@ -54,6 +54,7 @@ class Submissions:
             requires=given.get("requires") or {},
             supersede_key=given.get("supersede_key"),
             idempotency_key=idempotency_key,
+            reaches=req.principal.reaches,
         )
         document = render(req.base_url, await self._submissions.submit(key, new))
         resp.set_header("Location", document["url"])

@@ -15,7 +15,7 @@ from checkerq.transport.zaqar.pools import Pools
 from checkerq.transport.zaqar.queues import Queues
 
 # python-zaqarclient takes 413, 415 and 429 for success, and the message would be lost.
-_STATUSES = {**STATUSES, errors.TooLarge: 400, errors.UnsupportedMedia: 400}
+_STATUSES = {**STATUSES, errors.TooLarge: 400, errors.UnsupportedMedia: 400, errors.Throttled: 503}
 
 
 def protocols(core: Core, config: Config) -> list[Protocol]:

@@ -33,7 +33,7 @@ class Api:
 
     def key(self, req: Request, queue_name: str) -> QueueKey:
         client_id(req)
-        return QueueKey(req.principal.project, queue_name_in(queue_name))
+        return req.principal.key(queue_name_in(queue_name))
 
     async def creatable_key(self, req: Request, queue_name: str) -> QueueKey:
         """A queue that another protocol made can be used here, whatever its name."""

@@ -19,9 +19,9 @@ class Versions:
             "id": "1.1",
             "status": "CURRENT",
             "media-types": [{"base": media} for media in MEDIA_TYPES.values()],
-            "links": [{"rel": "self", "href": "/v1.1/"}],
+            "links": [{"rel": "self", "href": f"{req.path_prefix}/v1.1/"}],
         }
-        others = [{"rel": "checker", "href": "/checker/v1"}]
+        others = [{"rel": "checker", "href": f"{req.path_prefix}/checker/v1"}]
         reply(req, resp, {"versions": [version], "links": others}, 300)
 
 

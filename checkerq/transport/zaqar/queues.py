@@ -46,7 +46,10 @@ class Queues:
         client_id(req)
         query = self._paging.read(req)
         page = await self._queues.page(
-            req.principal.project, query.get("marker", ""), query["limit"]
+            req.principal.project,
+            query.get("marker", ""),
+            query["limit"],
+            lambda queue: req.principal.reaches(queue.key.name),
         )
         rendered = []
         for queue in page:
@@ -57,7 +60,7 @@ class Queues:
             if query["detailed"]:
                 entry["metadata"] = embed(req, queue.metadata)
             rendered.append(entry)
-        links = next_links(req.path, query, page[-1].key.name if page else None)
+        links = next_links(f"{self._api.prefix}/queues", query, page[-1].key.name if page else None)
         reply(req, resp, {"queues": rendered, "links": links})
 
     async def get(self, req: Request, resp: Response, queue_name: str) -> None:

@@ -1,0 +1,78 @@
+"""Which roles may use which route, by the route's name. A route that is not here is denied."""
+
+from checkerq.auth.principal import Principal, Role
+from checkerq.errors import Forbidden
+
+PUBLIC = frozenset({"anyone"})
+"""Needs no credentials."""
+
+_ADMIN = frozenset({Role.ADMIN})
+_MEMBER = _ADMIN | {Role.MEMBER}
+_PRODUCER = _MEMBER | {Role.PRODUCER}
+_CHECKER = _MEMBER | {Role.CHECKER}
+_READER = _MEMBER | {Role.READER}
+_ANY_ROLE = frozenset(Role)
+
+ACCESS: dict[str, frozenset[str]] = {
+    "versions.list": PUBLIC,
+    "ping.get": PUBLIC,
+    "home.get": _ANY_ROLE,
+    # Queues
+    "queues.list": _ANY_ROLE,
+    "queue.get": _ANY_ROLE,
+    "queue.stats": _ANY_ROLE,
+    "queue.put": _MEMBER,
+    "queue.delete": _MEMBER,
+    # Messages and claims
+    "messages.post": _PRODUCER,
+    "messages.list": _READER,
+    "messages.delete": _MEMBER,
+    "message.get": _ANY_ROLE,
+    "message.delete": _CHECKER,
+    "claim.create": _CHECKER,
+    "claim.get": _CHECKER | _READER,
+    "claim.renew": _CHECKER,
+    "claim.release": _CHECKER,
+    # Grading
+    "submission.create": _PRODUCER,
+    "submission.get": _ANY_ROLE,
+    "submission.cancel": _PRODUCER,
+    "lease.create": _CHECKER,
+    "lease.update": _CHECKER,
+    # The whole server
+    "health.get": _ADMIN,
+    "pools.list": _ADMIN,
+    "pool.get": _ADMIN,
+    "pool.put": _ADMIN,
+    "pool.update": _ADMIN,
+    "pool.delete": _ADMIN,
+    "flavors.list": _ADMIN,
+    "flavor.get": _ADMIN,
+    "flavor.put": _ADMIN,
+    "flavor.update": _ADMIN,
+    "flavor.delete": _ADMIN,
+    "move.get": _ADMIN,
+    "move.start": _ADMIN,
+    "move.cancel": _ADMIN,
+    "drain.get": _ADMIN,
+    "drain.start": _ADMIN,
+    "accounts.list": _ADMIN,
+    "account.add": _ADMIN,
+    "account.rotate": _ADMIN,
+    "account.remove": _ADMIN,
+    "quota.get": _ADMIN,
+    "quota.set": _ADMIN,
+    "quota.reset": _ADMIN,
+}
+
+
+def allows(principal: Principal, route: str) -> bool:
+    roles = ACCESS.get(route, frozenset())
+    return roles is PUBLIC or not roles.isdisjoint(principal.roles)
+
+
+def require(principal: Principal, route: str) -> None:
+    if not allows(principal, route):
+        needed = " or ".join(role for role in Role if role in ACCESS.get(route, ()))
+        why = f"This takes the role {needed}." if needed else "No role may use this route."
+        raise Forbidden(why, code="role_required")

@@ -1,0 +1,139 @@
+"""`checkerq account`: on a store directly, or through a server."""
+
+import asyncio
+import sys
+import time
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
+
+import click
+from click.core import ParameterSource
+
+from checkerq.auth.accounts import Account, Accounts
+from checkerq.auth.principal import Role
+from checkerq.cli.local import configure, existing_store, opened, store_options
+from checkerq.cli.output import json_option, say, table
+from checkerq.cli.remote import Remote, segment, server_options
+from checkerq.config.loading import decode_text
+from checkerq.errors import Invalid
+
+T = TypeVar("T")
+
+_PATH = "/admin/v1/account"
+_STORE_FLAGS = ("data", "store", "config")
+_password_option = click.option(
+    "--password-stdin", is_flag=True, help="Also set a password, read from standard input."
+)
+
+
+@click.group()
+def account() -> None:
+    """Manage built-in accounts.
+
+    With --url, a key or CHECKERQ_URL these go through a server. Otherwise, and with --data,
+    --store or --config, they work on the store directly, which is how the first admin is made.
+    """
+
+
+@account.command()
+@click.argument("name")
+@click.option("--project", required=True)
+@click.option("--role", "roles", type=click.Choice([*map(str, Role)]), multiple=True, required=True)
+@click.option("--queue", "queues", metavar="GLOB", multiple=True, help="Confine it to these names.")
+@_password_option
+@store_options
+@server_options
+def add(
+    name: str,
+    project: str,
+    roles: tuple[str, ...],
+    queues: tuple[str, ...],
+    password_stdin: bool,
+    **where: Any,
+) -> None:
+    """Add an account and print its key, which is shown only this once."""
+    given: dict[str, Any] = {"name": name, "project": project, "queues": queues}
+    given |= {"roles": sorted(set(roles)), "password": _password() if password_stdin else None}
+    if server := _server(where):
+        key = server.call("POST", _PATH, given)["key"]
+    else:
+        key = _directly(where, lambda accounts: accounts.add(**given), may_be_new=True)[1]
+    _show_key(f"Added {name}.", key)
+
+
+@account.command("list")
+@json_option
+@store_options
+@server_options
+def list_accounts(as_json: bool, **where: Any) -> None:
+    """List the accounts."""
+    if server := _server(where):
+        rows = server.listing(_PATH, "accounts")
+    else:
+        rows = list(map(Account.describe, _directly(where, lambda a: a.page("", 1_000_000))))
+    table(rows, ["name", "project", "roles", "queues", "password"], as_json)
+
+
+@account.command()
+@click.argument("name")
+@_password_option
+@store_options
+@server_options
+def rotate(name: str, password_stdin: bool, **where: Any) -> None:
+    """Print a new key. The old key, password and logins stop working."""
+    password = _password() if password_stdin else None
+    if server := _server(where):
+        key = server.call("POST", f"{_PATH}/{segment(name)}/rotate", {"password": password})["key"]
+    else:
+        key = _directly(where, lambda accounts: accounts.rotate(name, password))[1]
+    _show_key(f"Rotated {name}{'' if password else ', which now has no password'}.", key)
+
+
+@account.command()
+@click.argument("name")
+@store_options
+@server_options
+def remove(name: str, **where: Any) -> None:
+    """Remove an account. Every server refuses it within seconds."""
+    if server := _server(where):
+        server.call("DELETE", f"{_PATH}/{segment(name)}")
+    else:
+        _directly(where, lambda accounts: accounts.remove(name))
+    say(f"Removed {name}.")
+
+
+def _server(where: dict[str, Any]) -> Remote | None:
+    source = click.get_current_context().get_parameter_source
+    if any(source(flag) is ParameterSource.COMMANDLINE for flag in _STORE_FLAGS):
+        if source("url") is ParameterSource.COMMANDLINE:
+            raise click.UsageError("Give either --url or a store, and not both.")
+        return None
+    remote = source("url") is not ParameterSource.DEFAULT or where["key"]
+    return Remote(where["url"], where["key"]) if remote else None
+
+
+def _directly(
+    where: dict[str, Any], work: Callable[[Accounts], Awaitable[T]], *, may_be_new: bool = False
+) -> T:
+    settings = configure({flag: where[flag] for flag in _STORE_FLAGS})
+
+    async def run() -> T:
+        async with opened(settings.store_uri if may_be_new else existing_store(settings)) as store:
+            return await work(Accounts(store.catalogue, time.time))
+
+    return asyncio.run(run())
+
+
+def _password() -> str:
+    if sys.stdin.isatty():
+        return str(click.prompt("Password", hide_input=True, confirmation_prompt=True, err=True))
+    try:
+        return decode_text(sys.stdin.buffer.read()).rstrip("\n")
+    except UnicodeDecodeError:
+        raise Invalid("The password must be UTF-8 text.") from None
+
+
+def _show_key(done: str, key: str) -> None:
+    # The key alone goes to standard output, so that a script can capture it.
+    click.echo(f"{done} This key is not shown again:", err=True)
+    say(key)

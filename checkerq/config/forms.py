@@ -1,0 +1,48 @@
+"""Checks on settings whose text has a form of its own."""
+
+import ipaddress
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from checkerq.errors import BadSetting, quoted
+
+_URL = re.compile(
+    r"https?://([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\])(:[0-9]{1,5})?(/[A-Za-z0-9._~%-]+)*/?"
+)
+
+
+def check_path(text: str, name: str) -> None:
+    try:
+        path = str(Path(text).expanduser())
+        if b"\0" not in os.fsencode(path) + path.encode():
+            return
+        cause = "holds a NUL"
+    except RuntimeError:
+        cause = "starts with an unknown home folder"
+    except UnicodeError:
+        cause = "needs a UTF-8 name and a UTF-8 locale"
+    raise BadSetting(f"{name} is {quoted(text)}, which {cause}.")
+
+
+def split_address(address: str, name: str = "bind") -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    if not re.fullmatch(r"[^/\s]+:[0-9]{1,5}", address) or int(port) > 65_535:
+        raise BadSetting(f"{name} must be HOST:PORT, as in 127.0.0.1:8888, not {quoted(address)}.")
+    return host.strip("[]"), int(port)
+
+
+def check_url(url: str, name: str) -> None:
+    if not _URL.fullmatch(url):
+        raise BadSetting(f"{name} must be like https://example.org/path, with no login or query.")
+
+
+def check_networks(networks: Iterable[str], name: str) -> None:
+    for network in networks:
+        try:
+            ipaddress.ip_network(network, strict=False)
+        except ValueError:
+            raise BadSetting(
+                f"{name} must list addresses or networks such as 10.0.0.0/8, not {quoted(network)}."
+            ) from None

@@ -1,0 +1,123 @@
+"""What each project may use: the server's defaults, and overrides kept in the catalogue."""
+
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager
+from typing import TypeVar
+
+from msgspec.structs import replace
+
+from checkerq.cache import Cache
+from checkerq.clock import Clock
+from checkerq.config.settings import UNLIMITED, Quota
+from checkerq.core.usage import Meter
+from checkerq.errors import OverQuota
+from checkerq.model import QueueKey, Usage
+from checkerq.pacing import Pacer
+from checkerq.storage import Router
+from checkerq.storage.kinds import Kind
+
+T = TypeVar("T")
+
+CACHED_FOR = 2.0
+_OVERRIDES = Kind("quota", dict[str, int])
+_RETRY_AFTER = 5
+
+
+class Quotas:
+    def __init__(self, store: Router, defaults: Quota, clock: Clock) -> None:
+        self._store, self._defaults, self._clock = store, defaults, clock
+        self._quotas = Cache(self._read, clock, CACHED_FOR, stale_in_outage=True)
+        self._requests = Pacer(clock)
+        self._meters: dict[str, Meter] = {}
+        self._open: Counter[tuple[str, str]] = Counter()
+
+    def of(self, project: str) -> Awaitable[Quota]:
+        return self._quotas.get(project)
+
+    async def overrides(self, project: str) -> dict[str, int]:
+        return await _OVERRIDES.get(self._store.catalogue, project) or {}
+
+    async def override(self, project: str, changes: Mapping[str, int | None]) -> None:
+        """None returns a quota to the default."""
+
+        def edit(old: dict[str, int] | None) -> dict[str, int] | None:
+            merged = {**(old or {}), **changes}
+            return {name: value for name, value in merged.items() if value is not None} or None
+
+        await _OVERRIDES.edit(self._store.catalogue, project, edit)
+        self._quotas.forget(project)
+
+    async def admit_request(self, project: str) -> None:
+        rate = (await self._quotas.get(project)).requests_per_second
+        if rate == UNLIMITED:
+            return
+        if wait := self._requests.delay(project, 1 / rate, rate) if rate else _RETRY_AFTER:
+            raise _over("requests_per_second", rate, wait)
+        self._requests.take(project, 1 / rate)
+
+    async def storing(self, project: str, more: Usage, write: Callable[[], Awaitable[T]]) -> T:
+        """Run `write` if the project has room for what it adds."""
+        quota = await self._quotas.get(project)
+        if quota.messages == quota.bytes == UNLIMITED:
+            return await write()
+        meter = self._meters.get(project) or Meter(self._store, project, self._clock)
+        self._meters[project] = meter
+        if meter.stale or _exceeded(quota, meter.estimate, more):
+            await meter.measure(with_bytes=quota.bytes != UNLIMITED)
+            if name := _exceeded(quota, meter.estimate, more):
+                raise _over(name, getattr(quota, name))
+        with meter.adding(more):
+            return await write()
+
+    @asynccontextmanager
+    async def creating_queue(self, key: QueueKey) -> AsyncIterator[None]:
+        async with self.creating(key.project, "queues", self._store.count_queues):
+            yield
+
+    @asynccontextmanager
+    async def creating(
+        self, project: str, name: str, count: Callable[[str], Awaitable[int]]
+    ) -> AsyncIterator[None]:
+        """Surrounds the making of one more of something that can be counted."""
+        limit = getattr(await self._quotas.get(project), name)
+        with self._one_more(project, name) as under_way:
+            if limit != UNLIMITED and await count(project) + under_way > limit:
+                raise _over(name, limit)
+            yield
+
+    @asynccontextmanager
+    async def parking(self, project: str) -> AsyncIterator[None]:
+        limit = (await self._quotas.get(project)).long_polls
+        with self._one_more(project, "long_polls") as parked:
+            if limit != UNLIMITED and parked > limit:
+                raise _over("long_polls", limit)
+            yield
+
+    @contextmanager
+    def _one_more(self, project: str, name: str) -> Iterator[int]:
+        self._open[project, name] += 1
+        try:
+            yield self._open[project, name]
+        finally:
+            self._open[project, name] -= 1
+            if not self._open[project, name]:
+                del self._open[project, name]
+
+    async def _read(self, project: str) -> Quota:
+        return replace(self._defaults, **await self.overrides(project))
+
+
+def _exceeded(quota: Quota, used: Usage, more: Usage) -> str | None:
+    for name in ("messages", "bytes"):
+        limit, added = getattr(quota, name), getattr(more, name)
+        if added and limit != UNLIMITED and getattr(used, name) + added > limit:
+            return name
+    return None
+
+
+def _over(name: str, limit: int, retry_after: float = _RETRY_AFTER) -> OverQuota:
+    what = name.replace("_", " ")
+    return OverQuota(
+        f"This would pass the project's quota of {limit} {what}.", retry_after, quota=name
+    )

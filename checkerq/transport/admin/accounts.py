@@ -1,0 +1,69 @@
+"""Accounts."""
+
+from falcon.asgi import Response
+
+from checkerq.auth import accounts
+from checkerq.auth.principal import Role
+from checkerq.transport.jsonapi import JsonApi, reply
+from checkerq.transport.query import Query, default
+from checkerq.transport.request import Request, path_text
+from checkerq.transport.routes import Route, for_operators
+from checkerq.validation import Schema, fields, integer, list_of, or_null, text
+
+# Only its type, because a schema's complaint repeats the value.
+_PASSWORD = or_null({"type": "string"})
+_ACCOUNT = Schema(
+    fields(
+        {
+            "name": text(64),
+            "project": text(256),
+            "roles": list_of({"enum": [str(role) for role in Role]}, len(Role)),
+            "queues": list_of(text(256), 100, fewest=0),
+            "password": _PASSWORD,
+        },
+        required=["name", "project", "roles"],
+        closed=True,
+    )
+)
+_ROTATION = Schema(fields({"password": _PASSWORD}, closed=True))
+_PAGING = Query(marker=text(64), limit=default(integer(1, 1000), 100))
+
+
+class Accounts:
+    def __init__(self, api: JsonApi, known: accounts.Accounts) -> None:
+        self._api, self._accounts = api, known
+
+    def routes(self, prefix: str) -> list[Route]:
+        many, one = f"{prefix}/account", f"{prefix}/account/{{name}}"
+        return for_operators(
+            Route("GET", many, self.page, "accounts.list", "accounts", _PAGING),
+            Route("POST", many, self.add, "account.add", "accounts", body=_ACCOUNT),
+            Route("POST", f"{one}/rotate", self.rotate, "account.rotate", "rotate", body=_ROTATION),
+            Route("DELETE", one, self.remove, "account.remove", "account"),
+        )
+
+    async def page(self, req: Request, resp: Response) -> None:
+        query = _PAGING.read(req)
+        page = await self._accounts.page(query.get("marker", ""), query["limit"])
+        reply(req, resp, {"accounts": [account.describe() for account in page]})
+
+    async def add(self, req: Request, resp: Response) -> None:
+        given = await self._api.checked(req, _ACCOUNT)
+        _reply_with_key(req, resp, *await self._accounts.add(**given), 201)
+
+    async def rotate(self, req: Request, resp: Response, name: str) -> None:
+        given = await self._api.checked(req, _ROTATION)
+        _reply_with_key(
+            req, resp, *await self._accounts.rotate(path_text(name, "name"), **given), 200
+        )
+
+    async def remove(self, req: Request, resp: Response, name: str) -> None:
+        await self._accounts.remove(path_text(name, "name"))
+        resp.status = 204
+
+
+def _reply_with_key(
+    req: Request, resp: Response, account: accounts.Account, key: str, status: int
+) -> None:
+    resp.set_header("Cache-Control", "no-store")
+    reply(req, resp, {**account.describe(), "key": key}, status)
