@@ -1,0 +1,145 @@
+"""Made from the route table, so a new route is tried without being named here."""
+
+import re
+
+import pytest
+
+from checkerq.auth.access import ACCESS, PUBLIC
+from checkerq.auth.principal import Role
+from tests.support import calls
+from tests.support.accounts import ACCOUNTS, caller, signed_in
+
+SECRET = "the course's secret"
+
+REFUSALS = {"/xqueue": (302, 200), "": (401, 403)}
+"""By a protocol's prefix: its status for not logged in, and for not allowed."""
+NOT_ALLOWED = re.compile("takes the role|No role may|may use only the queues")
+
+BODIES = {
+    "messages.post": {"messages": [{"body": 1}]},
+    "submission.create": {"type": "essay", "payload": 1},
+    "lease.update": {"state": "SUCCESS", "result": "forged"},
+    "claim.renew": {"ttl": 999},
+}
+"""For routes that would do nothing with {}."""
+
+
+def routes(api):
+    return [route for protocol in api.node.protocols for route in protocol.routes]
+
+
+def label(route):
+    return f"{route.method} {route.template}"
+
+
+def verdict(route, reply):
+    anonymous, denied = next(v for k, v in REFUSALS.items() if route.template.startswith(k))
+    assert reply.status_code != 500, label(route)
+    if reply.status_code == anonymous:
+        return "not logged in"
+    said = denied != 200 if route.method == "HEAD" else NOT_ALLOWED.search(reply.text)
+    return "not allowed" if reply.status_code == denied and said else "admitted"
+
+
+async def attempt(client, route, values):
+    path = re.sub(r"{(\w+)[^}]*}", lambda found: values.get(found[1], "x"), route.template)
+    body = BODIES.get(route.name, {}) if route.method in ("POST", "PUT", "PATCH") else None
+    query = {"pop": 5} if route.name == "messages.delete" else None
+    return await client.request(route.method, path, json=body, params=query)
+
+
+class Course:
+    """A project with something for every route to find."""
+
+    async def fill(self, api):
+        self.owner = owner = await signed_in(api, "member")
+        calls.ok(await owner.put(calls.QUEUE, json={"note": SECRET}), 201)
+        leased = await calls.leased(owner, SECRET)
+        waiting = await calls.submit(owner, SECRET)
+        self.values = {
+            "queue_name": "jobs",
+            "project": "course",
+            "submission_id": leased["id"],
+            "claim_id": leased["lease"],
+            "message_id": waiting["id"],
+        }
+        return self
+
+    async def state(self):
+        return (
+            calls.ok(await self.owner.get("/v1.1/queues?detailed=true")),
+            await calls.listed(self.owner, include_claimed="true"),
+            calls.ok(await self.owner.get(f"{calls.QUEUE}/claims/{self.values['claim_id']}")),
+        )
+
+    async def withstands(self, api, client):
+        """Tries every route, which must neither show nor change anything. Returns the verdicts."""
+        client.headers.update({"X-Project-Id": "course", "X-Roles": "admin"})
+        before, verdicts = await self.state(), []
+        for route in routes(api):
+            reply = await attempt(client, route, self.values)
+            assert SECRET not in reply.text, label(route)
+            assert await self.state() == before, label(route)
+            verdicts.append((route, verdict(route, reply)))
+        return verdicts
+
+
+@pytest.fixture
+async def course(api):
+    return await Course().fill(api)
+
+
+async def test_the_table_and_the_routes_name_the_same_things(api):
+    assert {route.name for route in routes(api)} == ACCESS.keys()
+
+
+async def test_routes_for_operators_take_the_admin_role(api):
+    assert {ACCESS[route.name] for route in routes(api) if route.admin} == {frozenset({"admin"})}
+
+
+@pytest.mark.parametrize("headers", [{}, {"X-Auth-Token": "cq_wrong"}])
+async def test_nobody_gets_only_the_public_routes(api, course, headers):
+    for route, found in await course.withstands(api, caller(api, headers)):
+        assert ACCESS[route.name] is PUBLIC or found == "not logged in", label(route)
+
+
+@pytest.mark.parametrize("role", Role)
+async def test_a_role_gets_the_routes_that_the_table_gives_it(api, course, role):
+    client = await signed_in(api, role)
+    for route in routes(api):
+        if ACCESS[route.name] is not PUBLIC:
+            expected = "admitted" if role in ACCESS[route.name] else "not allowed"
+            reply = await attempt(client, route, course.values)
+            assert verdict(route, reply) == expected, label(route)
+
+
+async def test_another_project_sees_and_changes_nothing(api, course):
+    await course.withstands(api, await signed_in(api, "member", project="other"))
+
+
+async def test_a_confined_account_is_refused_other_queues(api, course):
+    confined = await signed_in(api, "member", queues=["job", "labs/*"])
+    for route, found in await course.withstands(api, confined):
+        if re.search("{(queue_name|submission_id)", route.template):
+            assert ACCESS[route.name] is PUBLIC or found == "not allowed", label(route)
+
+
+async def test_these_attempts_do_find_the_data_when_its_owner_makes_them(api, course):
+    reads = [route for route in routes(api) if route.method == "GET"]
+    shown = {
+        r.name for r in reads if SECRET in (await attempt(course.owner, r, course.values)).text
+    }
+    assert shown >= {"queue.get", "messages.list", "message.get", "claim.get", "submission.get"}
+
+
+@pytest.mark.parametrize("settings", [ACCOUNTS, {}], ids=["accounts", "open"])
+async def test_a_route_missing_from_the_table_is_denied_even_to_an_admin(
+    make_api, monkeypatch, settings
+):
+    api = await make_api(settings)
+    admin = await signed_in(api, "admin")
+    for name in list(ACCESS):
+        monkeypatch.delitem(ACCESS, name)
+    admin.headers["X-Project-Id"] = "course"
+    for route in routes(api):
+        assert verdict(route, await attempt(admin, route, {})) == "not allowed", label(route)

@@ -1,0 +1,20 @@
+import pytest
+
+from checkerq import config
+from checkerq.errors import BadSetting
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"auth": "acounts"}, "one of accounts"),
+        ({"auth": "proxy"}, "trusted_proxies must list"),
+        ({"auth": "proxy,accounts", "trusted_proxies": "10.0.0.1"}, "cannot combine"),
+        ({"auth": "keystone"}, "auth_url must be set"),
+        ({"trusted_proxies": "proxy.example"}, "addresses or networks"),
+        ({"public_url": "https://user:secret@a.example"}, "no login"),
+    ],
+)
+def test_unsafe_or_incomplete_settings_are_refused(settings, words):
+    with pytest.raises(BadSetting, match=words):
+        config.load(None, {}, settings)
