@@ -31,6 +31,7 @@ class Quotas:
         self._requests = Pacer(clock)
         self._meters: dict[str, Meter] = {}
         self._open: Counter[tuple[str, str]] = Counter()
+        self._new_queues: list[QueueKey] = []
 
     def of(self, project: str) -> Awaitable[Quota]:
         return self._quotas.get(project)
@@ -72,8 +73,20 @@ class Quotas:
 
     @asynccontextmanager
     async def creating_queue(self, key: QueueKey) -> AsyncIterator[None]:
-        async with self.creating(key.project, "queues", self._store.count_queues):
+        """Callers that race to make the same queue count as one."""
+        limit = (await self._quotas.get(key.project)).queues
+        self._new_queues.append(key)
+        try:
+            under_way = len({new for new in self._new_queues if new.project == key.project})
+            if (
+                limit != UNLIMITED
+                and await self._store.count_queues(key.project) + under_way > limit
+                and await self._store.get_queue(key) is None
+            ):
+                raise _over("queues", limit)
             yield
+        finally:
+            self._new_queues.remove(key)
 
     @asynccontextmanager
     async def creating(
