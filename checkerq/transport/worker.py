@@ -3,8 +3,10 @@
 import asyncio
 import gc
 import signal
+import socket
 import time
 from collections.abc import Awaitable
+from contextlib import suppress
 from typing import Any, Protocol
 
 from gunicorn.arbiter import Arbiter
@@ -53,6 +55,14 @@ class Connection(ASGIProtocol):  # type: ignore[misc]
         elif min(self._last_heard, self._first_heard + self._received / _SLOWEST_RATE) <= since:
             self._send_error_response(408, "The request took too long to arrive.")
             self._keepalive_timeout()
+
+    def _close_transport(self) -> None:
+        # Closing TLS waits 30 s for a goodbye that an idle client never sends, so stop listening.
+        own = self.cfg.is_ssl and not self._closed and self.transport.get_extra_info("socket")
+        if own and not self.transport.get_write_buffer_size():
+            with suppress(OSError), socket.fromfd(own.fileno(), own.family, own.type) as copy:
+                copy.shutdown(socket.SHUT_RD)
+        super()._close_transport()
 
     def _arm_keepalive_timer(self) -> None:
         # The worker's heartbeat looks at these, which is cheaper than a timer for each request.

@@ -1,0 +1,60 @@
+import ssl
+
+import httpx
+import pytest
+import trustme
+
+from tests.support.server import refusal, run
+
+
+@pytest.fixture
+def authority():
+    return trustme.CA()
+
+
+@pytest.fixture
+def files(authority, tmp_path):
+    issued = authority.issue_cert("127.0.0.1")
+    issued.cert_chain_pems[0].write_to_path(tmp_path / "cert.pem")
+    issued.private_key_pem.write_to_path(tmp_path / "key.pem")
+    return {
+        "CHECKERQ_TLS_CERTIFICATE": tmp_path / "cert.pem",
+        "CHECKERQ_TLS_KEY": tmp_path / "key.pem",
+    }
+
+
+def test_with_a_certificate_the_server_speaks_only_https(start_server, authority, files):
+    server, context = start_server(env=files), ssl.create_default_context()
+    authority.configure_trust(context)
+    client = server.client(verify=context)
+    with pytest.raises(httpx.TransportError):
+        client.get(f"http://{server.address}/")
+    location = client.put("/v1.1/queues/jobs").headers["Location"]
+    assert location == f"https://{server.address}/v1.1/queues/jobs"
+
+
+def test_an_idle_client_does_not_hold_up_stopping(start_server, authority, files):
+    server = start_server(env=files | {"CHECKERQ_SHUTDOWN_TIMEOUT": 20})
+    context = ssl.create_default_context()
+    authority.configure_trust(context)
+    server.client(verify=context).get("/")
+    server.process.terminate()
+    # Well short of the grace period, which waiting for the client would use up.
+    assert server.process.wait(15) == 0
+
+
+@pytest.mark.parametrize(
+    ("key", "words"), [("cert.pem", "not a PEM"), ("absent.pem", "No such file"), ("", "together")]
+)
+def test_a_bad_key_stops_the_server_from_starting(files, tmp_path, key, words):
+    env = files | {"CHECKERQ_TLS_KEY": key}
+    assert words in refusal(run("serve", "--bind", "127.0.0.1:0", env=env, cwd=tmp_path))
+
+
+def test_a_large_last_reply_arrives_whole(start_server, authority, files):
+    server, context = start_server(env=files), ssl.create_default_context()
+    authority.configure_trust(context)
+    client = server.client(verify=context, headers={"Connection": "close", "Accept-Encoding": ""})
+    work = {"type": "demo", "payload": "x" * 4_000_000}
+    reply = client.post("/checker/v1/queue/jobs/submission", json=work)
+    assert reply.json()["payload"] == work["payload"]
