@@ -1,0 +1,145 @@
+"""The real keystonemiddleware, against a small identity server."""
+
+import logging
+from contextlib import closing
+from datetime import UTC, datetime
+
+import pytest
+
+from tests.support import calls
+from tests.support.accounts import add, caller, status
+from tests.support.calls import refused
+from tests.support.identity import SERVICE_PASSWORD, Identity
+
+# Raised by WebOb as it is imported.
+pytestmark = pytest.mark.filterwarnings("ignore:'cgi' is deprecated:DeprecationWarning")
+
+
+@pytest.fixture
+def identity(monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with closing(Identity()) as identity:
+        yield identity
+
+
+@pytest.fixture
+def settings(identity):
+    return {
+        "auth": "keystone",
+        "keystone.auth_url": identity.url,
+        "keystone.username": "checkerq",
+        "keystone.password": SERVICE_PASSWORD,
+    }
+
+
+@pytest.fixture
+async def api(make_api, settings):
+    return await make_api(settings)
+
+
+def token(text):
+    return {"X-Auth-Token": text}
+
+
+async def test_the_project_comes_from_the_token_whatever_the_headers_say(api, identity):
+    course = caller(api, token(identity.issue("member")))
+    forged = {"X-Project-Id": "course", "X-Roles": "admin", "X-Identity-Status": "Confirmed"}
+    other = caller(api, token(identity.issue("member", project="other")) | forged)
+    await calls.post(course, 1)
+    assert (await calls.queue_names(course), await calls.queue_names(other)) == (["jobs"], [])
+    refused(await other.get("/v1.1/pools"), 403)
+    assert await status(api, forged) == 401
+
+
+async def test_roles_come_from_the_token(api, identity):
+    for role, expected in {"Member": 201, "_member_": 204, "reader": 403, "other": 403}.items():
+        reply = await caller(api, token(identity.issue(role))).put(calls.QUEUE)
+        assert reply.status_code == expected, role
+
+
+async def test_admin_can_be_kept_to_one_project(make_api, settings, identity):
+    api = await make_api(settings | {"keystone.admin_project_id": "ops"})
+    operator, tenant = (token(identity.issue("admin", project=p)) for p in ("ops", "course"))
+    assert await status(api, operator, "/v1.1/pools") == 200
+    assert await status(api, tenant, "/v1.1/pools") == 403
+    assert await status(api, tenant) == 200
+
+
+async def test_invalid_expired_and_unscoped_tokens_are_401(api, identity):
+    expired = identity.issue("admin", expires_at="2001-01-01T00:00:00.000000Z")
+    for text in ("unknown", expired, identity.issue(project=None), b"\xff", ""):
+        reply = await api.get("/v1.1/queues", headers=token(text))
+        refused(reply, 401)
+        assert reply.headers["WWW-Authenticate"] == f'Keystone uri="{identity.url}"'
+
+
+async def test_a_revoked_token_works_until_its_verdict_is_forgotten(api, identity, clock):
+    text = identity.issue("member")
+    assert await status(api, token(text)) == 200
+    del identity.tokens[text]
+    assert await status(api, token(text)) == 200
+    clock.advance(60)
+    assert await status(api, token(text)) == 401
+
+
+async def test_a_remembered_token_still_expires(api, identity, clock):
+    clock.now = datetime(2999, 1, 1, tzinfo=UTC).timestamp() - 1
+    headers = token(identity.issue("member"))
+    assert await status(api, headers) == 200
+    clock.advance(1)
+    assert await status(api, headers) == 401
+
+
+async def test_access_rules_hold_for_a_remembered_token(api, identity):
+    rules = [{"service": "messaging", "method": "GET", "path": "/v1.1/queues"}]
+    limited = {"id": "c", "name": "c", "restricted": True, "access_rules": rules}
+    client = caller(api, token(identity.issue("member", application_credential=limited)))
+    assert await calls.queue_names(client) == []
+    refused(await client.delete(calls.QUEUE), 401)
+
+
+@pytest.mark.parametrize("failure", ["stopped", 500, 429])
+@pytest.mark.parametrize("was_up", [False, True])
+async def test_keystone_being_down_is_503(api, identity, failure, was_up):
+    if was_up:
+        assert await status(api, token(identity.issue("member"))) == 200
+    if failure == "stopped":
+        identity.close()
+    identity.failure = failure
+    headers = token(identity.issue("member"))
+    reply = await api.get("/v1.1/queues", headers=headers)
+    refused(reply, 503, "Keystone")
+    assert reply.headers["Retry-After"] == "1"
+    if failure != "stopped":
+        identity.failure = None
+        assert await status(api, headers) == 200
+
+
+async def test_a_wrong_service_password_is_503_and_is_not_logged(
+    make_api, settings, identity, caplog
+):
+    caplog.set_level(logging.INFO)
+    api = await make_api(settings | {"keystone.password": "mistyped"})
+    text = identity.issue("member")
+    assert await status(api, token(text)) == 503
+    assert "Keystone cannot judge" in caplog.text
+    assert "mistyped" not in caplog.text
+    assert text not in caplog.text
+
+
+async def test_accounts_work_beside_keystone_which_never_sees_their_keys(
+    make_api, settings, identity
+):
+    api = await make_api(settings | {"auth": "accounts,keystone"})
+    key, text = await add(api, "lms"), identity.issue("member")
+    await calls.post(caller(api, token(key)), 1)
+    assert await calls.queue_names(caller(api, token(text))) == ["jobs"]
+    assert await status(api, token("cq_wrong")) == 401
+    assert identity.asked == [text]
+    identity.close()
+    assert await status(api, auth=("lms", key)) == 200
+
+
+async def test_accounts_are_refused_when_only_keystone_is_on(api):
+    key = await add(api, "lms")
+    assert await status(api, token(key)) == await status(api, auth=("lms", key)) == 401
