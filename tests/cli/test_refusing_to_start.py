@@ -39,7 +39,9 @@ def test_a_wrong_flag_is_named(refused):
 
 def test_an_open_server_refuses_a_public_address_before_binding(refused, busy_port, tmp_path):
     # On a busy port, a server that tried to bind would give another reason, and never listen.
-    assert "listens only on loopback" in refused("--bind", f"0.0.0.0:{busy_port}")
+    said = refused("--bind", f"0.0.0.0:{busy_port}")
+    assert "listens only on loopback" in said
+    assert "--auth accounts" in said
     assert not any(tmp_path.iterdir())
 
 
