@@ -62,3 +62,26 @@ class Cache(Generic[K, V]):
                 if len(self._values) >= self._size:
                     self._values.clear()
                 self._values[key] = (asked_at, task.result())
+
+
+class Fresh(Generic[K, V]):
+    """Shares fetches without keeping any: each caller gets one that began after it asked."""
+
+    def __init__(self, fetch: Callable[[K], Coroutine[Any, Any, V]]) -> None:
+        self._fetch = fetch
+        self._running: dict[K, asyncio.Task[V]] = {}
+
+    async def get(self, key: K) -> V:
+        if (earlier := self._running.get(key)) is not None:
+            await asyncio.wait([earlier])
+            if isinstance(error := earlier.exception(), Unavailable):
+                raise error  # Rather than wait out a second deadline.
+        if key not in self._running:
+            self._running[key] = asyncio.create_task(self._run(key))
+        return await asyncio.shield(self._running[key])
+
+    async def _run(self, key: K) -> V:
+        try:
+            return await self._fetch(key)
+        finally:
+            del self._running[key]

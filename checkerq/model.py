@@ -120,12 +120,28 @@ class Delivery(Record, frozen=True):
     """Someone to tell when the message is settled."""
 
     kind: str
+    """Names the sender."""
     target: str
+    place: str
+    """What it shares with other deliveries when the far end is slow, such as a URL's origin."""
+    base_url: str = ""
+    """How the far end knows this server."""
+    options: bytes = b""
+    """Belongs to the sender."""
+    even_if_superseded: bool = False
+    pauses: tuple[float, ...] | None = None
+    """The wait before each retry, in place of the server's back-off."""
+
     due_at: float | None = None
     """None until the message is settled, and again once the delivery has ended."""
+    since: float = 0.0
     tries: int = 0
     delivered: bool = False
     error: str = ""
+
+    @property
+    def failed(self) -> bool:
+        return self.due_at is None and self.tries > 0 and not self.delivered
 
 
 class Message(Record, frozen=True, kw_only=True):

@@ -69,6 +69,11 @@ def list_of(item: Definition, most: int, fewest: int = 1) -> Definition:
     return {"type": "array", "minItems": fewest, "maxItems": most, "items": item}
 
 
+def secret(definition: Definition) -> Definition:
+    """No complaint repeats its value."""
+    return {**definition, "writeOnly": True}
+
+
 def or_null(definition: Definition) -> Definition:
     types = definition["type"]
     return definition if "null" in types else {**definition, "type": [*_listed(types), "null"]}
@@ -97,6 +102,8 @@ def _explain(error: Any, path: Path) -> str:
         return f"{field_name((*path, unknown))} is not a known field. Use: {', '.join(known)}."
     worded = isinstance(schema, dict) and (error.validator in _WORDED or "title" in schema)
     if worded and (expected := _expected(schema)):
+        if schema.get("writeOnly"):
+            return f"{field_name(path)} must be {expected}."
         return f"{field_name(path)} must be {expected}, not {_found(value)}."
     return _breaks(path, error.validator)
 

@@ -39,6 +39,23 @@ ACCESS: dict[str, frozenset[str]] = {
     "submission.cancel": _PRODUCER,
     "lease.create": _CHECKER,
     "lease.update": _CHECKER,
+    "file.get": PUBLIC,  # The link's signature is the credential.
+    "xqueue.login": PUBLIC,
+    "xqueue.logout": PUBLIC,
+    "xqueue.status": PUBLIC,
+    # Calling out
+    "subscriptions.list": _CHECKER,
+    "subscription.create": _CHECKER,
+    "subscription.get": _CHECKER,
+    "subscription.update": _CHECKER,
+    "subscription.delete": _CHECKER,
+    "deliveries.list": _READER,
+    "deliveries.resend": _MEMBER,
+    "delivery.resend": _MEMBER,
+    "project.get": _ANY_ROLE,
+    "project.update": _MEMBER,
+    "signing-key.get": _MEMBER,
+    "signing-key.rotate": _MEMBER,
     # The whole server
     "health.get": _ADMIN,
     "pools.list": _ADMIN,

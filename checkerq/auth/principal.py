@@ -28,6 +28,13 @@ class Principal(Record, frozen=True):
     def reaches(self, queue_name: str) -> bool:
         return not self.queues or any(names.matches(p, queue_name) for p in self.queues)
 
+    def require_whole_project(self) -> None:
+        if self.queues:
+            raise Forbidden(
+                "This concerns the whole project, and this account is confined to some queues.",
+                code="queue_forbidden",
+            )
+
     def key(self, queue_name: str) -> QueueKey:
         if self.queues and not self.reaches(queue_name):
             raise Forbidden(

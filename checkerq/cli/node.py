@@ -9,11 +9,16 @@ from checkerq.auth.authenticator import Authenticator
 from checkerq.clock import Clock
 from checkerq.config import Config
 from checkerq.core import Core, upkeep
+from checkerq.delivery import Outbox
 from checkerq.grading import Grader
+from checkerq.grading.notices import Notices
 from checkerq.storage import open_store
-from checkerq.transport import admin, checker, zaqar
+from checkerq.transport import admin, checker, xqueue, zaqar
 from checkerq.transport.app import create_app
+from checkerq.transport.checker.subscriptions import render_notice
 from checkerq.transport.gate import Gate
+from checkerq.transport.xqueue.push import Pusher
+from checkerq.transport.xqueue.work import Work
 
 _UPKEEP_INTERVAL = 1.0
 
@@ -27,9 +32,14 @@ class Node:
         self.accounts = Accounts(self.store.catalogue, clock)
         gate = Gate(config, Authenticator(config, self.accounts, clock), self.core.quotas)
         self.grader = Grader(self.core, config.grading)
+        self.outbox = Outbox(self.core, config)
+        work = Work(self.core, self.grader, config)
+        self.notices = Notices(self.core, self.outbox, config.delivery.timeout + 10, render_notice)
+        self.pusher = Pusher(work, self.outbox, config.grading.max_result_bytes)
         self.protocols = [
             *zaqar.protocols(self.core, config),
-            checker.protocol(self.core, self.grader, config),
+            checker.protocol(self.core, self.outbox, self.grader, config),
+            xqueue.protocol(work, self.outbox, self.accounts, gate),
         ]
         if config.admin_mode:
             self.protocols.append(admin.protocol(self.core, self.accounts, config))
@@ -44,11 +54,16 @@ class Node:
             "Sweeping": self.store.sweep,
             "Tending pools": self.store.registry.tend,
             "Looking for moves": self.store.mover.take_up,
+            "Delivering": self.outbox.courier.run_once,
+            "Notifying": self.notices.run_once,
+            "Pushing": self.pusher.run_once,
+            "Expiring subscriptions": self.outbox.subscriptions.sweep,
         }
         for name, duty in duties.items():
             self._duties.append(asyncio.create_task(upkeep.repeat(name, duty, _UPKEEP_INTERVAL)))
 
     def drain(self) -> None:
+        self.pusher.drain()
         self.core.waiting.close()
 
     async def process_shutdown(self, *_: object) -> None:
@@ -56,4 +71,6 @@ class Node:
         for duty in self._duties:
             duty.cancel()
         await asyncio.gather(*self._duties, return_exceptions=True)
+        await asyncio.gather(self.notices.close(), self.pusher.close())
+        await self.outbox.close()
         await self.store.close()

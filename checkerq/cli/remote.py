@@ -43,6 +43,8 @@ class Remote:
         url, where = self._url + path, masked_uri(self._url)
         try:
             reply = self._http.request(method, url, json=body, params=params or None)
+        except UnicodeEncodeError:
+            raise BadSetting("Arguments must be UTF-8 text.") from None
         except self._failures as error:
             raise Unavailable(f"No answer from {where}: {error}. Check --url.") from None
         try:

@@ -38,6 +38,15 @@ def check_url(url: str, name: str) -> None:
         raise BadSetting(f"{name} must be like https://example.org/path, with no login or query.")
 
 
+def check_login_url(url: str, name: str) -> None:
+    plain, logins = re.subn("(?<=://)[^:/@?#]+:[^/@?#\\[\\]]*@", "", url, count=1)
+    if not (logins and _URL.fullmatch(plain)):
+        raise BadSetting(
+            f"{name} must list URLs like https://NAME:PASSWORD@example.org, with the password "
+            "percent-encoded."
+        )
+
+
 def check_networks(networks: Iterable[str], name: str) -> None:
     for network in networks:
         try:

@@ -7,7 +7,13 @@ from urllib.parse import quote, urlsplit
 
 from msgspec import Meta, Struct
 
-from checkerq.config.forms import check_networks, check_path, check_url, split_address
+from checkerq.config.forms import (
+    check_login_url,
+    check_networks,
+    check_path,
+    check_url,
+    split_address,
+)
 from checkerq.errors import BadSetting
 
 DAY = 86_400
@@ -19,8 +25,8 @@ Count = Annotated[int, Meta(ge=1, le=1000)]
 Seconds = Annotated[int, Meta(ge=1, le=3650 * DAY)]
 Pause = Annotated[int, Meta(ge=0, le=3650 * DAY)]
 Allowance = Annotated[int, Meta(ge=UNLIMITED, le=MAX_QUOTA)]
-# A payload and its result share one record, and MongoDB's hold 16 MiB.
-Bytes = Annotated[int, Meta(ge=256, le=7 << 20)]
+# A payload and two forms of its result may share one record, and MongoDB's hold 16 MiB.
+Bytes = Annotated[int, Meta(ge=256, le=5 << 20)]
 
 
 class Section(Struct, frozen=True, kw_only=True):
@@ -72,10 +78,29 @@ class Grading(Section, frozen=True):
     retention: Seconds = 7 * DAY
     max_submission_bytes: Bytes = 4 << 20
     max_result_bytes: Bytes = 4 << 20
+    max_files: Annotated[int, Meta(ge=0, le=500)] = 20
+    max_file_bytes: Annotated[int, Meta(ge=0, le=256 << 20)] = 4 << 20
+    link_seconds: Seconds = DAY
 
     def __post_init__(self) -> None:
         self._require_order("grading", "lease_seconds", "max_lease_seconds")
         self._require_order("grading", "retry_delay", "max_retry_delay")
+
+
+class Deliveries(Section, frozen=True):
+    allow: tuple[str, ...] = ()
+    credentials: tuple[str, ...] = ()
+    timeout: Seconds = 15
+    concurrency: Count = 100
+    retry_delay: Seconds = 2
+    max_retry_delay: Seconds = 600
+    retry_for: Pause = 3 * DAY
+
+    def __post_init__(self) -> None:
+        self._require_order("delivery", "retry_delay", "max_retry_delay")
+        check_networks(self.allow, "delivery.allow")
+        for url in self.credentials:
+            check_login_url(url, "delivery.credentials")
 
 
 class Quota(Section, frozen=True):
@@ -123,6 +148,7 @@ class Config(Section, frozen=True):
     read_timeout: Seconds = 20
     limits: Limits = Limits()
     grading: Grading = Grading()
+    delivery: Deliveries = Deliveries()
     quotas: Quota = Quota()
     keystone: Keystone = Keystone()
     proxy: Proxy = Proxy()

@@ -5,8 +5,10 @@ from checkerq.config.settings import Quota
 from checkerq.core.claims import Claims
 from checkerq.core.health import Health
 from checkerq.core.messages import Messages
+from checkerq.core.projects import Projects
 from checkerq.core.queues import Queues
 from checkerq.core.quotas import Quotas
+from checkerq.core.signing import Signer
 from checkerq.core.waiting import Waiting
 from checkerq.storage import Router
 
@@ -24,4 +26,6 @@ class Core:
         self.queues = Queues(store, clock)
         self.messages = Messages(store, self.waiting, self.quotas)
         self.claims = Claims(store, self.messages, self.waiting)
+        self.projects = Projects(store.catalogue, clock)
+        self.signer = Signer(store.catalogue, clock)
         self.health = Health(store, clock)

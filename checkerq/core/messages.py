@@ -1,7 +1,7 @@
 """Posting, reading and changing messages. Every write here wakes whoever waits for it."""
 
 import asyncio
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from checkerq.core import ids
 from checkerq.core.names import Reach, everywhere
@@ -16,6 +16,7 @@ from checkerq.storage.base import Change
 class Messages:
     def __init__(self, store: Store, waiting: Waiting, quotas: Quotas) -> None:
         self._store, self._waiting, self._quotas = store, waiting, quotas
+        self.on_delivery_due: Callable[[Message], None] = lambda _: None
 
     async def post(
         self, key: QueueKey, messages: Sequence[Message], reaches: Reach = everywhere
@@ -28,6 +29,8 @@ class Messages:
         for message in stored:
             if message.status is Status.READY:
                 self._waiting.offer(key, message.lane)
+            elif message.outcome and message.deliveries:
+                self.on_delivery_due(message)
             if message.supersede_key is not None and message.outcome is None:
                 await self._supersede(message, message.supersede_key, reaches)
         return stored
@@ -59,6 +62,8 @@ class Messages:
         self._waiting.changed(key, message_id)
         if changed is not None and changed.status is Status.READY:
             self._waiting.offer(key, changed.lane)
+        elif changed is not None and changed.outcome and changed.deliveries:
+            self.on_delivery_due(changed)
         return changed
 
     async def change_all(

@@ -1,7 +1,7 @@
 """Queues and their metadata."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
 import msgspec
@@ -20,6 +20,8 @@ _SCAN_PAGE = 200
 class Queues:
     def __init__(self, store: Store, clock: Clock) -> None:
         self._store = store
+        self.on_delete: list[Callable[[QueueKey], Awaitable[None]]] = []
+        """Each removes what an upper layer keeps about a queue."""
         self._settings = Cache(
             self._read_settings, clock, SETTINGS_CACHED_FOR, stale_in_outage=True
         )
@@ -52,6 +54,8 @@ class Queues:
         return page[:limit]
 
     async def delete(self, key: QueueKey) -> None:
+        for remove in self.on_delete:
+            await remove(key)
         try:
             await self._store.delete_queue(key)
         finally:

@@ -2,6 +2,7 @@
 
 from checkerq.config import Grading
 from checkerq.core import Core
+from checkerq.grading.files import Files
 from checkerq.grading.leases import Leases
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemType, ProblemTypes
@@ -16,5 +17,6 @@ class Grader:
     def __init__(self, core: Core, settings: Grading) -> None:
         types = ProblemTypes()
         self.policies = Policies(core.queues, settings)
-        self.submissions = Submissions(core, self.policies, types)
-        self.leases = Leases(core, self.submissions, self.policies, types)
+        self.files = Files(core)
+        self.submissions = Submissions(core, self.policies, types, self.files)
+        self.leases = Leases(core, self.submissions, self.policies, types, self.files)

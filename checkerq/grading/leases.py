@@ -1,8 +1,9 @@
 """The checker's side: leasing, extending, handing back and reporting."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -11,6 +12,7 @@ from checkerq.core import Core, ids
 from checkerq.core.waiting import Wait
 from checkerq.errors import Conflict, Invalid
 from checkerq.grading import requirements, view
+from checkerq.grading.files import Files, Upload
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
 from checkerq.grading.submissions import Document, Submissions, already_final
@@ -38,14 +40,28 @@ class Holding(Struct, frozen=True):
     submission_id: str
     account: str
     token: str | None
+    abridged: bool = False
+    """Whether `token` is only the end of one."""
+
+    def has_token_of(self, claim: Claim) -> bool:
+        return (
+            claim.id.endswith(self.token)
+            if self.abridged and self.token
+            else claim.id == self.token
+        )
 
 
 class Leases:
     def __init__(
-        self, core: Core, submissions: Submissions, policies: Policies, types: ProblemTypes
+        self,
+        core: Core,
+        submissions: Submissions,
+        policies: Policies,
+        types: ProblemTypes,
+        files: Files,
     ) -> None:
         self._core, self._submissions = core, submissions
-        self._policies, self._types = policies, types
+        self._policies, self._types, self._files = policies, types, files
 
     async def lease(self, key: QueueKey, request: LeaseRequest, wait: Wait) -> list[Message]:
         claim = ClaimRequest(
@@ -82,21 +98,53 @@ class Leases:
 
         return await self._as_holder(holding, hand_back)
 
-    async def report(self, holding: Holding, status: Status, result: Document) -> Message:
+    async def report(
+        self, holding: Holding, status: Status, result: Document, uploads: Sequence[Upload] = ()
+    ) -> Message:
         if status is Status.FAILED and not isinstance(result.value, dict):
             raise Invalid("result must be an object when state is ERROR.")
 
         def settle(message: Message, now: float, claim: Claim) -> Message | None:
             if status is Status.SUCCEEDED:
                 self._types[view.notes_of(message).type].check_result(result.value)
-            return lifecycle.settle(message, status, Outcome(now, result.raw))
+            with_files = view.with_notes(message, result_files=files) if files else message
+            return lifecycle.settle(with_files, status, Outcome(now, result.raw))
 
         def refusal(message: Message) -> Conflict:
             stored = message.outcome.body if message.outcome and message.status is status else None
             same = stored is not None and documents.same_json(stored, result.raw)
             return already_final(message, same_result=same)
 
-        return await self._as_holder(holding, settle, refusal)
+        files: tuple[view.File, ...] = ()
+        if not uploads:
+            return await self._as_holder(holding, settle, refusal)
+        # Changes nothing, and keeps a caller with no lease from storing anything.
+        await self._as_holder(holding, lambda message, *_: message, refusal)
+        files = await self._files.put(holding.key, holding.submission_id, uploads)
+        try:
+            settled = await self._as_holder(holding, settle, refusal)
+        except (Conflict, Invalid):
+            await self._files.discard(holding.key, holding.submission_id, files)
+            raise
+        await self._files.adopt(settled)
+        return settled
+
+    async def report_legacy(self, holding: Holding, result: Document, text: str) -> Message:
+        """An XQueue grader cannot be told to try again, so an unfit reply is an ERROR."""
+
+        def settle(message: Message, now: float, claim: Claim) -> Message | None:
+            notes, status, stored = view.notes_of(message), Status.SUCCEEDED, result.raw
+            try:
+                self._types[notes.type].check_result(result.value)
+            except Invalid as error:
+                status = Status.FAILED
+                stored = msgspec.json.encode(
+                    {"error": str(error), "xqueue_body": text[:MAX_ERROR_LENGTH]}
+                )
+            kept = view.with_notes(message, legacy_result=text) if notes.legacy else message
+            return lifecycle.settle(kept, status, Outcome(now, stored))
+
+        return await self._as_holder(holding, settle)
 
     async def _as_holder(
         self,
@@ -123,6 +171,10 @@ def _held_claim(message: Message, holding: Holding, token_required: bool) -> Cla
             "This queue requires the lease field: send back the token from the lease reply.",
             code="lease_token_required",
         )
-    if claim.holder != holding.account if holding.token is None else claim.id != holding.token:
+    if (
+        claim.holder != holding.account
+        if holding.token is None
+        else not holding.has_token_of(claim)
+    ):
         raise Conflict("The submission has been leased to another checker.", code="lease_lost")
     return claim

@@ -1,22 +1,28 @@
 """The producer's side: submitting, following and cancelling."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from checkerq import documents
+from checkerq.cache import Fresh
 from checkerq.core import Core, ids
 from checkerq.core.messages import discard
 from checkerq.core.names import Reach, everywhere
 from checkerq.core.waiting import Wait
-from checkerq.errors import Conflict, NotFound
+from checkerq.errors import Conflict, Error, NotFound, Unavailable
 from checkerq.grading import requirements, view
+from checkerq.grading.files import Files, Upload
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
-from checkerq.model import Message, QueueKey, Reason, Status
+from checkerq.model import Delivery, Message, QueueKey, Reason, Status, Usage
 from checkerq.storage.base import Change
+
+EVENT = "event"
+"""The kind of delivery that copies a final state to the project's events queue."""
 
 
 class Document(Struct, frozen=True):
@@ -29,6 +35,10 @@ class Document(Struct, frozen=True):
 class NewSubmission(Struct, frozen=True, kw_only=True):
     type: str
     payload: Document
+    base_url: str
+    legacy: bool = False
+    callback: Delivery | None = None
+    files: Sequence[Upload] = ()
     owner: str | None = None
     priority: int = 0
     requires: Mapping[str, Any] = {}
@@ -38,15 +48,43 @@ class NewSubmission(Struct, frozen=True, kw_only=True):
 
 
 class Submissions:
-    def __init__(self, core: Core, policies: Policies, types: ProblemTypes) -> None:
-        self._core, self._policies, self._types = core, policies, types
+    def __init__(self, core: Core, policies: Policies, types: ProblemTypes, files: Files) -> None:
+        self._core, self._policies, self._types, self._files = core, policies, types, files
+        self._lengths = Fresh(self._length)
 
     async def submit(self, key: QueueKey, new: NewSubmission) -> Message:
-        notes = view.Notes(new.type.lower())
-        self._types[notes.type].check_payload(new.payload.value)
+        draft = await self._draft(key, new)
+        if not new.files:
+            return await self._post(draft, new)
+        more = Usage(bytes=sum(upload.size for upload in new.files))
+        put = partial(self._files.put, key, draft.id, new.files)
+        files = await self._core.quotas.storing(key.project, more, put)
+        try:
+            stored = await self._post(view.with_notes(draft, files=files), new)
+        except Unavailable:
+            raise  # It may have been stored, so its files must stay.
+        except Error:
+            await self._files.discard(key, draft.id, files)
+            raise
+        if stored.id == draft.id:
+            await self._files.adopt(stored)
+        else:
+            await self._files.discard(key, draft.id, files)
+        return stored
+
+    async def _draft(self, key: QueueKey, new: NewSubmission) -> Message:
+        notes = view.Notes(new.type.lower(), legacy=new.legacy)
+        if not new.legacy:
+            self._types[notes.type].check_payload(new.payload.value)
         policy = await self._policies.of(key)
+        deliveries = [replace(new.callback, base_url=new.base_url)] if new.callback else []
+        if events := (await self._core.projects.get(key.project)).events_queue:
+            # First, so that it never waits behind a callback to a slow place.
+            deliveries.insert(
+                0, Delivery(EVENT, events, events, new.base_url, even_if_superseded=True)
+            )
         now = self._core.clock()
-        draft = Message(
+        return Message(
             id=ids.message_id(key, now),
             queue=key,
             body=new.payload.raw,
@@ -59,9 +97,12 @@ class Submissions:
             supersede_key=new.supersede_key,
             max_failures=policy.max_attempts,
             retention=policy.retention,
+            deliveries=tuple(deliveries),
             notes=view.pack(notes),
         )
-        (stored,) = await self._core.messages.post(key, [draft], new.reaches)
+
+    async def _post(self, draft: Message, new: NewSubmission) -> Message:
+        (stored,) = await self._core.messages.post(draft.queue, [draft], new.reaches)
         if stored.id != draft.id and not _is_repeat(stored, draft):
             raise Conflict(
                 "This Idempotency-Key was already used for a different submission.",
@@ -87,6 +128,9 @@ class Submissions:
 
     async def length(self, key: QueueKey) -> int:
         """How many can be leased now."""
+        return await self._lengths.get(key)
+
+    async def _length(self, key: QueueKey) -> int:
         return (await self._core.queues.stats(key)).volume.ready
 
     async def cancel(self, key: QueueKey, submission_id: str) -> None:
@@ -125,8 +169,16 @@ def already_final(message: Message, **details: object) -> Conflict:
 
 def _is_repeat(stored: Message, draft: Message) -> bool:
     def terms(message: Message) -> tuple[object, ...]:
-        kind = view.notes_of(message).type
-        return kind, message.owner, message.priority, message.lane, message.supersede_key
+        notes = view.notes_of(message)
+        files = [(file.name, file.sha256) for file in notes.files]
+        return (
+            notes.type,
+            files,
+            message.owner,
+            message.priority,
+            message.lane,
+            message.supersede_key,
+        )
 
     return terms(stored) == terms(draft) and documents.same_json(stored.body, draft.body)
 

@@ -3,6 +3,7 @@
 from enum import StrEnum
 
 import msgspec
+from msgspec.structs import replace
 
 from checkerq import documents
 from checkerq.model import Encoding, Message, Record, Status
@@ -26,10 +27,24 @@ STATES = {
 }
 
 
+class File(Record, frozen=True):
+    id: str
+    name: str
+    size: int
+    sha256: str
+    chunks: int
+
+
 class Notes(Record, frozen=True):
     """What grading keeps in `Message.notes`. A plain message reads as the defaults."""
 
     type: str = "message"
+    files: tuple[File, ...] = ()
+    result_files: tuple[File, ...] = ()
+    legacy: bool = False
+    """Whether the body is an XQueue body, as one JSON string, rather than the payload."""
+    legacy_result: str | None = None
+    """An XQueue grader's own reply to such a submission."""
 
 
 _PLAIN = Notes()
@@ -42,6 +57,10 @@ def notes_of(message: Message) -> Notes:
 
 def pack(notes: Notes) -> bytes:
     return msgspec.msgpack.encode(notes)
+
+
+def with_notes(message: Message, **changes: object) -> Message:
+    return replace(message, notes=pack(replace(notes_of(message), **changes)))
 
 
 def payload_of(message: Message) -> bytes:

@@ -1,9 +1,15 @@
 """The storage contract. `tests/storage/contract/` holds every driver to it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from typing import TYPE_CHECKING, TypeVar
 
 from checkerq.model import ClaimRequest, Listing, Message, Queue, QueueKey, Stats, Usage
+
+if TYPE_CHECKING:
+    from checkerq.storage.engine.attachments import Attachments
+
+T = TypeVar("T")
 
 EXACT_COUNT = 10_000
 """Counts above this may be a few seconds old."""
@@ -93,6 +99,25 @@ class Store(ABC):
     @abstractmethod
     async def position(self, message: Message) -> int:
         """1 plus the ready messages ahead of it, in its own lane and in the lane ""."""
+
+    @abstractmethod
+    async def due_deliveries(self, room: Callable[[str, str], int]) -> list[Message]:
+        """Messages with a delivery due: up to `room(project, place)` for each, from each pool."""
+
+    @abstractmethod
+    async def undelivered(self, project: str, failed: bool, limit: int) -> list[Message]:
+        """Messages whose deliveries are pending, or have failed for good."""
+
+    @abstractmethod
+    async def attached(
+        self,
+        key: QueueKey,
+        message_id: str,
+        use: Callable[["Attachments"], Awaitable[T]],
+        *,
+        create: bool = False,
+    ) -> T | None:
+        """Make one call on what is attached to a message. None if there is no such queue."""
 
     @abstractmethod
     async def count_queues(self, project: str) -> int: ...

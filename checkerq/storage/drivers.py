@@ -49,5 +49,8 @@ def _driver(uri: str) -> Driver:
         what = f"the unknown scheme {quoted(scheme)}" if scheme else "no scheme"
         schemes = ", ".join(f"{known}://" for known in installed)
         raise BadSetting(f"The store URI has {what}. Use one of: {schemes}.")
-    driver: Driver = DriverManager(NAMESPACE, name).driver
+    try:
+        driver: Driver = DriverManager(NAMESPACE, name).driver
+    except Exception as error:
+        raise BadSetting(f"The driver for {name}:// cannot be loaded: {error}") from None
     return driver

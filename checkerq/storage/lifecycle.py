@@ -8,6 +8,7 @@ from checkerq.model import (
     Attempt,
     Claim,
     ClaimRequest,
+    Delivery,
     Ending,
     Message,
     Outcome,
@@ -16,6 +17,7 @@ from checkerq.model import (
 )
 
 MAX_ATTEMPTS_KEPT = 20
+FAR_FUTURE = 1e18
 
 
 def due_at(message: Message) -> float:
@@ -33,6 +35,35 @@ def deliver_at(message: Message) -> float | None:
     if not message.deliveries:
         return None
     return min((d.due_at for d in message.deliveries if d.due_at is not None), default=None)
+
+
+def outgoing(message: Message) -> tuple[str | None, float | None]:
+    """The destination and time of its next delivery. The time of one that failed is infinity."""
+    waiting = [
+        (math.inf if d.due_at is None else d.due_at, n)
+        for n, d in enumerate(message.deliveries)
+        if d.due_at is not None or d.failed
+    ]
+    if not waiting:
+        return None, None
+    at, index = min(waiting)
+    return destination(message.queue.project, message.deliveries[index].place), at
+
+
+def destination(project: str, place: str) -> str:
+    return f"{project}\n{place}"
+
+
+def split_destination(name: str) -> tuple[str, str]:
+    project, _, place = name.partition("\n")
+    return project, place
+
+
+def with_delivery(message: Message, now: float, index: int, delivery: Delivery) -> Message:
+    deliveries = (*message.deliveries[:index], delivery, *message.deliveries[index + 1 :])
+    # One that has failed is kept in sight for a whole retention, so that it can be resent.
+    kept_until = now + (message.retention or 0) if delivery.failed else 0
+    return replace(message, deliveries=deliveries, expires_at=max(message.expires_at, kept_until))
 
 
 def as_of(message: Message, now: float) -> Message | None:
@@ -91,13 +122,16 @@ def settle(message: Message, status: Status, outcome: Outcome) -> Message | None
     if message.retention is None:
         return None
     # Whoever superseded a message has stopped waiting for it.
-    told = () if outcome.reason is Reason.SUPERSEDED else message.deliveries
+    superseded = outcome.reason is Reason.SUPERSEDED
+    told = [d for d in message.deliveries if d.even_if_superseded or not superseded]
     return replace(
         _end_attempt(message, outcome.at, Ending.SETTLED),
         status=status,
         outcome=outcome,
         expires_at=outcome.at + message.retention,
-        deliveries=tuple(replace(delivery, due_at=outcome.at) for delivery in told),
+        deliveries=tuple(
+            replace(delivery, due_at=outcome.at, since=outcome.at) for delivery in told
+        ),
     )
 
 

@@ -47,6 +47,9 @@ def _guarded(gate: Gate, protocol: Protocol, route: Route) -> Responder:
             await gate.admit(req, protocol, route)
             await route.responder(req, resp, **params)
         except Error as error:
+            if protocol.refuse is not None:
+                await protocol.refuse(req, resp, error)
+                return
             refusals.refuse(req, resp, error, protocol.statuses)
             if isinstance(error, Unauthenticated) and (challenge := gate.challenge(req)):
                 resp.set_header("WWW-Authenticate", challenge)

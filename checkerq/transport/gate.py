@@ -29,13 +29,8 @@ class Gate:
         req.base_url = self.proxies.base_url(req)
         if not self.config.auth:
             check_local(req.authority)
-        # A browser adds remembered credentials to what any page sends.
-        origin = req.raw.get(b"origin")
-        if origin is not None and not same_origin(origin.decode("latin-1"), req.base_url):
-            page = quoted(origin.decode("latin-1"))
-            raise Forbidden(
-                f"Pages from the Origin {page} may not call this.", code="foreign_origin"
-            )
+        if not route.signed and (b"origin" in req.raw or b"sec-fetch-site" in req.raw):
+            _refuse_other_sites(req, route)
         if access.ACCESS.get(route.name) is access.PUBLIC:
             req.principal = _NOBODY
             return
@@ -46,7 +41,7 @@ class Gate:
         elif "proxy" in self.config.auth:
             principal = self._from_proxy(req)
         else:
-            principal = await self._from_credentials(req)
+            principal = await self._from_credentials(req, protocol)
         access.require(principal, route.name)
         req.principal = principal
         if route.tenant and not route.admin:
@@ -63,12 +58,14 @@ class Gate:
             offers.append(f'Keystone uri="{self.config.keystone.auth_url}"')
         return ", ".join(offers) or None
 
-    async def _from_credentials(self, req: Request) -> Principal:
+    async def _from_credentials(self, req: Request, protocol: Protocol) -> Principal:
         token = req.raw.get(b"x-auth-token")
         scheme, _, value = req.raw.get(b"authorization", b"").partition(b" ")
         if token or scheme.lower() == b"bearer":
             text = (token or value).strip().decode("latin-1")
             principal = await self.authenticator.by_token(text, req.method, req.path)
+        elif protocol.session is not None:
+            principal = await protocol.session(req)
         elif scheme.lower() == b"basic":
             address = self.proxies.client_address(req)
             principal = (await self.authenticator.by_login(*_basic(value), address)).principal
@@ -96,6 +93,21 @@ class Gate:
             known_roles(req.get_header(names.roles_header) or ""),
             f"proxy:{(req.get_header(names.user_header) or '')[:256]}",
         )
+
+
+def _refuse_other_sites(req: Request, route: Route) -> None:
+    """A browser adds remembered credentials to what any page sends."""
+    origin = req.get_header("Origin")
+    if origin is not None and not same_origin(origin, req.base_url):
+        raise Forbidden(
+            f"Pages from the Origin {quoted(origin)} may not call this.", code="foreign_origin"
+        )
+    # A link or an image sends no Origin, and one GET, XQueue's pull, changes things.
+    if route.name == "lease.create" and req.get_header("Sec-Fetch-Site") in (
+        "cross-site",
+        "same-site",
+    ):
+        raise Forbidden("Pages from other sites may not call this.", code="foreign_origin")
 
 
 @lru_cache(maxsize=1024)

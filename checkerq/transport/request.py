@@ -68,17 +68,20 @@ class Request(falcon.asgi.Request):
             self.unread = event.get("more_body", False)
             yield event.get("body", b"")
 
+    async def chunks_up_to(self, limit: int) -> AsyncIterator[bytes]:
+        if (self.content_length or 0) > limit:
+            raise _too_large(limit)
+        size = 0
+        async for chunk in self.chunks():
+            size += len(chunk)
+            if size > limit:
+                raise _too_large(limit)
+            yield chunk
+
     async def read(self, limit: int) -> bytes:
         """The whole body, unzipped. One over `limit` is refused without being buffered."""
         if self.unread:
-            if (self.content_length or 0) > limit:
-                raise _too_large(limit)
-            parts = bytearray()
-            async for chunk in self.chunks():
-                parts += chunk
-                if len(parts) > limit:
-                    raise _too_large(limit)
-            data = bytes(parts)
+            data = b"".join([chunk async for chunk in self.chunks_up_to(limit)])
         else:
             data = self._event.get("body", b"")
         if data and (coding := self.raw.get(b"content-encoding")):
@@ -89,14 +92,7 @@ class Request(falcon.asgi.Request):
 
     async def document(self, encoding: Encoding, limit: int, max_nesting: int) -> tuple[bytes, Any]:
         """The body's bytes and its value. An empty body is (b"", {})."""
-        data = await self.read(limit)
-        if encoding is Encoding.JSON:
-            data = documents.without_bom(data).strip()
-        if not data:
-            return b"", {}
-        if len(data) > _PARSE_ON_LOOP_BYTES:
-            return data, await asyncio.to_thread(documents.parse, data, encoding, max_nesting)
-        return data, documents.parse(data, encoding, max_nesting)
+        return await parse_body(await self.read(limit), encoding, max_nesting)
 
     def waiting(self, seconds: float) -> AbstractContextManager[Wait]:
         """A wait that ends early if the client hangs up."""
@@ -113,6 +109,16 @@ class Request(falcon.asgi.Request):
     async def _until_hangup(self) -> None:
         while (event := await self._next_event())["type"] != "http.disconnect":
             self.unread = event.get("more_body", False)
+
+
+async def parse_body(data: bytes, encoding: Encoding, max_nesting: int) -> tuple[bytes, Any]:
+    if encoding is Encoding.JSON:
+        data = documents.without_bom(data).strip()
+    if not data:
+        return b"", {}
+    if len(data) > _PARSE_ON_LOOP_BYTES:
+        return data, await asyncio.to_thread(documents.parse, data, encoding, max_nesting)
+    return data, documents.parse(data, encoding, max_nesting)
 
 
 def path_text(segment: str, name: str) -> str:

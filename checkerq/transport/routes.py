@@ -3,8 +3,12 @@
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from falcon.asgi import Response
+
+from checkerq.auth.principal import Principal
 from checkerq.errors import Error
 from checkerq.transport.query import Query
+from checkerq.transport.request import Request
 from checkerq.validation import Schema
 
 
@@ -23,6 +27,8 @@ class Route:
     """Further relations, for what it does when given other parameters."""
     admin: bool = False
     """Whether it is for operators, and so absent when `admin_mode` is off."""
+    signed: bool = False
+    """Whether its URL is its credential, so that any web page may use it."""
     tenant: bool = True
     """Whether it acts within a project."""
 
@@ -42,3 +48,7 @@ class Protocol:
     """The project of a caller that names none on an open server."""
     normalise: Callable[[str], str] | None = None
     """Rewrites a path under the prefix before it is routed."""
+    session: Callable[[Request], Awaitable[Principal]] | None = None
+    """Identifies a caller that sent no token, in place of Basic credentials."""
+    refuse: Callable[[Request, Response, Error], Awaitable[None]] | None = None
+    """Renders a refusal, if the usual JSON error will not do."""

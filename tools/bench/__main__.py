@@ -7,7 +7,7 @@ import uvloop
 
 from tools.bench import load
 from tools.bench.cycles import CYCLES
-from tools.bench.http import Failed
+from tools.bench.http import Failed, Lms
 
 POSITIVE = click.IntRange(1)
 
@@ -33,6 +33,7 @@ def main(
     headers = {"X-Auth-Token": key} if key else {"X-Project-Id": "benchmark"}
 
     async def measure() -> load.Result:
+        await Lms.start()
         clients = [load.connect(url, headers) for _ in range(connections)]
         names = [f"benchmark-{uuid.uuid4().hex}" for _ in range(queues)]
         for name in names:

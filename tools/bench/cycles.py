@@ -1,10 +1,13 @@
 """What one connection does again and again. Each returns how many messages it completed."""
 
+import itertools
+import json
 from collections.abc import Awaitable, Callable
+from urllib.parse import quote, urlencode
 
 import msgspec
 
-from tools.bench.http import Connection
+from tools.bench.http import Connection, Failed, Lms
 
 Cycle = Callable[[Connection, str], Awaitable[int]]
 
@@ -15,6 +18,9 @@ _TERMS = b'{"ttl":300,"grace":60}'
 _ONE = msgspec.json.encode({"messages": [{"ttl": 3600, "body": BODY}]})
 _TWENTY = msgspec.json.encode({"messages": [{"ttl": 3600, "body": BODY}] * 20})
 _SUBMISSION = msgspec.json.encode({"type": "benchmark", "payload": BODY})
+_ANSWER = urlencode({"xqueue_body": json.dumps({"student_response": BODY["text"]})})
+_GRADE = urlencode({"xqueue_body": json.dumps({"correct": True, "score": 1, "msg": "Good"})})
+_learners = itertools.count()
 
 
 async def plain(http: Connection, queue: str) -> int:
@@ -51,4 +57,24 @@ async def checker(http: Connection, queue: str) -> int:
     return 1
 
 
-CYCLES: dict[str, Cycle] = {"plain": plain, "batch": batch, "checker": checker}
+async def xqueue(http: Connection, queue: str) -> int:
+    """Submit, pull and put a result through XQueue's routes. The grade goes to `Lms`."""
+    url = f"{Lms.url}/{next(_learners)}"
+    header = json.dumps({"lms_callback_url": url, "lms_key": "key", "queue_name": queue})
+    await _xqueue(http, "POST", "submit/", f"xqueue_header={quote(header)}&{_ANSWER}")
+    pulled = (await http.call("GET", f"/xqueue/get_submission/?queue_name={queue}")).json()
+    if pulled["return_code"]:
+        return 0
+    ticket = msgspec.json.decode(pulled["content"])["xqueue_header"]
+    await _xqueue(http, "POST", "put_result/", f"xqueue_header={quote(ticket)}&{_GRADE}")
+    return 1
+
+
+async def _xqueue(http: Connection, method: str, route: str, form: str) -> None:
+    media = "application/x-www-form-urlencoded"
+    reply = await http.call(method, f"/xqueue/{route}", form.encode(), media=media)
+    if reply.json()["return_code"]:
+        raise Failed(f"{route} gave {reply.body!r}")
+
+
+CYCLES: dict[str, Cycle] = {"plain": plain, "batch": batch, "checker": checker, "xqueue": xqueue}

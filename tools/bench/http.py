@@ -90,3 +90,25 @@ class Connection:
     def close(self) -> None:
         if self._wire is not None:
             self._wire.transport.close()
+
+
+class Lms(asyncio.Protocol):
+    """Takes callbacks on loopback, and answers 200 to each."""
+
+    url = ""
+
+    @classmethod
+    async def start(cls) -> None:
+        server = await asyncio.get_running_loop().create_server(cls, "127.0.0.1", 0, backlog=1024)
+        cls.url = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+
+    def connection_made(self, transport: Any) -> None:
+        self._transport, self._buffer = transport, b""
+
+    def data_received(self, data: bytes) -> None:
+        self._buffer += data
+        head, complete, body = self._buffer.partition(b"\r\n\r\n")
+        length = _LENGTH.search(head)
+        if complete and length and len(body) >= int(length[1]):
+            self._buffer = b""
+            self._transport.write(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")

@@ -16,7 +16,7 @@ T = TypeVar("T")
 EntryEdit = Callable[[Entry | None], Entry | None]
 """Returns the next state, or None to remove. It must be pure, as a `Change` must."""
 
-_LAST = "\U0010ffff" * 2
+LAST = "\U0010ffff" * 2
 
 
 class Entries:
@@ -31,13 +31,11 @@ class Entries:
 
     async def page(self, kind: str, prefix: str, after: str, limit: int) -> list[Entry]:
         """Entries whose keys start with `prefix` and follow `prefix + after`."""
-        bounds = (prefix + after, prefix + _LAST)
+        bounds = (prefix + after, prefix + LAST)
         return await self._read(lambda t: t.entry_range(self._scope, kind, *bounds, limit))
 
     async def count(self, kind: str, prefix: str) -> int:
-        return await self._read(
-            lambda t: t.count_entries(self._scope, kind, prefix, prefix + _LAST)
-        )
+        return await self._read(lambda t: t.count_entries(self._scope, kind, prefix, prefix + LAST))
 
     async def edit(self, kind: str, key: str, edit: EntryEdit) -> Entry | None:
         """Atomically apply `edit`, and return the new state."""
@@ -53,6 +51,11 @@ class Entries:
             return new
 
         return await self._link.write(write, self._scope)
+
+    async def erase(self, kind: str, prefix: str) -> None:
+        """Remove the entries whose keys start with `prefix`."""
+        bounds = (prefix, prefix + LAST)
+        await self._link.write(lambda t: t.erase_entries(self._scope, kind, *bounds), self._scope)
 
     def _before_write(self, tables: Tables) -> None:
         pass

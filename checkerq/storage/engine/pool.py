@@ -19,7 +19,7 @@ from checkerq.clock import Clock
 from checkerq.model import OPEN, ClaimRequest, Listing, Message, Stats, Usage, Volume
 from checkerq.storage import lifecycle
 from checkerq.storage.base import Change
-from checkerq.storage.engine import ordering
+from checkerq.storage.engine import attachments, ordering
 from checkerq.storage.engine.changing import CatchUp, Edit, Queues
 from checkerq.storage.engine.claiming import Take
 from checkerq.storage.engine.counting import Counts
@@ -156,13 +156,15 @@ class Pool:
         return await self._glance({uid for uid, _ in wanted}, read)
 
     async def sweep(self) -> bool:
+        more = await attachments.sweep(self.link)
         dropped = await self.link.read(lambda tables: tables.dropped_queue())
         await self.link.read(lambda tables: tables.upkeep())
         if dropped is not None:
             await self.link.write(lambda tables: tables.purge(dropped, _PURGE_CHUNK))
         behind = await self.link.read(lambda t: t.queues_with_due(self._clock()), slow=True)
         chosen = random.sample(behind, min(len(behind), _QUEUES_PER_SWEEP))
-        return await self._catch_up(chosen) or len(behind) > len(chosen) or dropped is not None
+        more = more or len(behind) > len(chosen) or dropped is not None
+        return await self._catch_up(chosen) or more
 
     def _volume(self, tables: Tables, uid: int | None) -> Volume:
         count = partial(tables.count, uid)

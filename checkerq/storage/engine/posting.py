@@ -39,7 +39,7 @@ def run(tables: Tables, queues: Queues, jobs: list[Post], now: float) -> None:
             if message is None:
                 message = replace(
                     draft,
-                    status=Status.DELAYED if draft.visible_at > now else Status.READY,
+                    status=Status.DELAYED if draft.visible_at > now else draft.status,
                     queue_uid=queue.uid,
                     sequence=ordering.next_sequence(queue, draft.client_id),
                     rank=ranker.rank(queue, draft),

@@ -36,6 +36,7 @@ class Varying(NamedTuple):
     status: str
     due_at: float
     claim_id: str | None
+    deliver_to: str | None
     deliver_at: float | None
     open_owner: str | None
     open_supersede_key: str | None
@@ -65,7 +66,7 @@ def varying(message: Message) -> Varying:
         str(message.status),
         lifecycle.due_at(message),
         claim.id if claim else None,
-        lifecycle.deliver_at(message),
+        *(lifecycle.outgoing(message) if message.deliveries else (None, None)),
         message.owner if is_open else None,
         message.supersede_key if is_open else None,
         _encode(replace(message, body=b"")),

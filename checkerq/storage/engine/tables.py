@@ -138,6 +138,9 @@ class Tables(ABC):
     def count_entries(self, scope: int, kind: str, after: str, before: str) -> int: ...
 
     @abstractmethod
+    def erase_entries(self, scope: int, kind: str, after: str, before: str) -> None: ...
+
+    @abstractmethod
     def entries_by_alias(self, kind: str, alias: str) -> list[Entry]: ...
 
     @abstractmethod
@@ -225,6 +228,14 @@ class Tables(ABC):
     @abstractmethod
     def by_supersede_key(self, project: str, key: str) -> list[Message]:
         """Open messages only."""
+
+    @abstractmethod
+    def destinations(self, after: str, before: str, until: float) -> list[str]:
+        """Each `deliver_to` in this range that has a `deliver_at` <= until, by one seek each."""
+
+    @abstractmethod
+    def outgoing(self, destination: str, start: float, end: float, limit: int) -> list[Message]:
+        """Its messages in unfenced queues with start <= `deliver_at` <= end, earliest first."""
 
     @abstractmethod
     def head_rank(self, uid: int, line: Line) -> int | None:

@@ -43,7 +43,7 @@ def _first(db: Db) -> None:
                 "by_turn", uid, "lane", "-priority", "rank", "sequence", only={"status": "ready"}
             ),
             _index("by_claim", uid, "claim_id", only=_has("claim_id")),
-            _index("by_delivery", "deliver_at", only=_has("deliver_at")),
+            _index("by_delivery", "deliver_to", "deliver_at", only=_has("deliver_to")),
             _index("by_owner", uid, "owner", "sequence", only=_has("owner")),
             _index(
                 "by_open_owner",

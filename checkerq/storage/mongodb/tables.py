@@ -112,6 +112,10 @@ class MongoTables(Tables):
         match = {"scope": scope, "kind": kind, "key": {"$gt": after, "$lt": before}}
         return self._db.entries.count_documents(match, hint="by_key")
 
+    def erase_entries(self, scope: int, kind: str, after: str, before: str) -> None:
+        match = {"scope": scope, "kind": kind, "key": {"$gt": after, "$lt": before}}
+        self._db.entries.delete_many(match, hint="by_key")
+
     def entries_by_alias(self, kind: str, alias: str) -> list[Entry]:
         return self._entries("by_alias", {"kind": kind, "alias": alias})
 
@@ -265,6 +269,24 @@ class MongoTables(Tables):
 
     def by_supersede_key(self, project: str, key: str) -> list[Message]:
         return self._messages("by_supersede_key", {"project": project, "open_supersede_key": key})
+
+    def destinations(self, after: str, before: str, until: float) -> list[str]:
+        found: list[str] = []
+        order = {"deliver_to": 1, "deliver_at": 1}
+        while True:
+            scan = _Scan({"deliver_to": {"$gt": after, "$lt": before}}, order, 1)
+            earliest = next(self._scan("by_delivery", [scan], order), None)
+            if earliest is None:
+                return found
+            after = earliest["deliver_to"]
+            if earliest["deliver_at"] <= until:
+                found.append(after)
+
+    def outgoing(self, destination: str, start: float, end: float, limit: int) -> list[Message]:
+        fenced = self._db.queues.distinct("_id", {"fence": {"$ne": UNFENCED}})
+        match = {"deliver_to": destination, "deliver_at": {"$gte": start, "$lte": end}}
+        match["queue_uid"] = {"$nin": fenced}
+        return self._messages("by_delivery", match, sort=[("deliver_at", 1)], limit=limit)
 
     def head_rank(self, uid: int, line: Line) -> int | None:
         in_line = {"priority": line.priority, "rank": {"$gte": line.round}}

@@ -12,7 +12,8 @@ from checkerq.clock import Clock
 from checkerq.errors import BadSetting, Unavailable
 from checkerq.model import ClaimRequest, Listing, Message, Queue, QueueKey, Stats, Usage
 from checkerq.storage.base import Change, Store
-from checkerq.storage.engine import batching
+from checkerq.storage.engine import batching, outgoing
+from checkerq.storage.engine.attachments import Attachments
 from checkerq.storage.engine.pool import Pool
 from checkerq.storage.engine.tables import NotHere
 from checkerq.storage.pooling.connections import Connections
@@ -103,16 +104,33 @@ class Router(Store):
         return await self._on(message.queue, lambda pool, uid: pool.position(uid, message), 1)
 
     async def rivals(self, project: str, supersede_key: str) -> list[Message]:
-        answers = await self.connections.gather(
-            self.connections.open, lambda _, pool: pool.rivals(project, supersede_key), _PATIENCE
-        )
-        found = {message.id: message for messages in answers.values() for message in messages}
+        found = await self._from_all(lambda pool: pool.rivals(project, supersede_key))
         # A move's copy, or a deleted queue's message, counts only if its queue still has it.
         current: list[Message] = []
-        for message in found.values():
+        for message in found:
             with suppress(Unavailable):
                 current += await self.get(message.queue, [message.id])
         return [message for message in current if message.outcome is None]
+
+    async def due_deliveries(self, room: Callable[[str, str], int]) -> list[Message]:
+        return await self._from_all(lambda pool: outgoing.due(pool.link, room))
+
+    async def undelivered(self, project: str, failed: bool, limit: int) -> list[Message]:
+        found = await self._from_all(lambda p: outgoing.undelivered(p.link, project, failed, limit))
+        return found[:limit]
+
+    async def attached(
+        self,
+        key: QueueKey,
+        message_id: str,
+        use: Callable[[Attachments], Awaitable[T]],
+        *,
+        create: bool = False,
+    ) -> T | None:
+        def call(pool: Pool, uid: int) -> Awaitable[T | None]:
+            return use(Attachments(pool.link, uid, message_id))
+
+        return await self._on(key, call, None, create=create)
 
     async def count_queues(self, project: str) -> int:
         return await self.directory.count(project)
@@ -178,6 +196,12 @@ class Router(Store):
                 await self._mending.get(key)
                 await asyncio.sleep(_RETRY_PAUSE)
         raise Unavailable("The queue is paused while it moves to another pool.")
+
+    async def _from_all(self, read: Callable[[Pool], Awaitable[list[Message]]]) -> list[Message]:
+        """Each message once, though two pools may be one database, or hold copies of it."""
+        pools = self.connections.open
+        answers = await self.connections.gather(pools, lambda _, pool: read(pool), _PATIENCE)
+        return list({m.id: m for messages in answers.values() for m in messages}.values())
 
     async def _usage_of(self, spots: list[Spot], with_bytes: bool) -> Usage:
         total = Usage()

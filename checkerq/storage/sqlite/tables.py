@@ -105,6 +105,10 @@ class SqliteTables(Tables):
         source = "entries WHERE scope = ? AND kind = ? AND key > ? AND key < ?"
         return self._count(source, None, scope, kind, after, before)
 
+    def erase_entries(self, scope: int, kind: str, after: str, before: str) -> None:
+        sql = "DELETE FROM entries WHERE scope = ? AND kind = ? AND key > ? AND key < ?"
+        self._rows(sql, scope, kind, after, before)
+
     def entries_by_alias(self, kind: str, alias: str) -> list[Entry]:
         return self._entries("entry_by_alias WHERE kind = ? AND alias = ?", kind, alias)
 
@@ -236,6 +240,25 @@ class SqliteTables(Tables):
         return self._messages(
             "messages INDEXED BY by_supersede_key WHERE project = ? AND open_supersede_key = ?",
             [(project, key)],
+        )
+
+    def destinations(self, after: str, before: str, until: float) -> list[str]:
+        sql = (
+            "SELECT deliver_to, deliver_at FROM messages INDEXED BY by_delivery"
+            " WHERE deliver_to > ? AND deliver_to < ? ORDER BY deliver_to, deliver_at LIMIT 1"
+        )
+        found = []
+        while earliest := self._rows(sql, after, before):
+            after, at = earliest[0]
+            found += [after] if at <= until else []
+        return found
+
+    def outgoing(self, destination: str, start: float, end: float, limit: int) -> list[Message]:
+        return self._messages(
+            "messages INDEXED BY by_delivery WHERE deliver_to = ? AND deliver_at BETWEEN ? AND ?"
+            f" AND EXISTS (SELECT 1 FROM queues WHERE uid = queue_uid AND fence = {UNFENCED})"
+            " ORDER BY deliver_at LIMIT ?",
+            [(destination, start, end, limit)],
         )
 
     def head_rank(self, uid: int, line: Line) -> int | None:

@@ -5,26 +5,40 @@ from falcon.asgi import Response
 from checkerq.auth.principal import DEFAULT_PROJECT
 from checkerq.config import Config
 from checkerq.core import Core
+from checkerq.delivery import Outbox
 from checkerq.grading import Grader
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
+from checkerq.transport.checker.deliveries import Deliveries
+from checkerq.transport.checker.files import Files
 from checkerq.transport.checker.leases import Leases
+from checkerq.transport.checker.project import Project
 from checkerq.transport.checker.queues import Queues
 from checkerq.transport.checker.submissions import Submissions
+from checkerq.transport.checker.subscriptions import Subscriptions
 from checkerq.transport.home import send_home
 from checkerq.transport.jsonapi import MEDIA_TYPES
+from checkerq.transport.links import PREFIX
 from checkerq.transport.refusals import STATUSES
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Protocol, Route
 
 
-def protocol(core: Core, grader: Grader, config: Config) -> Protocol:
-    api = Api(core, grader, config)
-    resources = (Queues(api), Submissions(api), Leases(api))
+def protocol(core: Core, outbox: Outbox, grader: Grader, config: Config) -> Protocol:
+    api = Api(core, outbox, grader, config)
+    resources = (
+        Queues(api),
+        Submissions(api),
+        Leases(api),
+        Files(api),
+        Subscriptions(api),
+        Deliveries(api),
+        Project(api),
+    )
     routes = [route for resource in resources for route in resource.routes()]
 
     async def home(req: Request, resp: Response) -> None:
         send_home(req, resp, routes, MEDIA_TYPES)
 
-    routes.append(Route("GET", paths.PREFIX, home, "home.get", tenant=False))
-    return Protocol(paths.PREFIX, routes, STATUSES, DEFAULT_PROJECT, paths.normalise)
+    routes.append(Route("GET", PREFIX, home, "home.get", tenant=False))
+    return Protocol(PREFIX, routes, STATUSES, DEFAULT_PROJECT, paths.normalise)

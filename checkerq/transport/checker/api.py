@@ -1,66 +1,52 @@
-"""What the Checker API's resources share: bodies, replies and the Submission document."""
+"""What the Checker API's resources share."""
 
 from typing import Any
 
-import msgspec
-
 from checkerq.config import Config
 from checkerq.core import Core
-from checkerq.grading import Grader, requirements, view
-from checkerq.model import Message, QueueKey
-from checkerq.transport.checker import paths
+from checkerq.delivery import Outbox
+from checkerq.errors import Invalid
+from checkerq.grading import Grader
+from checkerq.model import Encoding, QueueKey
+from checkerq.transport.checker.documents import Documents
+from checkerq.transport.forms import MULTIPART, Form
 from checkerq.transport.jsonapi import JsonApi
+from checkerq.transport.links import Links
 from checkerq.transport.query import Query, default
-from checkerq.transport.request import Request
-from checkerq.validation import number
+from checkerq.transport.request import Request, media_type, parse_body
+from checkerq.validation import Definition, number
+
+ENCODED_FILES: Definition = {
+    "title": "an object that gives each file's name its Base64 text",
+    "type": ["object", "null"],
+    "additionalProperties": {"type": "string"},
+}
+_DOCUMENT_PART = "submission"
 
 
 class Api(JsonApi):
-    def __init__(self, core: Core, grader: Grader, config: Config) -> None:
+    def __init__(self, core: Core, outbox: Outbox, grader: Grader, config: Config) -> None:
         super().__init__(core, config)
-        self.grader = grader
+        self.outbox, self.grader = outbox, grader
+        self.links = Links(core, config.grading.link_seconds)
+        self.documents = Documents(grader, self.links)
         self.wait = Query(wait=default(number(0, config.limits.max_wait), 0))
 
     async def locate(self, req: Request, submission_id: str) -> QueueKey:
         key = await self.grader.submissions.locate(req.principal.project, submission_id)
         return req.principal.key(key.name)
 
-
-def render(base_url: str, message: Message) -> dict[str, Any]:
-    document: dict[str, Any] = {
-        "id": message.id,
-        "type": view.notes_of(message).type,
-        "url": paths.submission_url(base_url, message.id),
-        "queue": message.queue.name,
-        "state": view.STATES[message.status],
-        "enqueued": int(message.created_at),
-        # The draft's examples spell it this way.
-        "enqueue": int(message.created_at),
-        "payload": msgspec.Raw(view.payload_of(message)),
-        "priority": message.priority,
-        "failures": message.failures,
-    }
-    if message.owner is not None:
-        document["owner"] = message.owner
-    if message.lane:
-        document["requires"] = requirements.requires_of(message.lane)
-    if claim := message.live_claim:
-        document["expires"] = int(claim.expires_at)
-    if message.attempts:
-        document["attempts"] = [
-            {
-                "checker": attempt.label,
-                "started": int(attempt.started_at),
-                "ended": int(attempt.ended_at),
-                "ending": attempt.ending,
-                **({"error": attempt.error} if attempt.error else {}),
-            }
-            for attempt in message.attempts
-        ]
-    if outcome := message.outcome:
-        document["finished"] = int(outcome.at)
-        if outcome.body is not None:
-            document["result"] = msgspec.Raw(outcome.body)
-        if outcome.reason is not None:
-            document["reason"] = outcome.reason
-    return document
+    async def body_with_files(self, req: Request, form: Form) -> tuple[bytes, Any]:
+        """A JSON body, or a multipart one with the JSON in one part and files in the others."""
+        if media_type(req.content_type) != MULTIPART:
+            return await self.body(req, form.field_bytes)
+        await form.read(req)
+        if (upload := form.files.pop(_DOCUMENT_PART, None)) and upload.size <= form.field_bytes:
+            form.fields[_DOCUMENT_PART] = b"".join([chunk async for chunk in upload.chunks()])
+        if form.fields.keys() != {_DOCUMENT_PART}:
+            raise Invalid(
+                f"A multipart body needs a part named {_DOCUMENT_PART}, with the JSON of at most "
+                f"{form.field_bytes} bytes. Every other part must be a file."
+            )
+        data = form.fields[_DOCUMENT_PART]
+        return await parse_body(data, Encoding.JSON, self.config.limits.max_nesting)

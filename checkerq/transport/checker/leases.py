@@ -11,8 +11,10 @@ from checkerq.grading.leases import Holding, LeaseRequest
 from checkerq.grading.submissions import Document
 from checkerq.model import Status
 from checkerq.transport.checker import paths
-from checkerq.transport.checker.api import Api, render
+from checkerq.transport.checker.api import ENCODED_FILES, Api
+from checkerq.transport.forms import Form
 from checkerq.transport.jsonapi import raw_field, reply
+from checkerq.transport.links import submission_url
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route
 from checkerq.validation import Schema, fields, integer, number, or_null, text
@@ -43,6 +45,7 @@ class Leases:
                 {
                     "state": {"enum": [*_RESULTS, "PENDING", "LEASED", None]},
                     "result": {},
+                    "result_files": ENCODED_FILES,
                     "lease": or_null(text(128)),
                     "seconds": seconds,
                     "expires": _TIME,
@@ -79,12 +82,20 @@ class Leases:
         if not leased:
             resp.status = 204
             return
-        documents = [render(req.base_url, m) | {"lease": m.claim and m.claim.id} for m in leased]
-        resp.set_header("Location", paths.submission_url(req.base_url, leased[0].id))
+        documents = [
+            await self._api.documents.whole(req.base_url, m) | {"lease": m.claim and m.claim.id}
+            for m in leased
+        ]
+        resp.set_header("Location", submission_url(req.base_url, leased[0].id))
         reply(req, resp, {"submissions": documents}, 201)
 
     async def update(self, req: Request, resp: Response, submission_id: str) -> None:
-        data, given = await self._api.body(req, self._settings.max_result_bytes)
+        with Form(self._settings, self._settings.max_result_bytes) as form:
+            await self._apply(req, form, submission_id)
+        resp.status = 204
+
+    async def _apply(self, req: Request, form: Form, submission_id: str) -> None:
+        data, given = await self._api.body_with_files(req, form)
         if isinstance(given, dict) and isinstance(given.get("submission"), dict):
             # The draft's parameter table wraps the fields; its examples do not.
             data, given = raw_field(data, "submission"), given["submission"]
@@ -94,14 +105,16 @@ class Leases:
         state, result = given.get("state"), given.get("result")
         if (state in _RESULTS) != (result is not None):
             raise Invalid("A result needs both fields: result, and a state of SUCCESS or ERROR.")
+        form.add_encoded(given.get("result_files") or {}, "result_files")
+        if form.files and state not in _RESULTS:
+            raise Invalid("Files can be attached only to a result.")
         if state in _RESULTS:
             document = Document(raw_field(data, "result"), result)
-            await self._leases.report(holding, _RESULTS[state], document)
+            await self._leases.report(holding, _RESULTS[state], document, list(form.files.values()))
         elif state == "PENDING":
             await self._leases.hand_back(holding, given.get("error"))
         else:
             await self._leases.extend(holding, self._lease_end(given))
-        resp.status = 204
 
     def _lease_end(self, given: Mapping[str, Any]) -> float:
         now, longest = self._api.core.clock(), self._settings.max_lease_seconds

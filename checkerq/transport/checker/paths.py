@@ -1,9 +1,8 @@
 """Paths and URLs. A queue's name may hold slashes, so a route's suffix is read from the right."""
 
 from checkerq.core.names import split_queue_path
-from checkerq.transport.request import path_segment
+from checkerq.transport.links import PREFIX
 
-PREFIX = "/checker/v1"
 QUEUE = f"{PREFIX}/queue/{{queue_name}}"
 SUBMISSION = f"{PREFIX}/submission/{{submission_id}}"
 
@@ -16,11 +15,3 @@ def normalise(path: str) -> str:
         return path
     name, suffix = split_queue_path(path.removeprefix(_QUEUES))
     return _QUEUES + name.replace("/", "%2F") + suffix
-
-
-def queue_url(base_url: str, name: str) -> str:
-    return f"{base_url}{_QUEUES}{path_segment(name)}"
-
-
-def submission_url(base_url: str, submission_id: str) -> str:
-    return f"{base_url}{PREFIX}/submission/{submission_id}"

@@ -2,10 +2,13 @@
 
 from falcon.asgi import Response
 
+from checkerq.delivery.guard import MAX_URL_LENGTH
 from checkerq.grading import requirements
 from checkerq.grading.submissions import Document, NewSubmission
 from checkerq.transport.checker import paths
-from checkerq.transport.checker.api import Api, render
+from checkerq.transport.checker.api import ENCODED_FILES, Api
+from checkerq.transport.checker.deliveries import callback_to
+from checkerq.transport.forms import Form
 from checkerq.transport.jsonapi import raw_field, reply
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route
@@ -20,6 +23,8 @@ _SUBMISSION = Schema(
             "priority": or_null(integer(-9, 9)),
             "requires": or_null(requirements.SCHEMA),
             "supersede_key": or_null(text(2048)),
+            "callback": or_null(text(MAX_URL_LENGTH)),
+            "files": ENCODED_FILES,
         },
         required=["type", "payload"],
         closed=True,
@@ -41,12 +46,26 @@ class Submissions:
         ]
 
     async def submit(self, req: Request, resp: Response, queue_name: str) -> None:
-        key = self._api.key(req, queue_name)
-        data, given = await self._api.body(req, self._api.config.grading.max_submission_bytes)
+        key, limits = self._api.key(req, queue_name), self._api.config.grading
+        with Form(limits, limits.max_submission_bytes) as form:
+            message = await self._submissions.submit(key, await self._read(req, form))
+        document = await self._api.documents.whole(req.base_url, message)
+        resp.set_header("Location", document["url"])
+        reply(req, resp, document, 201)
+
+    async def _read(self, req: Request, form: Form) -> NewSubmission:
+        data, given = await self._api.body_with_files(req, form)
         _SUBMISSION.check(given)
         if (idempotency_key := req.get_header("Idempotency-Key")) is not None:
             _IDEMPOTENCY_KEY.check(idempotency_key, ("Idempotency-Key",))
-        new = NewSubmission(
+        form.add_encoded(given.get("files") or {}, "files")
+        url = given.get("callback") and self._api.outbox.guard.check_url(
+            given["callback"], "callback"
+        )
+        return NewSubmission(
+            base_url=req.base_url,
+            callback=callback_to(url) if url else None,
+            files=list(form.files.values()),
             type=given["type"],
             payload=Document(raw_field(data, "payload"), given["payload"]),
             owner=given.get("owner"),
@@ -56,16 +75,13 @@ class Submissions:
             idempotency_key=idempotency_key,
             reaches=req.principal.reaches,
         )
-        document = render(req.base_url, await self._submissions.submit(key, new))
-        resp.set_header("Location", document["url"])
-        reply(req, resp, document, 201)
 
     async def get(self, req: Request, resp: Response, submission_id: str) -> None:
         seconds = self._api.wait.read(req)["wait"]
         key = await self._api.locate(req, submission_id)
         with req.waiting(seconds) as wait:
             message = await self._submissions.get(key, submission_id, wait)
-        document = render(req.base_url, message)
+        document = await self._api.documents.whole(req.base_url, message)
         if position := await self._submissions.position(message):
             document["position"] = position
         reply(req, resp, document)

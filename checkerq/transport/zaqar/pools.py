@@ -13,7 +13,7 @@ from checkerq.transport.query import BOOLEAN, Query, default
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route, for_operators
 from checkerq.transport.zaqar.api import Api, embed, next_links, page_of, reply, spec_name
-from checkerq.validation import Schema, fields, integer, or_null, text
+from checkerq.validation import Schema, fields, integer, or_null, secret, text
 
 _RESERVED = (DEFAULT_POOL, "catalog_reachable")
 """The health report has keys of these names beside the pools'."""
@@ -21,7 +21,7 @@ _UNREGISTERED = "The default pool is the server's --store, and not a registered 
 _FIELDS = {
     "uri": text(4096),
     "weight": integer(0, 2**32 - 1),
-    "options": or_null({"type": "object"}),
+    "options": secret(or_null({"type": "object"})),
     "flavor": or_null(text(64, shortest=0)),
 }
 _POOL = Schema(fields(_FIELDS, required=["uri", "weight"]))

@@ -21,7 +21,7 @@ async def test_what_was_acknowledged_is_read_back_whole_by_another_connection(qu
         supersede_key="$s" * 1000,
         max_failures=3,
         retention=1.5,
-        deliveries=(Delivery("kind", "target"),),
+        deliveries=(Delivery("kind", "target", "place"),),
         notes=b"\0\xff",
     )
     (stored,) = await queue.store.post(queue.key, [draft])

@@ -93,7 +93,7 @@ async def test_a_retained_message_is_settled_by_age_and_then_removed(queue, cloc
 
 
 async def test_settling_ends_the_claim_and_schedules_the_delivery_in_one_write(store, queue, clock):
-    await queue.post("a", retention=100, deliveries=(Delivery("callback", "there"),))
+    await queue.post("a", retention=100, deliveries=(Delivery("callback", "there", "there"),))
     (claimed,) = await queue.claim()
     assert lifecycle.deliver_at(claimed) is None
     settled = await queue.succeed(claimed, b"result")

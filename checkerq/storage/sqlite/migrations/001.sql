@@ -39,6 +39,7 @@ CREATE TABLE messages (
     status TEXT NOT NULL,
     due_at REAL NOT NULL,
     claim_id TEXT,
+    deliver_to TEXT,
     deliver_at REAL,
     open_owner TEXT,
     open_supersede_key TEXT,
@@ -52,7 +53,7 @@ CREATE INDEX by_due ON messages (queue_uid, due_at);
 CREATE INDEX by_turn ON messages (queue_uid, lane, priority DESC, rank, sequence)
     WHERE status = 'ready';
 CREATE INDEX by_claim ON messages (queue_uid, claim_id) WHERE claim_id IS NOT NULL;
-CREATE INDEX by_delivery ON messages (deliver_at) WHERE deliver_at IS NOT NULL;
+CREATE INDEX by_delivery ON messages (deliver_to, deliver_at) WHERE deliver_to IS NOT NULL;
 CREATE INDEX by_owner ON messages (queue_uid, owner, sequence) WHERE owner IS NOT NULL;
 CREATE INDEX by_open_owner ON messages (queue_uid, lane, priority, open_owner, rank)
     WHERE open_owner IS NOT NULL;

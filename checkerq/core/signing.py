@@ -1,0 +1,42 @@
+"""Signatures that every server can check, from one secret in the catalogue."""
+
+import hmac
+import math
+import secrets
+
+import msgspec
+
+from checkerq.cache import Cache
+from checkerq.clock import Clock
+from checkerq.errors import Forbidden
+from checkerq.model import Entry
+from checkerq.storage.pooling.catalogue import Catalogue
+
+_KIND = "secret"
+
+
+class Signer:
+    def __init__(self, catalogue: Catalogue, clock: Clock) -> None:
+        self._catalogue, self._clock = catalogue, clock
+        self._secret = Cache(self._read, clock, math.inf)
+
+    async def sign(self, purpose: str, *parts: object) -> str:
+        message = msgspec.msgpack.encode((purpose, *parts))
+        return hmac.digest(await self._secret.get("signing"), message, "sha256").hex()
+
+    async def verify(self, signature: str, purpose: str, *parts: object) -> bool:
+        return signature.isascii() and hmac.compare_digest(
+            signature, await self.sign(purpose, *parts)
+        )
+
+    async def check_link(self, signature: str, expires: int, purpose: str, *parts: object) -> None:
+        if not await self.verify(signature, purpose, expires, *parts):
+            raise Forbidden("The link's signature is wrong.", code="bad_signature")
+        if expires <= self._clock():
+            raise Forbidden("The link has expired. Ask for a new one.", code="link_expired")
+
+    async def _read(self, name: str) -> bytes:
+        fresh = Entry(_KIND, name, secrets.token_bytes(32))
+        stored = await self._catalogue.get(_KIND, name)
+        stored = stored or await self._catalogue.edit(_KIND, name, lambda old: old or fresh)
+        return (stored or fresh).value

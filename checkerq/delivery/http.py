@@ -1,0 +1,111 @@
+"""The one way out. It follows no redirect, keeps no cookie, and uses no proxy."""
+
+import base64
+import errno
+import socket
+from collections.abc import Mapping
+from ipaddress import ip_address
+from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote, urlsplit
+
+from checkerq.config.settings import Deliveries
+from checkerq.delivery.guard import Guard
+from checkerq.errors import Error
+
+if TYPE_CHECKING:
+    import aiohttp
+
+_PORTS = {"http": 80, "https": 443}
+_IGNORED_REPLY_BYTES = 64 << 10
+
+
+class Undelivered(Error):
+    code = "undelivered"
+
+
+class Http:
+    def __init__(self, guard: Guard, settings: Deliveries) -> None:
+        self._guard, self._settings = guard, settings
+        self._session: aiohttp.ClientSession | None = None
+
+    async def post(
+        self,
+        url: str,
+        body: bytes,
+        headers: Mapping[str, str],
+        *,
+        seconds: float | None = None,
+        reply_limit: int = 0,
+    ) -> bytes:
+        """Raises `Undelivered` unless the answer is 2xx. Given `reply_limit`, returns its body."""
+        # Imported late: many servers never call out, and it costs each process 10 MB.
+        import aiohttp
+        import yarl
+
+        seconds = seconds or self._settings.timeout
+        try:
+            async with self._open().post(
+                yarl.URL(url, encoded=True),
+                data=body,
+                headers={**headers, **self._login(url)},
+                allow_redirects=False,
+                timeout=aiohttp.ClientTimeout(total=seconds),
+            ) as response:
+                if not 200 <= response.status < 300:
+                    raise Undelivered(f"It answered with the status {response.status}.")
+                reply = bytearray()
+                async for chunk in response.content.iter_any():
+                    reply += chunk
+                    if len(reply) > (reply_limit or _IGNORED_REPLY_BYTES):
+                        break
+                if reply_limit and len(reply) > reply_limit:
+                    raise Undelivered(f"Its answer was longer than {reply_limit} bytes.")
+                return bytes(reply)
+        except TimeoutError:
+            raise Undelivered(f"It did not answer within {seconds} seconds.") from None
+        except aiohttp.ClientConnectorError as error:
+            cause = error.os_error.strerror or error.os_error
+            raise Undelivered(f"It cannot be reached: {cause}.") from None
+        except (aiohttp.ClientError, OSError, ValueError) as error:
+            # Not its text, which may quote the URL or whatever the other side said.
+            raise Undelivered(f"The exchange broke off: {type(error).__name__}.") from None
+
+    async def close(self) -> None:
+        if self._session is not None:
+            await self._session.close()
+
+    def _open(self) -> "aiohttp.ClientSession":
+        import aiohttp
+
+        if self._session is None:
+            self._session = aiohttp.ClientSession(
+                connector=aiohttp.TCPConnector(
+                    limit=0, keepalive_timeout=1, socket_factory=self._guarded_socket
+                ),
+                cookie_jar=aiohttp.DummyCookieJar(),
+                headers={"User-Agent": "checkerq", "Accept-Encoding": "identity"},
+                auto_decompress=False,
+            )
+        return self._session
+
+    def _guarded_socket(self, resolved: Any) -> socket.socket:
+        family, kind, protocol, _, (host, *_) = resolved
+        if objection := self._guard.objection(ip_address(host)):
+            raise PermissionError(errno.EACCES, f"it is {objection}")
+        return socket.socket(family, kind, protocol)
+
+    def _login(self, url: str) -> dict[str, str]:
+        path = unquote(urlsplit(url).path) + "/"
+        for known in self._settings.credentials:
+            parts = urlsplit(known)
+            inside = path.startswith(parts.path.rstrip("/") + "/") and "/../" not in path
+            if inside and origin(known) == origin(url):
+                pair = f"{unquote(parts.username or '')}:{unquote(parts.password or '')}"
+                return {"Authorization": f"Basic {base64.b64encode(pair.encode()).decode()}"}
+        return {}
+
+
+def origin(url: str) -> str:
+    parts = urlsplit(url)
+    host = f"[{parts.hostname}]" if ":" in (parts.hostname or "") else parts.hostname
+    return f"{parts.scheme}://{host}:{parts.port or _PORTS[parts.scheme]}"

@@ -1,0 +1,139 @@
+"""Subscriptions to queues. They are kept in the catalogue, so a queue need not exist yet."""
+
+import secrets
+from collections.abc import Callable
+from enum import StrEnum
+
+from msgspec.structs import replace
+
+from checkerq.cache import Cache
+from checkerq.core import Core
+from checkerq.errors import Invalid, NotFound
+from checkerq.model import Entry, QueueKey, Record
+from checkerq.storage.kinds import Kind
+from checkerq.storage.pooling.placement import entry_key, project_prefix
+
+MAX_PER_QUEUE = 100
+CACHED_FOR = 1.0
+
+
+class Style(StrEnum):
+    NOTICE = "notice"
+    """Told that work is waiting."""
+    PUSH = "push"
+    """Sent each submission to grade."""
+    COPY = "copy"
+    """Sent a copy of each message."""
+
+
+class Subscription(Record, frozen=True):
+    id: str
+    key: QueueKey
+    style: Style
+    endpoint: str
+    base_url: str
+    """How the subscriber knows this server."""
+    created_at: float
+    expires_at: float | None = None
+    confirmed: bool = False
+    options: bytes = b"{}"
+    """A JSON object."""
+    state: bytes = b""
+    """Belongs to whatever serves this style."""
+
+
+class _Subscriptions(Kind[Subscription]):
+    def entry(self, key: str, record: Subscription) -> Entry:
+        return replace(
+            super().entry(key, record), group=str(record.style), due_at=record.expires_at
+        )
+
+
+_KIND = _Subscriptions("subscription", Subscription)
+
+
+class Subscriptions:
+    def __init__(self, core: Core) -> None:
+        self._core, self._catalogue = core, core.store.catalogue
+        self._of_style = Cache(self._read_style, core.clock, CACHED_FOR, stale_in_outage=True)
+        core.queues.on_delete.append(self.remove_all)
+
+    async def add(
+        self,
+        key: QueueKey,
+        style: Style,
+        endpoint: str,
+        base_url: str,
+        *,
+        options: bytes = b"{}",
+        ttl: float | None = None,
+        confirmed: bool = False,
+    ) -> Subscription:
+        now = self._core.clock()
+        # Ids rise with time, so that listings are oldest first.
+        new_id = f"{int(now * 1000):012x}{secrets.token_hex(6)}"
+        expires_at = None if ttl is None else now + ttl
+        new = Subscription(
+            new_id, key, style, endpoint, base_url, now, expires_at, confirmed, options
+        )
+        if len(await self.of_queue(key)) >= MAX_PER_QUEUE:
+            raise Invalid(f"A queue may have at most {MAX_PER_QUEUE} subscriptions.")
+        async with self._core.quotas.creating(key.project, "subscriptions", self._count):
+            await _KIND.edit(self._catalogue, _prefix(key) + new_id, lambda _: new)
+        self._of_style.forget(style)
+        return new
+
+    async def get(self, key: QueueKey, subscription_id: str, *styles: Style) -> Subscription:
+        found = await _KIND.get(self._catalogue, _prefix(key) + subscription_id)
+        if found is None or found.style not in styles or not self._alive(found):
+            raise NotFound("The queue has no such subscription.")
+        return found
+
+    async def of_queue(self, key: QueueKey, *styles: Style) -> list[Subscription]:
+        page = await self._catalogue.page(_KIND.name, _prefix(key), "", 2 * MAX_PER_QUEUE)
+        found = filter(self._alive, map(_KIND.read, page))
+        return [subscription for subscription in found if subscription.style in (styles or Style)]
+
+    async def of_style(self, style: Style) -> dict[QueueKey, list[Subscription]]:
+        """In all projects. Another process's changes show within a second."""
+        return await self._of_style.get(style)
+
+    async def edit(
+        self, subscription: Subscription, edit: Callable[[Subscription], Subscription | None]
+    ) -> Subscription | None:
+        """Atomically edit it, if it still exists."""
+        name = _prefix(subscription.key) + subscription.id
+        try:
+            return await _KIND.edit(self._catalogue, name, lambda old: edit(old) if old else None)
+        finally:
+            self._of_style.forget(subscription.style)
+
+    async def remove(self, subscription: Subscription) -> None:
+        await self.edit(subscription, lambda _: None)
+
+    async def remove_all(self, key: QueueKey) -> None:
+        for subscription in await self.of_queue(key):
+            await self.remove(subscription)
+
+    async def sweep(self) -> bool:
+        due = await self._catalogue.due(_KIND.name, 100)
+        for entry in due:
+            await self.edit(_KIND.read(entry), lambda old: old if self._alive(old) else None)
+        return bool(due)
+
+    def _alive(self, subscription: Subscription) -> bool:
+        return subscription.expires_at is None or subscription.expires_at > self._core.clock()
+
+    async def _count(self, project: str) -> int:
+        return await self._catalogue.count(_KIND.name, project_prefix(project))
+
+    async def _read_style(self, style: Style) -> dict[QueueKey, list[Subscription]]:
+        by_queue: dict[QueueKey, list[Subscription]] = {}
+        async for entry in self._catalogue.group(_KIND.name, str(style)):
+            subscription = _KIND.read(entry)
+            by_queue.setdefault(subscription.key, []).append(subscription)
+        return by_queue
+
+
+def _prefix(key: QueueKey) -> str:
+    return entry_key(key) + "\n"

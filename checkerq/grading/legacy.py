@@ -1,0 +1,106 @@
+"""Translates between XQueue's bodies and the Checker API's payloads and results."""
+
+import base64
+import re
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+
+from checkerq.grading import coderesponse, view
+from checkerq.model import Message, Status
+
+OPAQUE = "xqueue"
+"""The type of a legacy body that does not parse."""
+
+_FAILURE_NOTICE = {
+    "correct": None,
+    "score": 0,
+    "msg": '<div class="capa_alert">We were unable to grade this answer. Please look it over and '
+    "submit it again, and tell the course staff if it keeps happening.</div>",
+}
+# The LMS throws away a grade whose message has one of these, or is empty.
+_NOT_XML = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
+_EMPTY_MESSAGE = "<span></span>"
+
+
+class Body(msgspec.Struct):
+    """What the LMS sends."""
+
+    student_response: str
+    grader_payload: str | None = None
+    student_info: Any = None
+
+
+def parse(text: str) -> Body | None:
+    try:
+        body = msgspec.json.decode(text, type=Body)
+    except (msgspec.DecodeError, RecursionError):
+        return None
+    if isinstance(body.student_info, str):
+        body.student_info = _json_or_none(body.student_info)
+    return body
+
+
+def owner_of(body: Body | None) -> str | None:
+    info = body.student_info if body else None
+    student = info.get("anonymous_student_id") if isinstance(info, dict) else None
+    return student[:256] if student and isinstance(student, str) else None
+
+
+def to_payload(body: Body, lone_file: bytes | None, files: Mapping[str, str]) -> dict[str, Any]:
+    answer = body.student_response.encode() if lone_file is None else lone_file
+    return {
+        "student": base64.b64encode(answer).decode(),
+        "problem": body.grader_payload or "",
+        "files": files,
+        "student_info": body.student_info,
+    }
+
+
+def body_of(message: Message) -> str:
+    """What a legacy grader is given. A body that came from XQueue is unchanged."""
+    raw, notes = view.payload_of(message), view.notes_of(message)
+    payload = msgspec.json.decode(raw)
+    if notes.legacy or notes.type != coderesponse.NAME:
+        return payload if isinstance(payload, str) else raw.decode()
+    info = payload.get("student_info") or {
+        "anonymous_student_id": message.owner or "",
+        "submission_time": time.strftime("%Y%m%d%H%M%S", time.gmtime(message.created_at)),
+    }
+    body = {
+        "grader_payload": payload["problem"],
+        "student_response": base64.b64decode(payload["student"]).decode(errors="replace"),
+        "student_info": info if isinstance(info, str) else _text(info),
+    }
+    return _text(body)
+
+
+def result_of(message: Message) -> str:
+    """What the LMS is sent. A legacy grader's own reply is unchanged."""
+    if (verbatim := view.notes_of(message).legacy_result) is not None:
+        return verbatim
+    raw = message.outcome.body if message.outcome else None
+    result = msgspec.json.decode(raw) if raw and message.status is Status.SUCCEEDED else None
+    if isinstance(result, str):
+        result = _json_or_none(result)
+    score = result.get("score") if isinstance(result, dict) else None
+    if not isinstance(result, dict) or type(score) not in (int, float):
+        return _text(_FAILURE_NOTICE)
+    shown = _NOT_XML.sub("", str(result.get("msg") or ""))
+    correct = result.get("correct") is True
+    return _text(
+        {"correct": correct, "score": score, "msg": shown if shown.strip() else _EMPTY_MESSAGE}
+    )
+
+
+def _json_or_none(text: str) -> Any:
+    try:
+        return msgspec.json.decode(text)
+    except (msgspec.DecodeError, RecursionError):
+        return None
+
+
+def _text(value: object) -> str:
+    return msgspec.json.encode(value).decode()

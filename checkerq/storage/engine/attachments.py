@@ -1,0 +1,72 @@
+"""Bytes that belong to a message, are stored beside it, and go when it does.
+
+They may be written before the message is. A marker entry brings them to the sweeper, which
+removes them once there is no such message.
+"""
+
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from checkerq.model import Entry, Message
+from checkerq.storage.engine.entries import Entries
+from checkerq.storage.engine.link import Link
+from checkerq.storage.engine.tables import NotHere
+
+_MARKER, _PART = "attached", "attachment"
+_SWEPT_AT_ONCE = 50
+_SHORTEST_REST = 60.0
+
+
+class Attachments:
+    def __init__(self, link: Link, uid: int, message_id: str) -> None:
+        self._entries, self._id, self._prefix = Entries(link, uid), message_id, f"{message_id}/"
+
+    async def keep_until(self, until: float) -> None:
+        """Call this before adding any. They stay until then, and then while the message does."""
+        await self._entries.edit(
+            _MARKER, self._id, lambda _: Entry(_MARKER, self._id, b"", due_at=until)
+        )
+
+    async def put(self, name: str, value: bytes) -> None:
+        key = self._prefix + name
+        await self._entries.edit(_PART, key, lambda _: Entry(_PART, key, value))
+
+    async def get(self, name: str) -> bytes | None:
+        entry = await self._entries.get(_PART, self._prefix + name)
+        return entry.value if entry else None
+
+    async def page(self, prefix: str, after: str, limit: int) -> list[tuple[str, bytes]]:
+        """The values whose names start with `prefix`, each with the rest of its name."""
+        found = await self._entries.page(_PART, self._prefix + prefix, after, limit)
+        return [(entry.key.removeprefix(self._prefix + prefix), entry.value) for entry in found]
+
+    async def remove(self, prefix: str) -> None:
+        await self._entries.erase(_PART, self._prefix + prefix)
+
+
+async def sweep(link: Link) -> bool:
+    """True if more may be due."""
+    now = link.clock()
+    due = await link.read(lambda tables: tables.due_entries(_MARKER, now, _SWEPT_AT_ONCE))
+    wanted = [(marker.scope, marker.key) for marker in due]
+    messages = {m.id: m for m in await link.read(lambda t: t.load(wanted))} if due else {}
+    handled = 0
+    for marker in due:
+        with suppress(NotHere):
+            await _attend(link, marker, messages.get(marker.key), now)
+            handled += 1
+    return handled == _SWEPT_AT_ONCE
+
+
+async def _attend(link: Link, marker: Entry, message: Message | None, now: float) -> None:
+    if message is None:
+        await Attachments(link, marker.scope, marker.key).remove("")
+        later = None
+    else:
+        # The earliest that it can go: one that is open may be settled at any moment.
+        gone_by = message.expires_at if message.outcome else now + (message.retention or 0)
+        later = replace(marker, due_at=max(gone_by, now + _SHORTEST_REST))
+    await Entries(link, marker.scope).edit(
+        _MARKER, marker.key, lambda e: later if e == marker else e
+    )

@@ -1,0 +1,42 @@
+"""Finds the messages that have something to deliver, a destination at a time.
+
+So a great backlog for one destination is never in another's way.
+"""
+
+import math
+from collections.abc import Callable
+
+from checkerq.model import Message
+from checkerq.storage import lifecycle
+from checkerq.storage.engine.entries import LAST
+from checkerq.storage.engine.link import Link
+from checkerq.storage.engine.tables import Tables
+
+Room = Callable[[str, str], int]
+"""How many deliveries the caller can take for a project and a place."""
+
+
+async def due(link: Link, room: Room) -> list[Message]:
+    now = link.clock()
+    destinations = await link.read(lambda tables: tables.destinations("", LAST, now))
+    limits = {name: room(*lifecycle.split_destination(name)) for name in destinations}
+
+    def read(tables: Tables) -> list[Message]:
+        wanted = ((name, limit) for name, limit in limits.items() if limit > 0)
+        return [m for name, limit in wanted for m in tables.outgoing(name, 0, now, limit)]
+
+    return await link.read(read) if limits else []
+
+
+async def undelivered(link: Link, project: str, failed: bool, limit: int) -> list[Message]:
+    start, end = (math.inf, math.inf) if failed else (0.0, lifecycle.FAR_FUTURE)
+
+    def read(tables: Tables) -> list[Message]:
+        found: list[Message] = []
+        first = lifecycle.destination(project, "")
+        for name in tables.destinations(first, first + LAST, end):
+            if len(found) < limit:
+                found += tables.outgoing(name, start, end, limit - len(found))
+        return found
+
+    return await link.read(read, slow=True)

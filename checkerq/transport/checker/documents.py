@@ -1,0 +1,95 @@
+"""The Submission document."""
+
+from typing import Any
+
+import msgspec
+
+from checkerq.grading import Grader, legacy, requirements, view
+from checkerq.model import Attempt, Delivery, Message
+from checkerq.transport.links import Links, submission_url
+
+
+class Documents:
+    def __init__(self, grader: Grader, links: Links) -> None:
+        self._files, self._links = grader.files, links
+
+    async def whole(self, base_url: str, message: Message) -> dict[str, Any]:
+        notes = view.notes_of(message)
+        document = await self.without_payload(base_url, message)
+        payload: object = msgspec.Raw(view.payload_of(message))
+        if notes.legacy and (body := legacy.parse(legacy.body_of(message))):
+            lone_file = None
+            if len(notes.files) == 1 and not body.student_response:
+                lone_file = b"".join([c async for c in self._files.read(message, notes.files[0])])
+            urls = {file["name"]: file["url"] for file in document.get("files", ())}
+            payload = legacy.to_payload(body, lone_file, urls)
+        document["payload"] = payload
+        return document
+
+    async def without_payload(self, base_url: str, message: Message) -> dict[str, Any]:
+        notes, document = view.notes_of(message), summary(base_url, message)
+        if message.outcome and message.outcome.body is not None:
+            document["result"] = msgspec.Raw(message.outcome.body)
+        for field, files in (("files", notes.files), ("result_files", notes.result_files)):
+            if files:
+                urls = await self._links.files(base_url, message, files)
+                document[field] = [
+                    {"name": f.name, "size": f.size, "sha256": f.sha256, "url": urls[f.name]}
+                    for f in files
+                ]
+        return document
+
+
+def summary(base_url: str, message: Message) -> dict[str, Any]:
+    """All but the payload, the result and the files."""
+    document: dict[str, Any] = {
+        "id": message.id,
+        "type": view.notes_of(message).type,
+        "url": submission_url(base_url, message.id),
+        "queue": message.queue.name,
+        "state": view.STATES[message.status],
+        "enqueued": int(message.created_at),
+        # The draft's examples spell it this way.
+        "enqueue": int(message.created_at),
+        "priority": message.priority,
+        "failures": message.failures,
+    }
+    if message.owner is not None:
+        document["owner"] = message.owner
+    if message.lane:
+        document["requires"] = requirements.requires_of(message.lane)
+    if claim := message.live_claim:
+        document["expires"] = int(claim.expires_at)
+    if message.attempts:
+        document["attempts"] = list(map(_attempt, message.attempts))
+    if outcome := message.outcome:
+        document["finished"] = int(outcome.at)
+        if outcome.reason is not None:
+            document["reason"] = outcome.reason
+        if message.deliveries:
+            document["deliveries"] = list(map(render_delivery, message.deliveries))
+    return document
+
+
+def render_delivery(delivery: Delivery) -> dict[str, Any]:
+    """It names only the place, because the whole URL is a secret between producer and server."""
+    state = "delivered" if delivery.delivered else "failed" if delivery.failed else "pending"
+    document = {
+        "kind": delivery.kind,
+        "to": delivery.place,
+        "state": state,
+        "tries": delivery.tries,
+    }
+    if delivery.due_at is not None:
+        document["next_try"] = int(delivery.due_at)
+    return document | ({"error": delivery.error} if delivery.error else {})
+
+
+def _attempt(attempt: Attempt) -> dict[str, Any]:
+    return {
+        "checker": attempt.label,
+        "started": int(attempt.started_at),
+        "ended": int(attempt.ended_at),
+        "ending": attempt.ending,
+        **({"error": attempt.error} if attempt.error else {}),
+    }

@@ -1,0 +1,50 @@
+"""Downloads. A file is always saved and never shown, whatever a learner put in it."""
+
+from urllib.parse import quote
+
+from falcon.asgi import Response
+
+from checkerq.core.waiting import Wait
+from checkerq.errors import NotFound
+from checkerq.grading import view
+from checkerq.transport.checker.api import Api
+from checkerq.transport.links import PREFIX, SIGNED
+from checkerq.transport.request import Request
+from checkerq.transport.routes import Route
+
+
+class Files:
+    def __init__(self, api: Api) -> None:
+        self._api = api
+
+    def routes(self) -> list[Route]:
+        template = f"{PREFIX}/file/{{submission_id}}/{{file_id}}/{{name}}"
+        return [
+            Route(method, template, self.get, "file.get", query=SIGNED, tenant=False, signed=True)
+            for method in ("GET", "HEAD")
+        ]
+
+    async def get(
+        self, req: Request, resp: Response, submission_id: str, file_id: str, name: str
+    ) -> None:
+        submissions = self._api.grader.submissions
+        project = await self._api.links.project_of(req, submission_id, "file", file_id)
+        key = await submissions.locate(project, submission_id)
+        message = await submissions.get(key, submission_id, Wait())
+        notes = view.notes_of(message)
+        file = next((f for f in notes.files + notes.result_files if f.id == file_id), None)
+        if file is None:
+            raise NotFound("There is no such file.")
+        saved_as = quote(file.name.replace("\\", "/").rpartition("/")[2], safe="") or "file"
+        resp.set_headers(
+            {
+                "Content-Type": "application/octet-stream",
+                "Content-Length": str(file.size),
+                "Content-Disposition": f"attachment; filename*=UTF-8''{saved_as}",
+                "X-Content-Type-Options": "nosniff",
+                "Content-Security-Policy": "sandbox; default-src 'none'",
+                "Cache-Control": "private",
+            }
+        )
+        if req.method == "GET":
+            resp.stream = self._api.grader.files.read(message, file)

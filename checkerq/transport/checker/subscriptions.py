@@ -1,0 +1,117 @@
+"""The Subscription resource. With `push`, the endpoint is a grader that is sent the work itself."""
+
+from typing import Any
+
+import msgspec
+from falcon.asgi import Response
+from msgspec.structs import replace
+
+from checkerq.delivery.guard import MAX_URL_LENGTH
+from checkerq.delivery.subscriptions import Style, Subscription
+from checkerq.errors import Invalid
+from checkerq.model import QueueKey
+from checkerq.transport.checker import paths
+from checkerq.transport.checker.api import Api
+from checkerq.transport.checker.queues import render_queue
+from checkerq.transport.jsonapi import reply
+from checkerq.transport.links import queue_url
+from checkerq.transport.request import Request
+from checkerq.transport.routes import Route
+from checkerq.validation import Schema, fields, integer, or_null, text
+
+_STYLES = (Style.NOTICE, Style.PUSH)
+_FIELDS = {
+    "endpoint": text(MAX_URL_LENGTH),
+    "push": or_null(
+        fields({"concurrency": integer(1, 100), "timeout": integer(1, 3600)}, closed=True)
+    ),
+}
+_NEW, _CHANGES = Schema(fields(_FIELDS, required=["endpoint"])), Schema(fields(_FIELDS))
+
+
+def render_notice(subscription: Subscription, length: int) -> bytes:
+    return msgspec.json.encode(render_queue(subscription.base_url, subscription.key, length))
+
+
+class Subscriptions:
+    def __init__(self, api: Api) -> None:
+        self._api, self._subscriptions = api, api.outbox.subscriptions
+
+    def routes(self) -> list[Route]:
+        many = f"{paths.QUEUE}/subscription"
+        one, rel = f"{many}/{{subscription_id}}", "subscription"
+        return [
+            Route("GET", many, self.page, "subscriptions.list", "subscriptions"),
+            Route("POST", many, self.create, "subscription.create", "subscriptions", body=_NEW),
+            Route("GET", one, self.get, "subscription.get", rel),
+            Route("PATCH", one, self.update, "subscription.update", rel, body=_CHANGES),
+            Route("PUT", one, self.update, "subscription.update", rel, body=_CHANGES),
+            Route("DELETE", one, self.delete, "subscription.delete", rel),
+        ]
+
+    async def page(self, req: Request, resp: Response, queue_name: str) -> None:
+        found = await self._subscriptions.of_queue(self._api.key(req, queue_name), *_STYLES)
+        reply(req, resp, {"subscriptions": [_render(req, subscription) for subscription in found]})
+
+    async def create(self, req: Request, resp: Response, queue_name: str) -> None:
+        key, given = self._api.key(req, queue_name), await self._api.checked(req, _NEW)
+        endpoint = self._api.outbox.guard.check_url(given["endpoint"], "endpoint")
+        style = Style.NOTICE if given.get("push") is None else Style.PUSH
+        # First, so that a checker that subscribes at each start is never over its quota.
+        await self._remove_at(key, endpoint)
+        options = msgspec.json.encode(given.get("push") or {})
+        new = await self._subscriptions.add(key, style, endpoint, req.base_url, options=options)
+        document = _render(req, new)
+        resp.set_header("Location", document["url"])
+        reply(req, resp, document, 201)
+
+    async def get(
+        self, req: Request, resp: Response, queue_name: str, subscription_id: str
+    ) -> None:
+        reply(req, resp, _render(req, await self._find(req, queue_name, subscription_id)))
+
+    async def update(
+        self, req: Request, resp: Response, queue_name: str, subscription_id: str
+    ) -> None:
+        given = await self._api.checked(req, _CHANGES)
+        old = await self._find(req, queue_name, subscription_id)
+        if not given.keys() & _FIELDS.keys():
+            raise Invalid("endpoint is required.")
+        if "push" in given and (given["push"] is None) != (old.style is Style.NOTICE):
+            raise Invalid("push cannot be turned on or off. Subscribe again instead.")
+        endpoint = self._api.outbox.guard.check_url(given.get("endpoint", old.endpoint), "endpoint")
+        options = old.options if given.get("push") is None else msgspec.json.encode(given["push"])
+        changes = {"endpoint": endpoint, "options": options, "confirmed": False, "state": b""}
+        await self._subscriptions.edit(old, lambda stored: replace(stored, **changes))
+        await self._remove_at(old.key, endpoint, but=old.id)
+        resp.status = 204
+
+    async def delete(
+        self, req: Request, resp: Response, queue_name: str, subscription_id: str
+    ) -> None:
+        await self._subscriptions.remove(await self._find(req, queue_name, subscription_id))
+        resp.status = 204
+
+    async def _find(self, req: Request, queue_name: str, subscription_id: str) -> Subscription:
+        return await self._subscriptions.get(
+            self._api.key(req, queue_name), subscription_id, *_STYLES
+        )
+
+    async def _remove_at(self, key: QueueKey, endpoint: str, but: str = "") -> None:
+        for other in await self._subscriptions.of_queue(key, *_STYLES):
+            if other.endpoint == endpoint and other.id != but:
+                await self._subscriptions.remove(other)
+
+
+def _render(req: Request, subscription: Subscription) -> dict[str, Any]:
+    queue = queue_url(req.base_url, subscription.key.name)
+    document: dict[str, Any] = {
+        "id": subscription.id,
+        "url": f"{queue}/subscription/{subscription.id}",
+        "queue-name": subscription.key.name,
+        "queue-url": queue,
+        "endpoint": subscription.endpoint,
+    }
+    if subscription.style is Style.PUSH:
+        return document | {"push": msgspec.Raw(subscription.options)}
+    return document | {"confirmed": subscription.confirmed}

@@ -1,0 +1,60 @@
+"""XQueue's replies. Clients read only HTTP 200, so refusals are envelopes too."""
+
+import json
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from urllib.parse import quote
+
+from falcon.asgi import Response
+
+from checkerq.config import Config
+from checkerq.core.names import check_queue_name
+from checkerq.errors import Error, Forbidden, Invalid, Unauthenticated, Unavailable
+from checkerq.model import QueueKey
+from checkerq.transport import refusals
+from checkerq.transport.request import Request
+
+PREFIX = "/xqueue"
+
+
+def answer(resp: Response, content: object, code: int = 0) -> None:
+    # Not XQueue's text/html, under which a queue's name could run as a script.
+    resp.content_type = "application/json"
+    resp.data = json.dumps({"return_code": code, "content": content}).encode()
+
+
+def always(content: str, code: int) -> Callable[[Request, Response], Awaitable[None]]:
+    async def respond(req: Request, resp: Response) -> None:
+        answer(resp, content, code)
+
+    return respond
+
+
+def queue_key(req: Request, name: str, refusal: str | None = None) -> QueueKey:
+    try:
+        return req.principal.key(check_queue_name(name))
+    except Forbidden:
+        raise Invalid(refusal or f"Queue '{name}' not found") from None
+
+
+class Refusals:
+    def __init__(self, config: Config) -> None:
+        limits = config.grading
+        self._largest_body = (
+            3 * limits.max_submission_bytes + limits.max_files * limits.max_file_bytes
+        )
+
+    async def refuse(self, req: Request, resp: Response, error: Error) -> None:
+        if isinstance(error, Unavailable):
+            refusals.refuse(req, resp, error, refusals.STATUSES)
+            return
+        # The LMS reads nothing until it has sent everything, and it submits before it logs in.
+        with suppress(Invalid):
+            async for _ in req.chunks_up_to(2 * self._largest_body):
+                pass
+        if isinstance(error, Unauthenticated):
+            back = quote(f"{req.path_prefix}{PREFIX}/{req.path.rpartition('/')[2]}/")
+            resp.status = 302
+            resp.set_header("Location", f"{req.path_prefix}{PREFIX}/login/?next={back}")
+        else:
+            answer(resp, str(error), 1)

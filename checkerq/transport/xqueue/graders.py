@@ -1,0 +1,91 @@
+"""The pull grader's side: fetching a submission, and posting its result."""
+
+import json
+
+import msgspec
+from falcon.asgi import Response
+
+from checkerq.config import Config
+from checkerq.core.waiting import Wait
+from checkerq.errors import Conflict, Forbidden, Invalid, NotFound
+from checkerq.grading.leases import Holding, LeaseRequest
+from checkerq.model import Reason
+from checkerq.transport.forms import Form
+from checkerq.transport.request import Request
+from checkerq.transport.routes import Route
+from checkerq.transport.xqueue.envelope import PREFIX, always, answer, queue_key
+from checkerq.transport.xqueue.tickets import Ticket
+from checkerq.transport.xqueue.work import Work
+
+_WRONG_KEY = "Incorrect key for submission"
+_UNKNOWN = "Submission does not exist"
+_YEAR = 365 * 86_400_000
+
+
+class _Header(msgspec.Struct):
+    submission_id: int
+    submission_key: str
+
+
+class Graders:
+    def __init__(self, work: Work, config: Config) -> None:
+        self._work, self._grader, self._limits = work, work.grader, config.grading
+
+    def routes(self) -> list[Route]:
+        put, wrong_method = f"{PREFIX}/put_result", always("'put_result' must use HTTP POST", 1)
+        return [
+            Route("GET", f"{PREFIX}/get_submission", self.pull, "lease.create"),
+            Route("POST", put, self.put_result, "lease.update"),
+            Route("GET", put, wrong_method, "lease.update"),
+        ]
+
+    async def pull(self, req: Request, resp: Response) -> None:
+        name = req.get_param("queue_name")
+        if name is None:
+            raise Invalid("'get_submission' must provide parameter 'queue_name'")
+        resp.set_header("Cache-Control", "no-store")
+        request = LeaseRequest(account=req.principal.account)
+        leased = await self._grader.leases.lease(queue_key(req, name), request, Wait())
+        if not leased or leased[0].claim is None:
+            answer(resp, f"Queue '{name}' is empty", 1)
+            return
+        ticket = Ticket.of(leased[0].id, leased[0].claim.id)
+        header = json.dumps({"submission_id": ticket.number, "submission_key": ticket.key})
+        fields = await self._work.fields(req.base_url, leased[0])
+        answer(resp, json.dumps({"xqueue_header": header, **fields}))
+
+    async def put_result(self, req: Request, resp: Response) -> None:
+        with Form(self._limits, self._limits.max_result_bytes) as form:
+            await form.read(req, with_files=False)
+        text = form.text("xqueue_body")
+        try:
+            header = msgspec.json.decode(
+                form.text("xqueue_header") or "", type=_Header, strict=False
+            )
+        except (msgspec.DecodeError, RecursionError):
+            header = None
+        if header is None or text is None:
+            raise Invalid("Incorrect reply format")
+        await self._report(req, Ticket(header.submission_id, header.submission_key), text)
+        answer(resp, "")
+
+    async def _report(self, req: Request, ticket: Ticket, text: str) -> None:
+        submissions, who = self._grader.submissions, req.principal
+        try:
+            key = who.key((await submissions.locate(who.project, ticket.message_id)).name)
+        except (NotFound, Forbidden):
+            # With no queue to look in, only the number can say which of the two is wrong.
+            age = int(self._work.core.clock() * 1000) - ticket.milliseconds
+            raise Invalid(_WRONG_KEY if abs(age) < _YEAR else _UNKNOWN) from None
+        holding = Holding(key, ticket.message_id, who.account, ticket.token_end, abridged=True)
+        try:
+            await self._work.report(holding, text)
+        except NotFound:
+            raise Invalid(_UNKNOWN) from None
+        except Conflict as conflict:
+            message = await submissions.get(key, ticket.message_id, Wait())
+            if not (message.outcome and message.claim and holding.has_token_of(message.claim)):
+                raise Invalid(_WRONG_KEY) from None
+            # A repeat, or a result for an answer that has been replaced, is dropped quietly.
+            if message.outcome.reason not in (None, Reason.SUPERSEDED):
+                raise conflict from None

@@ -1,0 +1,91 @@
+"""The LMS's side: submitting, and being told the grade."""
+
+import hashlib
+from contextlib import suppress
+from urllib.parse import urlencode
+
+import msgspec
+from falcon.asgi import Response
+
+from checkerq.config import Config
+from checkerq.delivery import Outbox
+from checkerq.delivery.http import origin
+from checkerq.errors import Invalid, TooLarge, Unavailable
+from checkerq.grading import Grader, coderesponse, legacy
+from checkerq.grading.submissions import Document, NewSubmission
+from checkerq.model import Delivery, Message
+from checkerq.transport.forms import URLENCODED, Form
+from checkerq.transport.request import Request
+from checkerq.transport.routes import Route
+from checkerq.transport.xqueue.envelope import PREFIX, always, answer, queue_key
+
+GRADE = "xqueue"
+_MAX_HEADER_LENGTH = 16_384
+_MALFORMED = "Queue request has invalid format"
+
+
+class _Header(msgspec.Struct):
+    lms_callback_url: str
+    lms_key: msgspec.Raw
+    queue_name: str
+
+
+class Lms:
+    def __init__(self, outbox: Outbox, grader: Grader, config: Config) -> None:
+        self._outbox, self._submissions, self._limits = outbox, grader.submissions, config.grading
+        outbox.courier.senders[GRADE] = self._send_grade
+
+    def routes(self) -> list[Route]:
+        submit, wrong_method = f"{PREFIX}/submit", always("Queue requests should use HTTP POST", 1)
+        return [
+            Route("POST", submit, self.submit, "submission.create"),
+            Route("GET", submit, wrong_method, "submission.create"),
+            Route("GET", f"{PREFIX}/get_queuelen", self.length, "queue.stats"),
+        ]
+
+    async def submit(self, req: Request, resp: Response) -> None:
+        most = self._limits.max_submission_bytes
+        with Form(self._limits, most) as form:
+            await form.read(req)
+            header_text, text = form.text("xqueue_header"), form.text("xqueue_body")
+            if header_text is None or text is None or len(header_text) > _MAX_HEADER_LENGTH:
+                raise Invalid(_MALFORMED)
+            try:
+                header = msgspec.json.decode(header_text, type=_Header)
+            except (msgspec.DecodeError, RecursionError):
+                raise Invalid(_MALFORMED) from None
+            key = queue_key(req, header.queue_name)
+            url = self._outbox.guard.check_url(header.lms_callback_url, "lms_callback_url")
+            body, raw = legacy.parse(text), msgspec.json.encode(text)
+            if len(raw) > most:
+                raise TooLarge(f"xqueue_body must be at most {most} bytes as JSON text.")
+            new = NewSubmission(
+                type=coderesponse.NAME if body else legacy.OPAQUE,
+                payload=Document(raw, text),
+                legacy=True,
+                base_url=req.base_url,
+                owner=legacy.owner_of(body),
+                supersede_key=f"xqueue:{hashlib.sha256(url.encode()).hexdigest()}",
+                reaches=req.principal.reaches,
+                callback=Delivery(GRADE, url, origin(url), options=header_text.encode()),
+                files=list(form.files.values()),
+            )
+            await self._submissions.submit(key, new)
+        waiting = 1
+        # The answer is stored, so a failure to count must not look like a failure to submit.
+        with suppress(Unavailable):
+            waiting = max(1, await self._submissions.length(key))
+        answer(resp, str(waiting))
+
+    async def length(self, req: Request, resp: Response) -> None:
+        name = req.get_param("queue_name")
+        if name is None:
+            raise Invalid("'get_queuelen' must provide parameter 'queue_name'")
+        key = queue_key(req, name, f"Valid queue names are: {', '.join(req.principal.queues)}")
+        answer(resp, await self._submissions.length(key))
+
+    async def _send_grade(self, message: Message, delivery: Delivery) -> None:
+        form = urlencode(
+            {"xqueue_header": delivery.options, "xqueue_body": legacy.result_of(message)}
+        )
+        await self._outbox.http.post(delivery.target, form.encode(), {"Content-Type": URLENCODED})
