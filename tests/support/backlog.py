@@ -2,21 +2,25 @@
 
 import asyncio
 
-from checkerq.model import Status
+from checkerq.model import Delivery, Status
 
 
-async def _claimed(queue, size):
-    await queue.fill(size, retention=600)
+async def _claimed(queue, size, **fields):
+    await queue.fill(size, retention=600, **fields)
     held = []
     while hand := await queue.claim(500):
         held += hand
     return held
 
 
-async def _settled(queue, size):
-    held = await _claimed(queue, size)
+async def _settled(queue, size, **fields):
+    held = await _claimed(queue, size, **fields)
     for start in range(0, size, 500):
         await asyncio.gather(*map(queue.succeed, held[start : start + 500]))
+
+
+async def _undelivered(queue, size):
+    await _settled(queue, size, deliveries=(Delivery("callback", "target", "place"),))
 
 
 BACKLOGS = {
@@ -26,6 +30,7 @@ BACKLOGS = {
     "delayed": lambda queue, size: queue.fill(size, visible_at=queue.clock() + 600),
     "claimed": _claimed,
     "settled": _settled,
+    "undelivered": _undelivered,
 }
 
 
@@ -40,5 +45,11 @@ async def everyday_calls(queue):
     (claimed,) = await queue.claim(accepts=lambda lane: lane == "c")
     assert await store.held_by(queue.key, claimed.claim.id) == [claimed]
     assert await store.versions([(queue.key, claimed.id)])
+    await store.attached(queue.key, claimed.id, lambda files: files.keep_until(0))
+    await store.attached(queue.key, claimed.id, lambda files: files.put("name", b"value"))
+    assert await store.attached(queue.key, claimed.id, lambda files: files.get("name"))
+    await store.due_deliveries(lambda *_: 5)
+    for failed in (False, True):
+        await store.undelivered(queue.key.project, failed, 5)
     await queue.remove(claimed)
     await store.sweep()

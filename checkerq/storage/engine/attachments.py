@@ -12,6 +12,7 @@ from checkerq.model import Entry, Message
 from checkerq.storage.engine.entries import Entries
 from checkerq.storage.engine.link import Link
 from checkerq.storage.engine.tables import NotHere
+from checkerq.storage.engine.writer import open_queues
 
 _MARKER, _PART = "attached", "attachment"
 _SWEPT_AT_ONCE = 50
@@ -49,6 +50,10 @@ async def sweep(link: Link) -> bool:
     """True if more may be due."""
     now = link.clock()
     due = await link.read(lambda tables: tables.due_entries(_MARKER, now, _SWEPT_AT_ONCE))
+    if due:
+        # Before their messages are looked for: a move's unfinished copy may lack some.
+        here = await link.read(lambda tables: open_queues(tables, {m.scope for m in due}))
+        due = [marker for marker in due if marker.scope in here]
     wanted = [(marker.scope, marker.key) for marker in due]
     messages = {m.id: m for m in await link.read(lambda t: t.load(wanted))} if due else {}
     handled = 0

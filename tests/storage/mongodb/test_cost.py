@@ -88,6 +88,14 @@ async def test_the_catalogue_is_read_by_index(db, store, queue, clock):
     assert work(operations) <= 20
 
 
+async def test_usage_reads_only_its_own_project(db, store, queue, clock):
+    await TestQueue(store, clock, project="other").fill(300)
+    await queue.post(*range(3))
+    with profiled(db) as operations:
+        assert (await store.usage("course", True)).messages == 3
+    assert work(operations) <= 30
+
+
 async def test_concurrent_requests_share_round_trips(commands, queue):
     await queue.post("first")
     commands.clear()

@@ -31,3 +31,14 @@ async def test_a_backlog_adds_no_work(steps, store, clock, backlog):
         await everyday_calls(queue)
         costs.append(len(steps))
     assert 0 < costs[1] <= costs[0] * 1.3
+
+
+async def test_usage_reads_only_its_own_project(steps, store, queue, clock):
+    await queue.post(*range(30))
+    costs = []
+    for size in (1, 1000):
+        await TestQueue(store, clock, project="other").fill(size)
+        steps.clear()
+        assert (await store.usage("course", True)).messages == 30
+        costs.append(len(steps))
+    assert 0 < costs[1] <= costs[0] * 1.3
