@@ -9,6 +9,7 @@ from checkerq import config
 from checkerq.cli.node import Node
 from tests.support import mongod
 from tests.support.clock import ManualClock
+from tests.support.receiver import Receiver
 from tests.support.server import Server, zaqar_headers
 
 
@@ -81,6 +82,18 @@ async def make_api(store_uri, clock):
 @pytest.fixture
 async def api(make_api):
     return await make_api()
+
+
+@pytest.fixture
+async def start_receiver():
+    """Starts loopback servers for callbacks and notifications to go to."""
+    async with AsyncExitStack() as stack:
+        yield lambda status=204: stack.enter_async_context(Receiver(status))
+
+
+@pytest.fixture
+async def receiver(start_receiver):
+    return await start_receiver()
 
 
 @pytest.fixture

@@ -56,6 +56,7 @@ class Guard:
         try:
             parts = urlsplit(url)
             host, usable = parts.hostname or "", parts.port != 0 and url == url.strip()
+            usable = usable and parts.netloc.isascii()  # Lower case can turn a host into ASCII.
         except ValueError:
             usable = False
         if not (usable and parts.scheme in ("http", "https") and _HOST.fullmatch(host)):

@@ -168,12 +168,17 @@ def already_final(message: Message, **details: object) -> Conflict:
 
 
 def _is_repeat(stored: Message, draft: Message) -> bool:
+    # Superseding drops the callback, so there is none left to compare.
+    superseded = stored.outcome is not None and stored.outcome.reason is Reason.SUPERSEDED
+
     def terms(message: Message) -> tuple[object, ...]:
         notes = view.notes_of(message)
-        files = [(file.name, file.sha256) for file in notes.files]
+        files = {file.name: file.sha256 for file in notes.files}
+        callbacks = [d.target for d in message.deliveries if d.kind != EVENT]
         return (
             notes.type,
             files,
+            None if superseded else callbacks,
             message.owner,
             message.priority,
             message.lane,

@@ -73,11 +73,13 @@ class Deliveries:
         reply(req, resp, {"resent": count}, 202)
 
     async def resend_failed(self, req: Request, resp: Response) -> None:
-        count, done = 0, set[str]()
-        while found := await self._undelivered(req, True, _RESENT_AT_ONCE):
-            # One that fails again at once must not keep this going.
-            if not (fresh := [message for message in found if message.id not in done]):
+        count, done, limit = 0, set[str](), _RESENT_AT_ONCE
+        while found := await self._undelivered(req, True, limit):
+            # Those that fail again at once must neither keep this going nor hide the rest.
+            fresh = [message for message in found if message.id not in done]
+            if not fresh and len(found) < limit:
                 break
+            limit = len(found) - len(fresh) + _RESENT_AT_ONCE
             done.update(message.id for message in fresh)
             resending = (self._courier.resend(m.queue, m.id, only_failed=True) for m in fresh)
             count += sum(await asyncio.gather(*resending))
