@@ -61,6 +61,7 @@ class Subscriptions:
         await self._remove_at(key, endpoint)
         options = msgspec.json.encode(given.get("push") or {})
         new = await self._subscriptions.add(key, style, endpoint, req.base_url, options=options)
+        await self._keep_newest_at(key, endpoint)
         document = _render(req, new)
         resp.set_header("Location", document["url"])
         reply(req, resp, document, 201)
@@ -101,6 +102,12 @@ class Subscriptions:
         for other in await self._subscriptions.of_queue(key, *_STYLES):
             if other.endpoint == endpoint and other.id != but:
                 await self._subscriptions.remove(other)
+
+    async def _keep_newest_at(self, key: QueueKey, endpoint: str) -> None:
+        """Callers that subscribe at the same time all run this, and all keep the same one."""
+        found = await self._subscriptions.of_queue(key, *_STYLES)
+        for older in [other for other in found if other.endpoint == endpoint][:-1]:
+            await self._subscriptions.remove(older)
 
 
 def _render(req: Request, subscription: Subscription) -> dict[str, Any]:

@@ -12,11 +12,11 @@ async def test_home_is_a_json_home_document(api, path):
     assert set(hints["accept-post"]) == {"application/json", "application/vnd.edx.xqueue+json"}
 
 
-async def test_a_client_reaches_every_operation_from_home(api):
+async def test_a_client_reaches_every_operation_from_home(api, receiver):
     api.headers.clear()
     call = Navigator(api, ok(await api.get("/checker/v1")))
     queue = {"queue_name": "course-v1:Org+CS1+2026/essay"}
-    work = {"type": "essay", "payload": 1}
+    work = {"type": "essay", "payload": 1, "callback": receiver.url}
 
     graded, dropped = [ok(await call("POST", "submit", work, **queue), 201)["id"] for _ in range(2)]
     assert ok(await call("GET", "queue", **queue))["length"] == 2
@@ -26,5 +26,20 @@ async def test_a_client_reaches_every_operation_from_home(api):
     ok(await call("PUT", "submission-update", result, submission_id=graded), 204)
     assert ok(await call("GET", "submission", submission_id=graded, wait=5))["result"] == "A"
     ok(await call("DELETE", "submission-cancel", submission_id=dropped), 204)
+
+    ok(await call("POST", "resend", submission_id=graded), 202)
+    assert ok(await call("GET", "deliveries", state="failed")) == {"deliveries": []}
+    ok(await call("POST", "resend-failed"), 202)
+    ok(await call("PATCH", "project", {"events_queue": "events"}), 204)
+    assert ok(await call("GET", "project"))["events_queue"] == "events"
+    assert ok(await call("POST", "signing-key")) == ok(await call("GET", "signing-key"))
+
+    endpoint = {"endpoint": receiver.url}
+    subscription = ok(await call("POST", "subscriptions", endpoint, **queue), 201)
+    assert ok(await call("GET", "subscriptions", **queue)) == {"subscriptions": [subscription]}
+    one = queue | {"subscription_id": subscription["id"]}
+    assert ok(await call("GET", "subscription", **one)) == subscription
+    for method in ("PATCH", "PUT", "DELETE"):
+        ok(await call(method, "subscription", endpoint, **one), 204)
 
     assert call.unused == set()
