@@ -99,6 +99,8 @@ class Leases:
         if isinstance(given, dict) and isinstance(given.get("submission"), dict):
             # The draft's parameter table wraps the fields; its examples do not.
             data, given = raw_field(data, "submission"), given["submission"]
+        if isinstance(given, dict) and "finished" in given:
+            given.pop("result_files", None)  # An echo of a final submission, which lists them.
         self._update.check(given)
         key = await self._api.locate(req, submission_id)
         holding = Holding(key, submission_id, req.principal.account, given.get("lease"))

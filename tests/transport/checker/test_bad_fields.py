@@ -24,6 +24,11 @@ WORK = {"type": "essay", "payload": 1}
         (WORK | {"requires": {"env": []}}, ["requires.env"]),
         (WORK | {"requires": {"env": [None]}}, ["requires.env[0]"]),
         (WORK | {"requires": {"k" * 600: 1}}, ["requires", 512]),
+        (WORK | {"callback": ""}, ["callback", 4096]),
+        (WORK | {"callback": "/relative"}, ["callback", "http"]),
+        (WORK | {"files": ["a"]}, ["files", "Base64"]),
+        (WORK | {"files": {"a": "?"}}, ["files.a", "Base64"]),
+        (WORK | {"files": {"": ""}}, ["name", 255]),
         (WORK | {"priorty": 1}, ["priorty", "priority"]),
     ],
 )
@@ -73,6 +78,8 @@ async def test_bad_lease_terms_are_explained_and_lease_nothing(api, field, limit
         ({"expires": "soon"}, ["expires"]),
         ({"expiration": 10**400}, ["expiration", 43_200]),
         ({"seconds": 5, "lease": 7}, ["lease"]),
+        ({"seconds": 5, "result_files": {"log": ""}}, ["Files", "result"]),
+        ({"state": "SUCCESS", "result": 1, "result_files": {"log": "?"}}, ["result_files.log"]),
     ],
 )
 async def test_a_bad_update_is_explained_and_changes_nothing(api, method, body, words):
