@@ -4,6 +4,7 @@ So a great backlog for one destination is never in another's way.
 """
 
 import math
+import random
 from collections.abc import Callable
 
 from checkerq.model import Message
@@ -15,17 +16,21 @@ from checkerq.storage.engine.tables import Tables
 Room = Callable[[str, str], int]
 """How many deliveries the caller can take for a project and a place."""
 
+_DESTINATIONS_AT_ONCE = 100
+"""Each takes a query, and a pool that is slow to answer is left out altogether."""
+
 
 async def due(link: Link, room: Room) -> list[Message]:
     now = link.clock()
     destinations = await link.read(lambda tables: tables.destinations("", LAST, now))
     limits = {name: room(*lifecycle.split_destination(name)) for name in destinations}
+    with_room = [(name, limit) for name, limit in limits.items() if limit > 0]
+    wanted = random.sample(with_room, min(len(with_room), _DESTINATIONS_AT_ONCE))
 
     def read(tables: Tables) -> list[Message]:
-        wanted = ((name, limit) for name, limit in limits.items() if limit > 0)
         return [m for name, limit in wanted for m in tables.outgoing(name, 0, now, limit)]
 
-    return await link.read(read) if limits else []
+    return await link.read(read) if wanted else []
 
 
 async def undelivered(link: Link, project: str, failed: bool, limit: int) -> list[Message]:

@@ -44,6 +44,15 @@ async def test_each_destination_gives_its_earliest_up_to_its_room(store, queue, 
     assert len(await store.undelivered("course", False, 4)) == 4
 
 
+async def test_many_destinations_take_turns(store, queue, monkeypatch):
+    monkeypatch.setattr("checkerq.storage.engine.outgoing._DESTINATIONS_AT_ONCE", 2)
+    for place in "abc":
+        await settled(queue, place, place)
+    rounds = [await due(store) for _ in range(20)]
+    assert {len(found) for found in rounds} == {2}
+    assert set().union(*rounds) == set("abc")
+
+
 async def test_a_project_sees_only_its_own_undelivered(store, queue, clock):
     for project in ("cours", "course", "course2"):
         await settled(TestQueue(store, clock, project=project), project)
