@@ -64,7 +64,8 @@ class Http:
         except TimeoutError:
             raise Undelivered(f"It did not answer within {seconds} seconds.") from None
         except aiohttp.ClientConnectorError as error:
-            cause = error.os_error.strerror or error.os_error
+            # Not `os_error`, which older releases leave unset for a bad certificate.
+            cause = error.strerror or error.__cause__
             raise Undelivered(f"It cannot be reached: {cause}.") from None
         except (aiohttp.ClientError, OSError, ValueError) as error:
             # Not its text, which may quote the URL or whatever the other side said.
