@@ -57,3 +57,9 @@ def test_a_refused_connection_names_the_address():
 def test_a_url_that_would_measure_something_else_is_refused(url):
     with pytest.raises(Failed, match="must be http://HOST:PORT"):
         Connection(url, {})
+
+
+def test_an_xqueue_refusal_is_a_failure_though_its_status_is_200(start_server):
+    server = start_server(env={"CHECKERQ_GRADING_MAX_SUBMISSION_BYTES": 1000})
+    line = refusal(benchmark(server.url, "--cycle", "xqueue"), 1)
+    assert re.search("submit/ gave .*at most 1000 bytes", line)
