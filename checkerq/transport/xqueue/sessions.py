@@ -16,6 +16,7 @@ from checkerq.transport.xqueue.envelope import PREFIX, always, answer
 COOKIE = "sessionid"
 LIFETIME = 14 * DAY
 _LOGIN_BYTES = 8192
+_NOT_POST = ("GET", "HEAD", "PUT", "PATCH", "DELETE")
 
 
 class Sessions:
@@ -25,7 +26,7 @@ class Sessions:
     def routes(self) -> list[Route]:
         responders = [
             # Any other answer here makes the LMS report success for work that it never queued.
-            ("GET", "login", always("login_required", 1)),
+            *((method, "login", always("login_required", 1)) for method in _NOT_POST),
             ("POST", "login", self.login),
             ("GET", "logout", self.logout),
             ("POST", "logout", self.logout),
@@ -37,7 +38,9 @@ class Sessions:
         ]
 
     async def principal(self, req: Request) -> Principal:
-        for cookie in req.get_cookie_values(COOKIE) or ():
+        # A cookie can outlive the auth mode that gave it out.
+        cookies = req.get_cookie_values(COOKIE) if "accounts" in self._gate.config.auth else None
+        for cookie in cookies or ():
             name, _, rest = cookie.partition("~")
             expires, _, signature = rest.partition("~")
             account = await self._accounts.named(name.replace("!", "@"))
@@ -71,7 +74,7 @@ class Sessions:
         answer(resp, "Logged in")
 
     async def logout(self, req: Request, resp: Response) -> None:
-        _set_cookie(req, resp, "", 0)
+        resp.unset_cookie(COOKIE, path="/")
         answer(resp, "Goodbye")
 
 
