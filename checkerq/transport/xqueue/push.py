@@ -54,6 +54,8 @@ class Pusher:
 
     async def run_once(self) -> bool:
         """Take, keep and let go of subscriptions."""
+        if self._draining:
+            return False  # Its holds lapse, for a server that will use them.
         by_queue = await self._outbox.subscriptions.of_style(Style.PUSH)
         found = [subscription for group in by_queue.values() for subscription in group]
         mine = {replace(s, state=b"") for s in await asyncio.gather(*map(self._hold, found)) if s}

@@ -1,0 +1,110 @@
+import json
+from contextlib import closing
+
+import pytest
+
+from checkerq.transport.xqueue.push import HOLD_SECONDS
+from tests.support import calls
+from tests.support import lms as xq
+from tests.support.lms import GRADE, Site
+
+
+@pytest.fixture
+def grader(make_api):
+    """It closes before the nodes do, so that none waits for a reply that is held back."""
+    with closing(Site(GRADE).start()) as site:
+        yield site
+
+
+async def subscribe(api, grader, **push):
+    body = {"endpoint": grader.url, "push": push}
+    return calls.ok(await api.post(f"{calls.CHECKER_QUEUE}/subscription", json=body), 201)
+
+
+async def settled(api, submission):
+    return calls.ok(await api.get(submission["url"], params={"wait": 20}))
+
+
+async def test_the_grader_is_posted_the_work_and_its_reply_goes_to_the_lms(make_api, lms, grader):
+    api = await make_api({"delivery.credentials": [grader.url.replace("//", "//a:b@")]})
+    await subscribe(api, grader)
+    await api.node.pusher.run_once()
+    await xq.submit(api, lms.url, xq.answer(), files={"a.py": b"pass"})
+    (callback,) = await lms.received(1)
+    assert (callback.grade, callback.headers["Authorization"]) == (GRADE, None)
+    (post,) = grader.posts
+    work = json.loads(post.body)
+    assert work.keys() == {"xqueue_body", "xqueue_files"}
+    assert (work["xqueue_body"], post.headers["Authorization"]) == (xq.answer(), "Basic YTpi")
+    assert await xq.downloads(api, work) == {"a.py": b"pass"}
+
+
+async def test_concurrency_is_for_all_nodes_together(make_api, grader, clock):
+    one, two = await make_api(), await make_api()
+    grader.answering.clear()
+    await subscribe(one, grader, concurrency=2, timeout=600)
+    submissions = [await calls.submit(two, n) for n in range(5)]
+    for _ in range(4):
+        await one.node.pusher.run_once()
+        await two.node.pusher.run_once()
+        await grader.received(2)
+        clock.advance(HOLD_SECONDS * 0.6)
+    assert (await xq.length(two), len(grader.posts)) == (3, 2)
+    grader.answering.set()
+    assert {(await settled(one, s))["state"] for s in submissions} == {"SUCCESS"}
+    assert len(grader.posts) == 5
+
+
+async def test_a_failing_grader_is_tried_again_until_the_learner_is_told(make_api, lms, grader):
+    api = await make_api({"grading.retry_delay": 0})
+    grader.respond = lambda post: (500, GRADE)
+    await subscribe(api, grader)
+    await xq.submit(api, lms.url)
+    await api.node.pusher.run_once()
+    assert "capa_alert" in (await lms.received(1))[0].grade
+    assert len(grader.posts) == 3
+
+
+async def test_a_later_try_can_succeed_and_the_failures_are_recorded(make_api, grader):
+    api = await make_api({"grading.retry_delay": 0, "grading.max_result_bytes": 256})
+    replies = [(503, ""), (200, "x" * 257), (200, GRADE)]
+    grader.respond = lambda post: replies.pop(0)
+    await subscribe(api, grader)
+    await api.node.pusher.run_once()
+    graded = await settled(api, await calls.submit(api))
+    assert graded["result"] == json.loads(GRADE)
+    assert "status 503" in graded["attempts"][0]["error"]
+    assert "longer than 256" in graded["attempts"][1]["error"]
+
+
+async def test_a_silent_grader_is_given_up_on_after_its_timeout(make_api, grader):
+    api = await make_api({"grading.max_attempts": 1})
+    grader.answering.clear()
+    await subscribe(api, grader, timeout=1)
+    await api.node.pusher.run_once()
+    graded = await settled(api, await calls.submit(api))
+    assert "within 1 seconds" in graded["attempts"][0]["error"]
+
+
+async def test_another_node_takes_over_from_one_that_is_stopping(make_api, grader, clock):
+    one, two = await make_api(), await make_api()
+    await subscribe(one, grader)
+    await one.node.pusher.run_once()
+    one.node.drain()
+    clock.advance(HOLD_SECONDS + 1)
+    await one.node.pusher.run_once()
+    await two.node.pusher.run_once()
+    assert (await settled(two, await calls.submit(two)))["state"] == "SUCCESS"
+
+
+async def test_unsubscribing_finishes_the_work_in_hand_and_takes_no_more(api, grader):
+    grader.answering.clear()
+    subscription = await subscribe(api, grader)
+    first, _ = [await calls.submit(api, n) for n in range(2)]
+    await api.node.pusher.run_once()
+    await grader.received(1)
+    calls.ok(await api.delete(subscription["url"]), 204)
+    await api.node.pusher.run_once()
+    grader.answering.set()
+    assert (await settled(api, first))["state"] == "SUCCESS"
+    assert (await xq.pull(api))["xqueue_body"] == "1"
