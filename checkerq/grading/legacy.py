@@ -8,8 +8,10 @@ from typing import Any
 
 import msgspec
 
+from checkerq import documents
+from checkerq.errors import Invalid
 from checkerq.grading import coderesponse, view
-from checkerq.model import Message, Status
+from checkerq.model import Encoding, Message, Status
 
 OPAQUE = "xqueue"
 """The type of a legacy body that does not parse."""
@@ -22,7 +24,11 @@ _FAILURE_NOTICE = {
 }
 # The LMS throws away a grade whose message has one of these, or is empty.
 _NOT_XML = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
+_REFERENCE = re.compile(r"&#(?:[xX]([0-9A-Fa-f]+)|([0-9]+));?")
+# Other openings may parse as nothing at all, or make the LMS raise: "</div>", "<?xml".
+_SAFE_OPENING = re.compile(r'\s*(?:[^<\s]|<(?:div|p|pre|span)(?: [\w-]+="[^"]*")*>)')
 _EMPTY_MESSAGE = "<span></span>"
+_MAX_NESTING = 100
 
 
 class Body(msgspec.Struct):
@@ -35,8 +41,8 @@ class Body(msgspec.Struct):
 
 def parse(text: str) -> Body | None:
     try:
-        body = msgspec.json.decode(text, type=Body)
-    except (msgspec.DecodeError, RecursionError):
+        body = msgspec.convert(_json_or_none(text), Body)
+    except msgspec.ValidationError:
         return None
     if isinstance(body.student_info, str):
         body.student_info = _json_or_none(body.student_info)
@@ -68,6 +74,7 @@ def body_of(message: Message) -> str:
     info = payload.get("student_info") or {
         "anonymous_student_id": message.owner or "",
         "submission_time": time.strftime("%Y%m%d%H%M%S", time.gmtime(message.created_at)),
+        "random_seed": 1,
     }
     body = {
         "grader_payload": payload["problem"],
@@ -89,16 +96,23 @@ def result_of(message: Message) -> str:
     if not isinstance(result, dict) or type(score) not in (int, float):
         return _text(_FAILURE_NOTICE)
     shown = _NOT_XML.sub("", str(result.get("msg") or ""))
-    correct = result.get("correct") is True
-    return _text(
-        {"correct": correct, "score": score, "msg": shown if shown.strip() else _EMPTY_MESSAGE}
-    )
+    shown = _REFERENCE.sub(_xml_reference, shown)
+    if not _SAFE_OPENING.match(shown):
+        shown = _EMPTY_MESSAGE + shown
+    return _text({"correct": result.get("correct") is True, "score": score, "msg": shown})
+
+
+def _xml_reference(found: re.Match[str]) -> str:
+    digits, base = (found[1], 16) if found[1] else (found[2], 10)
+    code = int(digits, base) if len(digits) <= 8 else 0
+    return "\ufffd" if code > 0x10FFFF or _NOT_XML.match(chr(code)) else found[0]
 
 
 def _json_or_none(text: str) -> Any:
     try:
-        return msgspec.json.decode(text)
-    except (msgspec.DecodeError, RecursionError):
+        # With a fixed depth, what parses at submit can be parsed and encoded at every lease.
+        return documents.parse(text.encode(), Encoding.JSON, _MAX_NESTING)
+    except Invalid:
         return None
 
 
