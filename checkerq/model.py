@@ -84,6 +84,7 @@ class Ending(StrEnum):
     """How one claim on a message ended."""
 
     LAPSED = "lapsed"
+    OVERRAN = "overran"
     RELEASED = "released"
     FAILED = "failed"
     SETTLED = "settled"
@@ -100,6 +101,10 @@ class Claim(Record, frozen=True):
     """The account that made the claim."""
     label: str = ""
     """What the holder calls itself."""
+    deadline: float | None = None
+    """No renewal takes it past this."""
+    term: float = 0.0
+    """The length that it was made with."""
 
 
 class Attempt(Record, frozen=True):
@@ -108,6 +113,8 @@ class Attempt(Record, frozen=True):
     ended_at: float
     ending: Ending
     error: str = ""
+    progress: int = 0
+    """How long the message's progress was when this ended."""
 
 
 class Outcome(Record, frozen=True):
@@ -158,6 +165,8 @@ class Message(Record, frozen=True, kw_only=True):
     visible_at: float = 0.0
     client_id: str = ""
     owner: str | None = None
+    background: bool = False
+    """Background messages take turns together, as one owner, and every other round."""
     priority: int = 0
     lane: str = ""
     idempotency_key: str | None = None
@@ -177,10 +186,17 @@ class Message(Record, frozen=True, kw_only=True):
     handouts: int = 0
     failures: int = 0
     attempts: tuple[Attempt, ...] = ()
+    progress: tuple[bytes, ...] = ()
+    """What its holders have reported along the way."""
     outcome: Outcome | None = None
     version: int = 0
     queue_uid: int = 0
     """The queue's name within its pool. A move, or making the queue again, changes it."""
+
+    @property
+    def turn(self) -> str | None:
+        """Whose turn it takes up."""
+        return "" if self.background else self.owner
 
     @property
     def live_claim(self) -> Claim | None:
@@ -194,6 +210,8 @@ class ClaimRequest(Record, frozen=True, kw_only=True):
     grace: float
     max_age: float | None = None
     """Grace never extends a message's life beyond this age."""
+    max_run: float | None = None
+    """Renewals never keep the claim for longer than this."""
     holder: str = ""
     label: str = ""
     accepts: Callable[[str], bool] | None = None
@@ -207,9 +225,15 @@ class Listing(Record, frozen=True, kw_only=True):
     statuses: tuple[Status, ...]
     limit: int
     after: int = 0
-    """Only messages with a greater sequence."""
+    """Only messages beyond this sequence. 0 starts at the first."""
+    backwards: bool = False
+    owner: str | None = None
     not_from: str | None = None
-    """Leaves out what this client posted."""
+    """Leaves out what this client posted. Not for listing backwards."""
+
+    @property
+    def start(self) -> int:
+        return self.after or (2**63 - 1 if self.backwards else 0)
 
 
 class Volume(Record, frozen=True):
@@ -239,3 +263,5 @@ class Stats(Record, frozen=True):
     volume: Volume = Volume()
     oldest: Message | None = None
     newest: Message | None = None
+    posted: int = 0
+    """How many messages the queue has ever been given."""

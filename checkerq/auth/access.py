@@ -39,6 +39,10 @@ ACCESS: dict[str, frozenset[str]] = {
     "submission.cancel": _PRODUCER,
     "lease.create": _CHECKER,
     "lease.update": _CHECKER,
+    "submissions.list": _READER | _PRODUCER,
+    "submissions.regrade": _MEMBER,
+    "checkers.list": _READER | _CHECKER,
+    "progress.follow": PUBLIC,
     "file.get": PUBLIC,  # The link's signature is the credential.
     "xqueue.login": PUBLIC,
     "xqueue.logout": PUBLIC,

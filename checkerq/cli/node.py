@@ -58,6 +58,7 @@ class Node:
             "Notifying": self.notices.run_once,
             "Pushing": self.pusher.run_once,
             "Expiring subscriptions": self.outbox.subscriptions.sweep,
+            "Forgetting checkers": self.grader.roster.sweep,
         }
         for name, duty in duties.items():
             self._duties.append(asyncio.create_task(upkeep.repeat(name, duty, _UPKEEP_INTERVAL)))

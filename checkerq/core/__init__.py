@@ -8,6 +8,7 @@ from checkerq.core.messages import Messages
 from checkerq.core.projects import Projects
 from checkerq.core.queues import Queues
 from checkerq.core.quotas import Quotas
+from checkerq.core.rotation import Rotation
 from checkerq.core.signing import Signer
 from checkerq.core.waiting import Waiting
 from checkerq.storage import Router
@@ -25,7 +26,8 @@ class Core:
         self.waiting = Waiting(store, self.quotas)
         self.queues = Queues(store, clock)
         self.messages = Messages(store, self.waiting, self.quotas)
-        self.claims = Claims(store, self.messages, self.waiting)
+        self.claims = Claims(store, self.queues, self.messages, self.waiting)
+        self.rotation = Rotation(store, self.queues, self.claims, self.waiting, clock)
         self.projects = Projects(store.catalogue, clock)
         self.signer = Signer(store.catalogue, clock)
         self.health = Health(store, clock)

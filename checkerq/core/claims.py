@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from checkerq.core import ids
 from checkerq.core.messages import Messages, discard
+from checkerq.core.queues import Queues
 from checkerq.core.waiting import Wait, Waiting
 from checkerq.errors import NotFound
 from checkerq.model import Claim, ClaimRequest, Message, QueueKey
@@ -16,16 +17,16 @@ _POP_SECONDS = 30
 
 
 class Claims:
-    def __init__(self, store: Store, messages: Messages, waiting: Waiting) -> None:
-        self._store, self._messages, self._waiting = store, messages, waiting
+    def __init__(self, store: Store, queues: Queues, messages: Messages, waiting: Waiting) -> None:
+        self._store, self._queues, self._messages, self._waiting = store, queues, messages, waiting
 
     async def create(self, key: QueueKey, request: ClaimRequest, wait: Wait) -> list[Message]:
         """Claim what is ready. If nothing is, wait for something."""
-        claimed = await self._store.claim(key, request)
+        claimed = await self._take(key, request)
         while not claimed and not wait.over:
             call = await self._waiting.for_work([key], request.serves, wait)
             if call is not None and not wait.hung_up:
-                claimed = await self._store.claim(key, request)
+                claimed = await self._take(key, request)
                 self._waiting.answered(call, took=bool(claimed))
         if claimed and wait.hung_up:
             await self._change_held(key, request.id, claimed, _release)
@@ -59,9 +60,12 @@ class Claims:
     async def pop(self, key: QueueKey, limit: int) -> list[Message]:
         """Take messages and delete them. No other caller gets them in between."""
         request = ClaimRequest(id=ids.claim_id(key), limit=limit, ttl=_POP_SECONDS, grace=0)
-        popped = await self._store.claim(key, request)
+        popped = await self._take(key, request)
         await self._change_held(key, request.id, popped, lambda m, now, _: discard(m, now))
         return popped
+
+    async def _take(self, key: QueueKey, request: ClaimRequest) -> list[Message]:
+        return [] if await self._queues.paused(key) else await self._store.claim(key, request)
 
     async def _change_held(
         self,

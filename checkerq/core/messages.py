@@ -52,6 +52,10 @@ class Messages:
     async def page(self, key: QueueKey, listing: Listing) -> list[Message]:
         return await self._store.list_messages(key, listing)
 
+    async def longest_waiting(self, key: QueueKey) -> Message | None:
+        first = Listing(statuses=(Status.READY, Status.DELAYED), limit=1)
+        return next(iter(await self.page(key, first)), None)
+
     async def position(self, message: Message) -> int:
         return await self._store.position(message)
 

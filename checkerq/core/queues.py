@@ -8,23 +8,28 @@ import msgspec
 
 from checkerq.cache import Cache
 from checkerq.clock import Clock
+from checkerq.core.names import matches
 from checkerq.errors import NotFound
-from checkerq.model import REF_LENGTH, Queue, QueueKey, Stats
-from checkerq.storage import Store
+from checkerq.model import REF_LENGTH, Entry, Queue, QueueKey, Stats
+from checkerq.storage import Router
 from checkerq.storage.pooling.placement import NO_METADATA
 
 SETTINGS_CACHED_FOR = 2.0
+_UNSTAMPED_FOR = 120.0
+"""How long a change goes unseen if its server dies before it can stamp."""
+_STAMP = "settings-stamp"
 _SCAN_PAGE = 200
 
 
 class Queues:
-    def __init__(self, store: Store, clock: Clock) -> None:
+    def __init__(self, store: Router, clock: Clock) -> None:
         self._store = store
         self.on_delete: list[Callable[[QueueKey], Awaitable[None]]] = []
         """Each removes what an upper layer keeps about a queue."""
-        self._settings = Cache(
-            self._read_settings, clock, SETTINGS_CACHED_FOR, stale_in_outage=True
-        )
+        # Each change of settings stamps the catalogue. So a server asks for that one entry every
+        # few seconds, and not for every queue in use.
+        self._stamp = Cache(self._read_stamp, clock, SETTINGS_CACHED_FOR, stale_in_outage=True)
+        self._settings = Cache(self._read_settings, clock, _UNSTAMPED_FOR, stale_in_outage=True)
         # A ref is a digest of the name, so what it leads to never changes.
         self._by_ref = Cache(self._find, clock, math.inf)
 
@@ -33,10 +38,18 @@ class Queues:
         return await self.edit(key, lambda current: metadata or current or NO_METADATA)
 
     async def edit(self, key: QueueKey, edit: Callable[[bytes | None], bytes]) -> bool:
-        try:
-            return await self._store.put_queue(key, edit)
-        finally:
-            self._settings.forget(key)
+        changed = False
+
+        def watched(old: bytes | None) -> bytes:
+            nonlocal changed
+            new = edit(old)
+            changed = _reserved(new) != _reserved(old or NO_METADATA)
+            return new
+
+        created = await self._store.put_queue(key, watched)
+        if changed:
+            await self._restamp()
+        return created
 
     async def get(self, key: QueueKey) -> Queue | None:
         return await self._store.get_queue(key)
@@ -56,17 +69,28 @@ class Queues:
     async def delete(self, key: QueueKey) -> None:
         for remove in self.on_delete:
             await remove(key)
-        try:
-            await self._store.delete_queue(key)
-        finally:
-            self._settings.forget(key)
+        had_settings = await self._read_settings((0, key))
+        await self._store.delete_queue(key)
+        if had_settings:
+            await self._restamp()
+
+    async def matching(self, pattern: QueueKey) -> list[QueueKey]:
+        """The queues whose names fit a pattern."""
+        prefix = pattern.name.partition("*")[0]
+        if prefix == pattern.name:
+            return [pattern]
+        known = await self._store.directory.names(pattern.project, prefix)
+        return [QueueKey(pattern.project, name) for name in known if matches(pattern.name, name)]
+
+    async def paused(self, key: QueueKey) -> bool:
+        return (await self.settings(key)).get("_paused") is True
 
     async def stats(self, key: QueueKey) -> Stats:
         return await self._store.stats(key)
 
     async def settings(self, key: QueueKey) -> Mapping[str, Any]:
         """The metadata keys that start with "_". Another process's change shows within seconds."""
-        return await self._settings.get(key)
+        return await self._settings.get((await self._stamp.get(""), key))
 
     async def locate(self, project: str, some_id: str) -> QueueKey | None:
         """The queue that a message or claim id belongs to."""
@@ -75,13 +99,24 @@ class Queues:
         except NotFound:
             return None
 
-    async def _read_settings(self, key: QueueKey) -> Mapping[str, Any]:
-        queue = await self.get(key)
-        metadata = msgspec.json.decode(queue.metadata) if queue else {}
-        return {name: value for name, value in metadata.items() if name.startswith("_")}
+    async def _read_settings(self, stamped: tuple[int, QueueKey]) -> Mapping[str, Any]:
+        queue = await self.get(stamped[1])
+        return _reserved(queue.metadata) if queue else {}
+
+    async def _read_stamp(self, name: str) -> int:
+        stamp = await self._store.catalogue.get(_STAMP, name)
+        return stamp.version if stamp else 0
+
+    async def _restamp(self) -> None:
+        await self._store.catalogue.edit(_STAMP, "", lambda _: Entry(_STAMP, "", b""))
+        self._stamp.forget("")
 
     async def _find(self, place: tuple[str, str]) -> QueueKey:
         if key := await self._store.find_queue(*place):
             return key
         # Raised so that the cache keeps no miss: the queue may be made a moment later.
         raise NotFound("There is no such queue.")
+
+
+def _reserved(metadata: bytes) -> dict[str, Any]:
+    return {k: v for k, v in msgspec.json.decode(metadata).items() if k.startswith("_")}

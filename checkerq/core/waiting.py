@@ -112,6 +112,7 @@ class _Room(Generic[K, V]):
 class Waiting:
     def __init__(self, store: Store, quotas: Quotas) -> None:
         self._store, self._quotas = store, quotas
+        self.closed = False
         self._work: _Room[QueueKey, Callable[[str], bool]] = _Room(self._watch_queues)
         self._changes: _Room[tuple[QueueKey, str], int] = _Room(self._watch_messages)
 
@@ -144,6 +145,7 @@ class Waiting:
 
     def close(self) -> None:
         """End every wait, now and from now on."""
+        self.closed = True
         self._work.close()
         self._changes.close()
 

@@ -1,6 +1,9 @@
 """The checker's side: leasing, extending, handing back and reporting."""
 
+import hashlib
+import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import msgspec
@@ -9,12 +12,14 @@ from msgspec.structs import replace
 
 from checkerq import documents
 from checkerq.core import Core, ids
+from checkerq.core.names import Reach, everywhere
 from checkerq.core.waiting import Wait
 from checkerq.errors import Conflict, Invalid
-from checkerq.grading import requirements, view
+from checkerq.grading import progress, requirements, view
 from checkerq.grading.files import Files, Upload
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
+from checkerq.grading.roster import Roster
 from checkerq.grading.submissions import Document, Submissions, already_final
 from checkerq.model import Claim, ClaimRequest, Message, Outcome, QueueKey, Status
 from checkerq.storage import lifecycle
@@ -30,6 +35,8 @@ class LeaseRequest(Struct, frozen=True, kw_only=True):
     checker: str = ""
     count: int = 1
     seconds: float | None = None
+    heartbeat: float | None = None
+    reaches: Reach = everywhere
     capabilities: Mapping[str, Any] = {}
 
 
@@ -59,29 +66,52 @@ class Leases:
         policies: Policies,
         types: ProblemTypes,
         files: Files,
+        roster: Roster,
     ) -> None:
-        self._core, self._submissions = core, submissions
+        self._core, self._submissions, self._roster = core, submissions, roster
         self._policies, self._types, self._files = policies, types, files
 
-    async def lease(self, key: QueueKey, request: LeaseRequest, wait: Wait) -> list[Message]:
-        claim = ClaimRequest(
+    async def lease(self, source: QueueKey, request: LeaseRequest, wait: Wait) -> list[Message]:
+        """`source` is a queue, or a pattern for several."""
+        claim = await self._terms(request, source, request.count)
+        quiet_for = max(0, round(wait.deadline - time.monotonic())) + (
+            0 if request.heartbeat else claim.ttl
+        )
+        await self._roster.asking(
+            source, request.account, claim.label, request.capabilities, quiet_for, request.heartbeat
+        )
+        if "*" not in source.name:
+            return await self._core.claims.create(source, claim, wait)
+        terms = partial(self._terms, request, limit=1)
+        return await self._core.rotation.claim(
+            source, request.reaches, request.count, claim.serves, terms, wait
+        )
+
+    async def _terms(self, request: LeaseRequest, key: QueueKey, limit: int) -> ClaimRequest:
+        policy = await self._policies.of(key)
+        return ClaimRequest(
             id=ids.claim_id(key),
-            limit=request.count,
-            ttl=request.seconds or (await self._policies.of(key)).lease_seconds,
+            limit=limit,
+            ttl=request.heartbeat or request.seconds or policy.lease_seconds,
             grace=GRACE,
+            max_run=policy.max_run_seconds,
             holder=request.account,
-            label=request.checker,
+            label=request.checker or _unnamed(request.capabilities),
             accepts=requirements.acceptor(request.capabilities),
         )
-        return await self._core.claims.create(key, claim, wait)
 
     async def extend(self, holding: Holding, until: float) -> Message:
         """A lapsed lease that nobody has taken over comes back to life."""
+        return await self._as_holder(holding, partial(_extend, until=until))
 
-        def extend(message: Message, now: float, claim: Claim) -> Message:
-            return lifecycle.renew(message, now, replace(claim, expires_at=until))
+    async def beat(self, holding: Holding) -> Message:
+        """Extend the lease by its own length."""
+        return await self._as_holder(holding, lambda m, now, c: _extend(m, now, c, now + c.term))
 
-        return await self._as_holder(holding, extend)
+    async def report_progress(self, holding: Holding, event: progress.Event) -> Message:
+        return await self._as_holder(
+            holding, lambda message, *_: progress.with_event(message, event)
+        )
 
     async def hand_back(self, holding: Holding, error: str | None) -> Message:
         """With an error it counts as a failure, and the next try is put off."""
@@ -160,6 +190,20 @@ class Leases:
             return change(message, now, _held_claim(message, holding, token_required))
 
         return await self._submissions.change(holding.key, holding.submission_id, checked)
+
+
+def _extend(message: Message, now: float, claim: Claim, until: float) -> Message:
+    if claim.deadline is not None and claim.deadline <= now:
+        raise Conflict("The job has reached the queue's limit on run time.", code="time_limit")
+    return lifecycle.renew(message, now, replace(claim, expires_at=until))
+
+
+def _unnamed(capabilities: Mapping[str, Any]) -> str:
+    """Checkers that give no name are told apart by what they offer."""
+    digest = (
+        hashlib.sha256(documents.canonical(capabilities)).hexdigest()[:6] if capabilities else ""
+    )
+    return f"unnamed-{digest}".removesuffix("-")
 
 
 def _held_claim(message: Message, holding: Holding, token_required: bool) -> Claim:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import msgspec
+from msgspec import Raw
 from msgspec.structs import replace
 
 from checkerq.config import Grading
@@ -17,6 +19,8 @@ class Policy(Record, frozen=True):
     max_attempts: int
     retention: int
     require_lease_token: bool
+    max_run_seconds: int | None
+    paused: bool
 
 
 def policy_fields(settings: Grading) -> dict[str, Definition]:
@@ -26,6 +30,8 @@ def policy_fields(settings: Grading) -> dict[str, Definition]:
         "max_attempts": integer(1, 1000),
         "retention": integer(1, 3650 * DAY),
         "require_lease_token": {"type": "boolean"},
+        "max_run_seconds": integer(1, 3650 * DAY),
+        "paused": {"type": "boolean"},
     }
 
 
@@ -34,12 +40,22 @@ class Policies:
         self._queues = queues
         self.settings = settings
         self._default = Policy(
-            settings.lease_seconds, settings.max_attempts, settings.retention, False
+            settings.lease_seconds, settings.max_attempts, settings.retention, False, None, False
         )
 
     async def of(self, key: QueueKey) -> Policy:
         reserved = await self._queues.settings(key)
         return self._from(reserved) if reserved else self._default
+
+    async def change(self, key: QueueKey, changes: Mapping[str, object]) -> None:
+        """None returns a setting to the default. The rest of the metadata keeps its bytes."""
+
+        def edit(old: bytes | None) -> bytes:
+            metadata: dict[str, object] = {**msgspec.json.decode(old or b"{}", type=dict[str, Raw])}
+            metadata |= {f"_{name}": value for name, value in changes.items()}
+            return msgspec.json.encode({k: v for k, v in metadata.items() if v is not None})
+
+        await self._queues.edit(key, edit)
 
     def _from(self, reserved: Mapping[str, Any]) -> Policy:
         names = (name for name in Policy.__struct_fields__ if f"_{name}" in reserved)

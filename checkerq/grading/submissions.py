@@ -18,7 +18,8 @@ from checkerq.grading import requirements, view
 from checkerq.grading.files import Files, Upload
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
-from checkerq.model import Delivery, Message, QueueKey, Reason, Status, Usage
+from checkerq.grading.roster import Roster
+from checkerq.model import Delivery, Message, QueueKey, Reason, Usage
 from checkerq.storage.base import Change
 
 EVENT = "event"
@@ -36,6 +37,7 @@ class NewSubmission(Struct, frozen=True, kw_only=True):
     type: str
     payload: Document
     base_url: str
+    reject_if_unrunnable: bool = False
     legacy: bool = False
     callback: Delivery | None = None
     files: Sequence[Upload] = ()
@@ -48,17 +50,18 @@ class NewSubmission(Struct, frozen=True, kw_only=True):
 
 
 class Submissions:
-    def __init__(self, core: Core, policies: Policies, types: ProblemTypes, files: Files) -> None:
+    def __init__(
+        self, core: Core, policies: Policies, types: ProblemTypes, files: Files, roster: Roster
+    ) -> None:
+        self._roster = roster
         self._core, self._policies, self._types, self._files = core, policies, types, files
-        self._lengths = Fresh(self._length)
+        self._lengths = Fresh(core.store.length)
 
     async def submit(self, key: QueueKey, new: NewSubmission) -> Message:
         draft = await self._draft(key, new)
         if not new.files:
             return await self._post(draft, new)
-        more = Usage(bytes=sum(upload.size for upload in new.files))
-        put = partial(self._files.put, key, draft.id, new.files)
-        files = await self._core.quotas.storing(key.project, more, put)
+        files = await self.store_files(key, draft.id, new.files)
         try:
             stored = await self._post(view.with_notes(draft, files=files), new)
         except Unavailable:
@@ -76,30 +79,48 @@ class Submissions:
         notes = view.Notes(new.type.lower(), legacy=new.legacy)
         if not new.legacy:
             self._types[notes.type].check_payload(new.payload.value)
+        lane = requirements.lane_of(new.requires)
+        if new.reject_if_unrunnable and (objection := await self._roster.objection(key, lane)):
+            raise Conflict(objection, code="no_checker")
+        callbacks = [replace(new.callback, base_url=new.base_url)] if new.callback else []
+        return replace(
+            await self.blank(key, new.base_url, callbacks),
+            body=new.payload.raw,
+            owner=new.owner,
+            priority=new.priority,
+            lane=lane,
+            idempotency_key=new.idempotency_key,
+            supersede_key=new.supersede_key,
+            notes=view.pack(notes),
+        )
+
+    async def blank(self, key: QueueKey, base_url: str, callbacks: Sequence[Delivery]) -> Message:
+        """A submission with nothing in it yet, on the queue's and the project's terms."""
         policy = await self._policies.of(key)
-        deliveries = [replace(new.callback, base_url=new.base_url)] if new.callback else []
         if events := (await self._core.projects.get(key.project)).events_queue:
             # First, so that it never waits behind a callback to a slow place.
-            deliveries.insert(
-                0, Delivery(EVENT, events, events, new.base_url, even_if_superseded=True)
-            )
+            callbacks = [
+                Delivery(EVENT, events, events, base_url, even_if_superseded=True),
+                *callbacks,
+            ]
         now = self._core.clock()
         return Message(
             id=ids.message_id(key, now),
             queue=key,
-            body=new.payload.raw,
+            body=b"",
             created_at=now,
             expires_at=now + self._policies.settings.max_age,
-            owner=new.owner,
-            priority=new.priority,
-            lane=requirements.lane_of(new.requires),
-            idempotency_key=new.idempotency_key,
-            supersede_key=new.supersede_key,
             max_failures=policy.max_attempts,
             retention=policy.retention,
-            deliveries=tuple(deliveries),
-            notes=view.pack(notes),
+            deliveries=tuple(callbacks),
         )
+
+    async def store_files(
+        self, key: QueueKey, submission_id: str, uploads: Sequence[Upload]
+    ) -> tuple[view.File, ...]:
+        more = Usage(bytes=sum(upload.size for upload in uploads))
+        put = partial(self._files.put, key, submission_id, uploads)
+        return await self._core.quotas.storing(key.project, more, put)
 
     async def _post(self, draft: Message, new: NewSubmission) -> Message:
         (stored,) = await self._core.messages.post(draft.queue, [draft], new.reaches)
@@ -122,16 +143,9 @@ class Submissions:
             return message
         raise _no_submission()
 
-    async def position(self, message: Message) -> int | None:
-        waiting = message.status in (Status.READY, Status.DELAYED)
-        return await self._core.messages.position(message) if waiting else None
-
     async def length(self, key: QueueKey) -> int:
         """How many can be leased now."""
-        return await self._lengths.get(key)
-
-    async def _length(self, key: QueueKey) -> int:
-        return (await self._core.queues.stats(key)).volume.ready
+        return 0 if await self._core.queues.paused(key) else await self._lengths.get(key)
 
     async def cancel(self, key: QueueKey, submission_id: str) -> None:
         def cancel(message: Message, now: float) -> Message | None:

@@ -45,6 +45,8 @@ class Notes(Record, frozen=True):
     """Whether the body is an XQueue body, as one JSON string, rather than the payload."""
     legacy_result: str | None = None
     """An XQueue grader's own reply to such a submission."""
+    regrade_of: str | None = None
+    regraded_as: str | None = None
 
 
 _PLAIN = Notes()

@@ -97,6 +97,10 @@ class Store(ABC):
         """Covers open messages only."""
 
     @abstractmethod
+    async def length(self, key: QueueKey) -> int:
+        """How many messages are ready."""
+
+    @abstractmethod
     async def position(self, message: Message) -> int:
         """1 plus the ready messages ahead of it, in its own lane and in the lane ""."""
 

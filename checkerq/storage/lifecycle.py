@@ -75,7 +75,9 @@ def as_of(message: Message, now: float) -> Message | None:
         if current.expires_at <= due:
             current = abandon(current, due, Reason.AGE)
         elif current.status is Status.CLAIMED:
-            current = _fail(_end_attempt(current, due, Ending.LAPSED), due, Status.READY)
+            overran = current.claim is not None and current.claim.deadline == due
+            ended = _end_attempt(current, due, Ending.OVERRAN if overran else Ending.LAPSED)
+            current = _fail(ended, due, Status.READY)
         else:
             current = replace(current, status=Status.READY)
     return current
@@ -83,11 +85,13 @@ def as_of(message: Message, now: float) -> Message | None:
 
 def take(message: Message, now: float, request: ClaimRequest) -> Message:
     """Put a ready message under a new claim."""
-    until = now + request.ttl
+    until = now + min(request.ttl, request.max_run or math.inf)
+    deadline = None if request.max_run is None else now + request.max_run
+    holder = (request.holder, request.label)
     return replace(
         message,
         status=Status.CLAIMED,
-        claim=Claim(request.id, now, now, until, request.grace, request.holder, request.label),
+        claim=Claim(request.id, now, now, until, request.grace, *holder, deadline, request.ttl),
         visible_at=until,
         expires_at=_life(message, until + request.grace, request.max_age),
         handouts=message.handouts + 1,
@@ -96,6 +100,8 @@ def take(message: Message, now: float, request: ClaimRequest) -> Message:
 
 def renew(message: Message, now: float, claim: Claim, max_age: float | None = None) -> Message:
     """Hold the message under `claim`, which is its own claim with a new end."""
+    if claim.deadline is not None and claim.expires_at > claim.deadline:
+        claim = replace(claim, expires_at=claim.deadline)
     return replace(
         message,
         status=Status.CLAIMED,
@@ -152,7 +158,8 @@ def _end_attempt(message: Message, now: float, ending: Ending, error: str = "") 
     # Nobody can ask for the history of a message that is not retained.
     if claim is None or message.retention is None:
         return message
-    attempts = (*message.attempts, Attempt(claim.label, claim.started_at, now, ending, error))
+    attempt = Attempt(claim.label, claim.started_at, now, ending, error, len(message.progress))
+    attempts = (*message.attempts, attempt)
     return replace(message, attempts=attempts[-MAX_ATTEMPTS_KEPT:])
 
 

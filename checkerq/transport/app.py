@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 from urllib.parse import urlsplit
 
 import falcon.asgi
-from falcon.asgi import Response
+from falcon.asgi import Response, WebSocket
 from falcon.routing import CompiledRouter
 
 from checkerq.errors import Error, Unauthenticated
@@ -34,6 +35,9 @@ def create_app(
             resources[route.template][f"on_{route.method.lower()}"] = _guarded(
                 gate, protocol, route
             )
+            if route.websocket is not None:
+                socket = _guarded_socket(gate, protocol, route, route.websocket)
+                resources[route.template]["on_websocket"] = socket
         for template, responders in resources.items():
             app.add_route(template, SimpleNamespace(**responders))
     return app
@@ -59,11 +63,27 @@ def _guarded(gate: Gate, protocol: Protocol, route: Route) -> Responder:
     return respond
 
 
+def _guarded_socket(gate: Gate, protocol: Protocol, route: Route, speak: Responder) -> Responder:
+    async def respond(req: Request, ws: WebSocket, **params: str) -> None:
+        with suppress(falcon.WebSocketDisconnected):
+            try:
+                await gate.admit(req, protocol, route)
+                await speak(req, ws, **params)
+            except Error as error:
+                await ws.close(4000 + refusals.status_of(error, protocol.statuses), error.code)
+
+    return respond
+
+
 async def _refuse(
-    req: Request, resp: Response | None, error: Exception, *_: Any, **__: Any
+    req: Request, resp: Response | None, error: Exception, params: Any, ws: WebSocket | None = None
 ) -> None:
     if resp is not None:
         refusals.refuse(req, resp, error, refusals.STATUSES)
+    elif ws is not None and not isinstance(error, falcon.WebSocketDisconnected):
+        if not isinstance(error, falcon.HTTPError):
+            refusals.log_failure(req, error)
+        await ws.close(1011)
 
 
 class _Router(CompiledRouter):

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from typing import Any
-from urllib.parse import urlencode
 
 from checkerq.core import Core
 from checkerq.grading.view import File
@@ -39,10 +38,13 @@ class Links:
     async def files(self, base_url: str, message: Message, files: Iterable[File]) -> dict[str, str]:
         return {file.name: await self.file(base_url, message, file) for file in files}
 
+    async def progress(self, base_url: str, message: Message) -> str:
+        return f"{base_url}{PREFIX}/progress/{message.id}?{await self.signed(message, 'progress')}"
+
     async def signed(self, message: Message, purpose: str, *parts: str) -> str:
         project, expires = message.queue.project, int(self._core.clock()) + self._seconds
         signature = await self._core.signer.sign(purpose, expires, project, message.id, *parts)
-        return urlencode({"project": project, "expires": expires, "signature": signature})
+        return f"project={path_segment(project)}&expires={expires}&signature={signature}"
 
     async def project_of(self, req: Request, message_id: str, purpose: str, *parts: str) -> str:
         """The project that a link was made in, once the link is known to be good."""

@@ -26,8 +26,8 @@ class Proxies:
         if self._public_url:
             return self._public_url
         if not self.trusted(req):
-            return f"{req.scope['scheme']}://{req.authority}"
-        scheme = _last(req, b"x-forwarded-proto").lower() or req.scope["scheme"]
+            return f"{_scheme(req)}://{req.authority}"
+        scheme = _last(req, b"x-forwarded-proto").lower() or _scheme(req)
         host, prefix = (
             _last(req, b"x-forwarded-host"),
             _last(req, b"x-forwarded-prefix").rstrip("/"),
@@ -56,6 +56,10 @@ class Proxies:
 def same_origin(origin: str, base_url: str) -> bool:
     own = urlsplit(base_url.lower())
     return origin.lower() == f"{own.scheme}://{own.netloc.removesuffix(_DEFAULT_PORTS[own.scheme])}"
+
+
+def _scheme(req: Request) -> str:
+    return "https" if req.scope["scheme"] in ("https", "wss") else "http"
 
 
 def _peer(req: Request) -> str:

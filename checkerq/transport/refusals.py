@@ -35,14 +35,14 @@ def refuse(
 ) -> None:
     details: Mapping[str, object] = {}
     if isinstance(error, errors.Error):
-        status = next(statuses[kind] for kind in type(error).__mro__ if kind in statuses)
+        status = status_of(error, statuses)
         description, code, details = str(error), error.code, error.details
     elif isinstance(error, falcon.HTTPError):
         status = error.status_code
         description, code = error.description or _why(req, error), HTTPStatus(status).name.lower()
         resp.set_headers(error.headers or {})
     else:
-        log.error("%s %s failed", req.method, errors.quoted(req.path, 200), exc_info=error)
+        log_failure(req, error)
         status, code = 500, "internal_error"
         description = "The server failed. Its log has the cause."
 
@@ -60,6 +60,14 @@ def refuse(
         resp.stream = _then_linger(body, req)
     else:
         resp.data = body
+
+
+def status_of(error: errors.Error, statuses: Mapping[type[errors.Error], int]) -> int:
+    return next(statuses[kind] for kind in type(error).__mro__ if kind in statuses)
+
+
+def log_failure(req: Request, error: Exception) -> None:
+    log.error("%s %s failed", req.method, errors.quoted(req.path, 200), exc_info=error)
 
 
 def _why(req: Request, error: falcon.HTTPError) -> str:

@@ -27,6 +27,8 @@ class Route:
     """Further relations, for what it does when given other parameters."""
     admin: bool = False
     """Whether it is for operators, and so absent when `admin_mode` is off."""
+    websocket: Callable[..., Awaitable[None]] | None = None
+    """Answers instead when the request asks to upgrade."""
     signed: bool = False
     """Whether its URL is its credential, so that any web page may use it."""
     tenant: bool = True

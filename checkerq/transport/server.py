@@ -70,6 +70,7 @@ class Server(BaseApplication):  # type: ignore[misc]
             "graceful_timeout": config.shutdown_timeout,
             # Fits a queue name of 256 percent-encoded characters, and a page of ids.
             "limit_request_line": 8190,
+            "websocket_max_message_size": 4096,
             "forwarded_allow_ips": "",
             "control_socket_disable": True,
             "loglevel": "warning",

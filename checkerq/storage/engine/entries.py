@@ -16,6 +16,7 @@ T = TypeVar("T")
 EntryEdit = Callable[[Entry | None], Entry | None]
 """Returns the next state, or None to remove. It must be pure, as a `Change` must."""
 
+_PAGE = 500
 LAST = "\U0010ffff" * 2
 
 
@@ -34,6 +35,17 @@ class Entries:
         bounds = (prefix + after, prefix + LAST)
         return await self._read(lambda t: t.entry_range(self._scope, kind, *bounds, limit))
 
+    async def keys(self, kind: str, prefix: str) -> list[str]:
+        """All that start with `prefix`, and `prefix` itself."""
+        found = [entry.key for entry in await self.get_many(kind, [prefix])]
+        after = ""
+        while page := await self.page(kind, prefix, after, _PAGE):
+            found += [entry.key for entry in page]
+            if len(page) < _PAGE:
+                break
+            after = found[-1].removeprefix(prefix)
+        return found
+
     async def count(self, kind: str, prefix: str) -> int:
         return await self._read(lambda t: t.count_entries(self._scope, kind, prefix, prefix + LAST))
 
@@ -51,6 +63,9 @@ class Entries:
             return new
 
         return await self._link.write(write, self._scope)
+
+    async def remove_if_unchanged(self, entry: Entry) -> None:
+        await self.edit(entry.kind, entry.key, lambda stored: None if stored == entry else stored)
 
     async def erase(self, kind: str, prefix: str) -> None:
         """Remove the entries whose keys start with `prefix`."""

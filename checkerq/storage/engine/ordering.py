@@ -38,6 +38,7 @@ def next_sequence(queue: QueueState, client_id: str) -> int:
     if client_id != queue.last_client:
         queue.last_client, queue.last_sequence = client_id, block_end(queue.last_sequence)
     queue.last_sequence += 1
+    queue.posted += 1
     return queue.last_sequence
 
 
@@ -51,7 +52,7 @@ class Ranker:
 
     def __init__(self, tables: Tables, posts: Iterable[tuple[QueueState, Message]]) -> None:
         self._tables = tables
-        owners = list({(q.uid, m.lane, m.priority, m.owner) for q, m in posts if m.owner})
+        owners = list({(q.uid, m.lane, m.priority, m.turn) for q, m in posts if m.turn is not None})
         self._last = dict(zip(owners, tables.last_ranks(owners), strict=True)) if owners else {}
         self._current: set[tuple[int, str, int]] = set()
 
@@ -78,9 +79,11 @@ class Ranker:
     def rank(self, queue: QueueState, message: Message) -> int:
         peers = [line for line in queue.lines if line.priority == message.priority]
         line = next(line for line in peers if line.lane == message.lane)
-        if message.owner:
-            owner = (queue.uid, line.lane, line.priority, message.owner)
-            rank = max(self._round(queue, line, peers), self._last[owner] or 0) + 1
+        if message.turn is not None:
+            owner = (queue.uid, line.lane, line.priority, message.turn)
+            # The gap after a background message is where a newcomer goes.
+            step = 2 if message.background else 1
+            rank = max(self._round(queue, line, peers), self._last[owner] or 0) + step
             self._last[owner] = rank
         else:
             # Never going back keeps these first-in, first-out. Keeping up with the round,

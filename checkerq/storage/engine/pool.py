@@ -16,7 +16,7 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from checkerq.clock import Clock
-from checkerq.model import OPEN, ClaimRequest, Listing, Message, Stats, Usage, Volume
+from checkerq.model import OPEN, ClaimRequest, Listing, Message, Stats, Status, Usage, Volume
 from checkerq.storage import lifecycle
 from checkerq.storage.base import Change
 from checkerq.storage.engine import attachments, ordering
@@ -89,7 +89,7 @@ class Pool:
             page: list[Message] = []
             after = listing.after
             while len(page) < listing.limit:
-                found = tables.page(uid, listing.statuses, after, listing.limit)
+                found = tables.page(uid, replace(listing, after=after))
                 page += [message for message in found if message.client_id != listing.not_from]
                 if len(found) < listing.limit:
                     break
@@ -110,10 +110,17 @@ class Pool:
 
     async def stats(self, uid: int) -> Stats:
         def read(tables: Tables) -> Stats:
-            oldest = tables.page(uid, OPEN, 0, 1)
-            if not oldest:
-                return Stats()
-            return Stats(self._volume(tables, uid), oldest[0], tables.newest(uid, OPEN))
+            first, posted = Listing(statuses=OPEN, limit=1), tables.queues([uid])[uid].posted
+            ends = tables.page(uid, first) + tables.page(uid, replace(first, backwards=True))
+            if len(ends) < 2:
+                return Stats(posted=posted)
+            return Stats(self._volume(tables, uid), ends[0], ends[1], posted)
+
+        return await self._read_queue(uid, read, slow=True)
+
+    async def length(self, uid: int) -> int:
+        def read(tables: Tables) -> int:
+            return self._counts.get((uid, Status.READY), partial(tables.count, uid, Status.READY))
 
         return await self._read_queue(uid, read, slow=True)
 

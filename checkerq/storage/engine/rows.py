@@ -67,7 +67,7 @@ def varying(message: Message) -> Varying:
         lifecycle.due_at(message),
         claim.id if claim else None,
         *(lifecycle.outgoing(message) if message.deliveries else (None, None)),
-        message.owner if is_open else None,
+        message.turn if is_open else None,
         message.supersede_key if is_open else None,
         _encode(replace(message, body=b"")),
     )

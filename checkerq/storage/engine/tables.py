@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from checkerq.model import Entry, Message, Status
+from checkerq.model import Entry, Listing, Message, Status
 
 CATALOGUE = 0
 """The scope of entries that belong to no queue."""
@@ -37,6 +37,7 @@ class QueueState(Struct):
     uid: int
     last_sequence: int
     last_client: str = ""
+    posted: int = 0
     unowned_rank: int = 0
     lines: list[Line] = []
     version: int = 0
@@ -197,11 +198,8 @@ class Tables(ABC):
         """The unfenced queues, of these or of all, for which `due` would find something."""
 
     @abstractmethod
-    def page(self, uid: int, statuses: Sequence[Status], after: int, limit: int) -> list[Message]:
-        """Messages with a sequence above `after`, in sequence order."""
-
-    @abstractmethod
-    def newest(self, uid: int, statuses: Sequence[Status]) -> Message | None: ...
+    def page(self, uid: int, listing: Listing) -> list[Message]:
+        """Messages in sequence order. It ignores `listing.not_from`."""
 
     @abstractmethod
     def count(self, uid: int | None, status: Status, limit: int | None) -> int:

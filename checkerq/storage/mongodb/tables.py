@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from pymongo import DeleteMany, UpdateOne
 from pymongo.errors import BulkWriteError
 
-from checkerq.model import OPEN, Entry, Message, Status
+from checkerq.model import OPEN, Entry, Listing, Message, Status
 from checkerq.storage.engine.tables import (
     DROPPED,
     UNFENCED,
@@ -217,15 +217,13 @@ class MongoTables(Tables):
             [uid for uid, q in self.queues(behind).items() if q.fence == UNFENCED] if behind else []
         )
 
-    def page(self, uid: int, statuses: Sequence[Status], after: int, limit: int) -> list[Message]:
-        match = {**_with_status(uid, statuses), "sequence": {"$gt": after}}
-        return self._messages("by_status", match, sort=[("sequence", 1)], limit=limit)
-
-    def newest(self, uid: int, statuses: Sequence[Status]) -> Message | None:
-        match = _with_status(uid, statuses)
-        return next(
-            iter(self._messages("by_status", match, sort=[("sequence", -1)], limit=1)), None
-        )
+    def page(self, uid: int, listing: Listing) -> list[Message]:
+        beyond, order = ("$lt", -1) if listing.backwards else ("$gt", 1)
+        match = {**_with_status(uid, listing.statuses), "sequence": {beyond: listing.start}}
+        if listing.owner is not None:
+            match["owner"] = listing.owner
+        index = "by_status" if listing.owner is None else "by_owner"
+        return self._messages(index, match, sort=[("sequence", order)], limit=listing.limit)
 
     def count(self, uid: int | None, status: Status, limit: int | None) -> int:
         among = uid or {"$in": self._db.queues.distinct("_id", {"fence": UNFENCED})}

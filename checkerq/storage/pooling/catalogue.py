@@ -19,6 +19,10 @@ class Catalogue(Entries):
     def __init__(self, link: Link) -> None:
         super().__init__(link, CATALOGUE)
 
+    @property
+    def down(self) -> bool:
+        return self._link.down
+
     async def by_alias(self, kind: str, alias: str) -> list[Entry]:
         return await self._read(lambda tables: tables.entries_by_alias(kind, alias))
 

@@ -54,6 +54,12 @@ class Directory:
         found = await self._catalogue.page(PLACEMENTS.name, project_prefix(project), after, limit)
         return [PLACEMENTS.read(entry) for entry in found]
 
+    async def names(self, project: str, prefix: str) -> list[str]:
+        """Of the project's queues, those that start with `prefix`."""
+        start = project_prefix(project)
+        found = await self._catalogue.keys(PLACEMENTS.name, start + prefix)
+        return [key.removeprefix(start) for key in found]
+
     async def count(self, project: str) -> int:
         return await self._catalogue.count(PLACEMENTS.name, project_prefix(project))
 

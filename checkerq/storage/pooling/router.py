@@ -100,6 +100,9 @@ class Router(Store):
     async def stats(self, key: QueueKey) -> Stats:
         return await self._on(key, Pool.stats, Stats())
 
+    async def length(self, key: QueueKey) -> int:
+        return await self._on(key, Pool.length, 0)
+
     async def position(self, message: Message) -> int:
         return await self._on(message.queue, lambda pool, uid: pool.position(uid, message), 1)
 

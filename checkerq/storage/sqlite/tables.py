@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 from msgspec.structs import astuple
 
-from checkerq.model import OPEN, Entry, Message, Status
+from checkerq.model import OPEN, Entry, Listing, Message, Status
 from checkerq.storage.engine import rows
 from checkerq.storage.engine.tables import (
     DROPPED,
@@ -196,11 +196,25 @@ class SqliteTables(Tables):
         among = f"{sql} AND uid {_AMONG}"
         return [uid for (uid,) in self._rows(among, now, _json(uids))]
 
-    def page(self, uid: int, statuses: Sequence[Status], after: int, limit: int) -> list[Message]:
-        return self._merged(uid, statuses, after, "ASC", limit)
-
-    def newest(self, uid: int, statuses: Sequence[Status]) -> Message | None:
-        return next(iter(self._merged(uid, statuses, 0, "DESC", 1)), None)
+    def page(self, uid: int, listing: Listing) -> list[Message]:
+        beyond, order = ("<", "DESC") if listing.backwards else (">", "ASC")
+        if listing.owner is None:
+            # A compound SELECT merges its arms in index order, where `status IN` would sort.
+            search = "by_status WHERE status = ?"
+            arms: list[tuple[str, ...]] = [(status,) for status in listing.statuses]
+        else:
+            search = f"by_owner WHERE owner = ? AND status {_AMONG}"
+            arms = [(listing.owner, _json(listing.statuses))]
+        arm = (
+            f"SELECT record, body, sequence FROM messages INDEXED BY {search}"
+            f" AND queue_uid = ? AND sequence {beyond} ?"
+        )
+        found = self._rows(
+            f"{' UNION ALL '.join([arm] * len(arms))} ORDER BY sequence {order} LIMIT ?",
+            *(value for values in arms for value in (*values, uid, listing.start)),
+            listing.limit,
+        )
+        return [rows.to_message(record, body) for record, body, _ in found]
 
     def count(self, uid: int | None, status: Status, limit: int | None) -> int:
         source = "messages INDEXED BY by_status WHERE status = ? AND queue_uid"
@@ -281,21 +295,6 @@ class SqliteTables(Tables):
                 uid,
             )
         )
-
-    def _merged(
-        self, uid: int, statuses: Sequence[Status], after: int, direction: str, limit: int
-    ) -> list[Message]:
-        # A compound SELECT merges its arms in index order, where `status IN` would sort.
-        arm = (
-            "SELECT record, body, sequence FROM messages INDEXED BY by_status"
-            " WHERE queue_uid = ? AND status = ? AND sequence > ?"
-        )
-        found = self._rows(
-            f"{' UNION ALL '.join([arm] * len(statuses))} ORDER BY sequence {direction} LIMIT ?",
-            *(value for status in statuses for value in (uid, status, after)),
-            limit,
-        )
-        return [rows.to_message(record, body) for record, body, _ in found]
 
     def _messages(self, source: str, searches: Iterable[Sequence[object]]) -> list[Message]:
         sql, execute = f"SELECT record, body FROM {source}", self._database.db.execute

@@ -9,9 +9,12 @@ from checkerq.delivery import Outbox
 from checkerq.grading import Grader
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
+from checkerq.transport.checker.checkers import Checkers
 from checkerq.transport.checker.deliveries import Deliveries
 from checkerq.transport.checker.files import Files
+from checkerq.transport.checker.history import History
 from checkerq.transport.checker.leases import Leases
+from checkerq.transport.checker.progress import Progress
 from checkerq.transport.checker.project import Project
 from checkerq.transport.checker.queues import Queues
 from checkerq.transport.checker.submissions import Submissions
@@ -34,6 +37,9 @@ def protocol(core: Core, outbox: Outbox, grader: Grader, config: Config) -> Prot
         Subscriptions(api),
         Deliveries(api),
         Project(api),
+        History(api),
+        Checkers(api),
+        Progress(api),
     )
     routes = [route for resource in resources for route in resource.routes()]
 

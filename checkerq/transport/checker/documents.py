@@ -42,9 +42,10 @@ class Documents:
 
 def summary(base_url: str, message: Message) -> dict[str, Any]:
     """All but the payload, the result and the files."""
+    notes = view.notes_of(message)
     document: dict[str, Any] = {
         "id": message.id,
-        "type": view.notes_of(message).type,
+        "type": notes.type,
         "url": submission_url(base_url, message.id),
         "queue": message.queue.name,
         "state": view.STATES[message.status],
@@ -56,10 +57,17 @@ def summary(base_url: str, message: Message) -> dict[str, Any]:
     }
     if message.owner is not None:
         document["owner"] = message.owner
+    if notes.regrade_of is not None:
+        document["regrade_of"] = notes.regrade_of
+    if notes.regraded_as is not None:
+        document["regraded_as"] = notes.regraded_as
     if message.lane:
         document["requires"] = requirements.requires_of(message.lane)
     if claim := message.live_claim:
         document["expires"] = int(claim.expires_at)
+        document["checker"], document["leased"] = claim.label, int(claim.started_at)
+        if claim.deadline is not None:
+            document["deadline"] = int(claim.deadline)
     if message.attempts:
         document["attempts"] = list(map(_attempt, message.attempts))
     if outcome := message.outcome:

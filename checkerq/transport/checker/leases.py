@@ -5,17 +5,18 @@ from typing import Any
 
 from falcon.asgi import Response
 
+from checkerq.core.names import check_pattern
 from checkerq.errors import Invalid
 from checkerq.grading import requirements
 from checkerq.grading.leases import Holding, LeaseRequest
 from checkerq.grading.submissions import Document
-from checkerq.model import Status
+from checkerq.model import QueueKey, Status
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import ENCODED_FILES, Api
 from checkerq.transport.forms import Form
 from checkerq.transport.jsonapi import raw_field, reply
 from checkerq.transport.links import submission_url
-from checkerq.transport.request import Request
+from checkerq.transport.request import Request, path_text
 from checkerq.transport.routes import Route
 from checkerq.validation import Schema, fields, integer, number, or_null, text
 
@@ -34,6 +35,7 @@ class Leases:
                     "seconds": seconds,
                     "count": or_null(integer(1, settings.max_lease_count)),
                     "wait": or_null(number(0, api.config.limits.max_wait)),
+                    "heartbeat": or_null(number(1, 300)),
                     "checker": or_null(text(128)),
                     "capabilities": or_null(requirements.SCHEMA),
                 }
@@ -68,13 +70,24 @@ class Leases:
         ]
 
     async def lease(self, req: Request, resp: Response, queue_name: str) -> None:
-        key = self._api.key(req, queue_name)
+        name, who = path_text(queue_name, "The queue name"), req.principal
+        key = (
+            QueueKey(who.project, check_pattern(name))
+            if "*" in name
+            else self._api.key(req, queue_name)
+        )
         given = await self._api.checked(req, self._lease)
+        if given.get("heartbeat") and given.get("seconds"):
+            raise Invalid(
+                "Give seconds or heartbeat, not both: a heartbeat sets the lease's length."
+            )
         request = LeaseRequest(
             account=req.principal.account,
             checker=given.get("checker") or "",
             count=int(given.get("count") or 1),
             seconds=given.get("seconds"),
+            heartbeat=given.get("heartbeat"),
+            reaches=who.reaches,
             capabilities=given.get("capabilities") or {},
         )
         with req.waiting(self._api.wait.read(req)["wait"] or given.get("wait") or 0) as wait:

@@ -1,29 +1,93 @@
-"""The Queue resource."""
+"""The Queue resource: its length, and for operators its state and settings."""
 
+import asyncio
+from collections.abc import Mapping
 from typing import Any
 
 from falcon.asgi import Response
+from msgspec.structs import asdict
 
+from checkerq.core.names import MAX_QUEUE_NAME
+from checkerq.errors import Unavailable
+from checkerq.grading.policy import policy_fields
 from checkerq.model import QueueKey
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
 from checkerq.transport.jsonapi import reply
-from checkerq.transport.links import queue_url
+from checkerq.transport.links import PREFIX, queue_url
+from checkerq.transport.query import BOOLEAN, Query, default
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route
+from checkerq.validation import Schema, fields, integer, or_null, text
+
+_DETAIL = Query(detailed=default(BOOLEAN, False))
+_PAGING = Query(marker=text(MAX_QUEUE_NAME), limit=default(integer(1, 200), 50))
 
 
 class Queues:
     def __init__(self, api: Api) -> None:
-        self._api = api
+        self._api, self._queues = api, api.core.queues
+        rules = policy_fields(api.config.grading)
+        self._settings = Schema(
+            fields({name: or_null(rule) for name, rule in rules.items()}, closed=True)
+        )
 
     def routes(self) -> list[Route]:
-        return [Route("GET", paths.QUEUE, self.get, "queue.stats", "queue")]
+        return [
+            Route("GET", f"{PREFIX}/queue", self.page, "queues.list", "queues", _PAGING),
+            Route("GET", paths.QUEUE, self.get, "queue.stats", "queue", _DETAIL),
+            Route(
+                "PATCH",
+                paths.QUEUE,
+                self.update,
+                "queue.put",
+                "queue-settings",
+                body=self._settings,
+            ),
+        ]
+
+    async def page(self, req: Request, resp: Response) -> None:
+        query, who = _PAGING.read(req), req.principal
+        page = await self._queues.page(
+            who.project, query.get("marker", ""), query["limit"], lambda q: who.reaches(q.key.name)
+        )
+
+        async def describe(key: QueueKey) -> Mapping[str, Any]:
+            try:
+                return await self._detailed(req, key)
+            except Unavailable as error:
+                return {
+                    "name": key.name,
+                    "url": queue_url(req.base_url, key.name),
+                    "error": str(error),
+                }
+
+        reply(req, resp, {"queues": await asyncio.gather(*(describe(queue.key) for queue in page))})
 
     async def get(self, req: Request, resp: Response, queue_name: str) -> None:
         key = self._api.key(req, queue_name)
-        length = await self._api.grader.submissions.length(key)
-        reply(req, resp, render_queue(req.base_url, key, length))
+        if _DETAIL.read(req)["detailed"]:
+            reply(req, resp, await self._detailed(req, key))
+        else:
+            length = await self._api.grader.submissions.length(key)
+            reply(req, resp, render_queue(req.base_url, key, length))
+
+    async def update(self, req: Request, resp: Response, queue_name: str) -> None:
+        key = self._api.key(req, queue_name)
+        await self._api.grader.policies.change(key, await self._api.checked(req, self._settings))
+        resp.status = 204
+
+    async def _detailed(self, req: Request, key: QueueKey) -> dict[str, Any]:
+        stats, grader = await self._queues.stats(key), self._api.grader
+        policy, volume = await grader.policies.of(key), stats.volume
+        document = render_queue(req.base_url, key, 0 if policy.paused else volume.ready)
+        document |= {"pending": volume.ready + volume.delayed, "leased": volume.claimed}
+        document |= {"submitted": stats.posted, "settings": asdict(policy)}
+        if waiting := await self._api.core.messages.longest_waiting(key):
+            document["oldest_wait"] = max(0, int(self._api.core.clock() - waiting.created_at))
+            if hindrance := await grader.outlooks.hindrance(key, waiting.lane):
+                document["waiting"] = hindrance
+        return document
 
 
 def render_queue(base_url: str, key: QueueKey, length: int) -> dict[str, Any]:

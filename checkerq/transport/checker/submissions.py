@@ -1,10 +1,13 @@
 """What a producer does: submit, follow and cancel."""
 
+from typing import Any
+
 from falcon.asgi import Response
 
 from checkerq.delivery.guard import MAX_URL_LENGTH
 from checkerq.grading import requirements
 from checkerq.grading.submissions import Document, NewSubmission
+from checkerq.model import Message
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import ENCODED_FILES, Api
 from checkerq.transport.checker.deliveries import callback_to
@@ -25,6 +28,7 @@ _SUBMISSION = Schema(
             "supersede_key": or_null(text(2048)),
             "callback": or_null(text(MAX_URL_LENGTH)),
             "files": ENCODED_FILES,
+            "reject_if_unrunnable": or_null({"type": "boolean"}),
         },
         required=["type", "payload"],
         closed=True,
@@ -49,7 +53,7 @@ class Submissions:
         key, limits = self._api.key(req, queue_name), self._api.config.grading
         with Form(limits, limits.max_submission_bytes) as form:
             message = await self._submissions.submit(key, await self._read(req, form))
-        document = await self._api.documents.whole(req.base_url, message)
+        document = await self._render(req, message)
         resp.set_header("Location", document["url"])
         reply(req, resp, document, 201)
 
@@ -64,6 +68,7 @@ class Submissions:
         )
         return NewSubmission(
             base_url=req.base_url,
+            reject_if_unrunnable=bool(given.get("reject_if_unrunnable")),
             callback=callback_to(url) if url else None,
             files=list(form.files.values()),
             type=given["type"],
@@ -81,11 +86,20 @@ class Submissions:
         key = await self._api.locate(req, submission_id)
         with req.waiting(seconds) as wait:
             message = await self._submissions.get(key, submission_id, wait)
-        document = await self._api.documents.whole(req.base_url, message)
-        if position := await self._submissions.position(message):
-            document["position"] = position
+        document = await self._render(req, message)
+        if outlook := await self._api.grader.outlooks.of(message):
+            document["position"] = outlook.position
+            if outlook.seconds is not None:
+                document["estimated_wait"] = outlook.seconds
+            if outlook.hindrance is not None:
+                document["waiting"] = outlook.hindrance
         reply(req, resp, document)
 
     async def cancel(self, req: Request, resp: Response, submission_id: str) -> None:
         await self._submissions.cancel(await self._api.locate(req, submission_id), submission_id)
         resp.status = 204
+
+    async def _render(self, req: Request, message: Message) -> dict[str, Any]:
+        document = await self._api.documents.whole(req.base_url, message)
+        document["progress_url"] = await self._api.links.progress(req.base_url, message)
+        return document

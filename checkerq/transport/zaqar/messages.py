@@ -1,14 +1,13 @@
 """Posting, listing, fetching, deleting and popping messages."""
 
-import re
-
 import msgspec
 from falcon.asgi import Response
 from msgspec.structs import replace
 
 from checkerq.core import ids
-from checkerq.errors import Invalid, NotFound, quoted
+from checkerq.errors import Invalid, NotFound
 from checkerq.model import Encoding, Listing, Message, QueueKey, Status
+from checkerq.transport import markers
 from checkerq.transport.query import BOOLEAN, Query, default
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route
@@ -23,7 +22,6 @@ from checkerq.transport.zaqar.api import (
 from checkerq.validation import Schema, fields, integer, list_of, or_null
 
 _TEXT = {"type": "string"}
-_MARKER = re.compile("[0-7][0-9a-f]{15}")
 
 
 class _Entry(msgspec.Struct):
@@ -116,11 +114,11 @@ class Messages:
             if query["include_claimed"]
             else (Status.READY,),
             limit=query["limit"],
-            after=_sequence(query["marker"]) if "marker" in query else 0,
+            after=markers.sequence_in(query.get("marker")),
             not_from=None if query["echo"] else client_id(req),
         )
         page = await self._messages.page(key, listing)
-        marker = f"{page[-1].sequence:016x}" if page else None
+        marker = markers.after(page[-1]) if page else None
         links = next_links(f"{self._api.queue_href(key)}/messages", query, marker)
         reply(req, resp, {"messages": self._api.render(req, page), "links": links})
 
@@ -150,9 +148,3 @@ class Messages:
         if found := await self._messages.get_open(key, message_ids):
             return found
         raise NotFound("The queue holds no such message.")
-
-
-def _sequence(marker: str) -> int:
-    if not _MARKER.fullmatch(marker):
-        raise Invalid(f"marker must come from a next link, and {quoted(marker)} does not.")
-    return int(marker, 16)

@@ -20,7 +20,7 @@ async def test_a_claim_records_its_terms_and_holds_its_messages(store, queue, cl
     await queue.post(*"abc")
     claimed = await queue.claim(2, ttl=30, grace=5, holder="account", label="checker")
     claim, now = claimed[0].claim, clock()
-    assert claim == Claim(claim.id, now, now, now + 30, 5, "account", "checker")
+    assert claim == Claim(claim.id, now, now, now + 30, 5, "account", "checker", term=30)
     assert [(m.status, m.handouts, m.failures) for m in claimed] == [(Status.CLAIMED, 1, 0)] * 2
     assert await store.held_by(queue.key, claim.id) == claimed
 

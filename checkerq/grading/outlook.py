@@ -1,0 +1,56 @@
+"""What a waiting submission can expect: its place in line, how long, and why if it is stuck."""
+
+import math
+from statistics import median
+
+from checkerq.cache import Cache
+from checkerq.core import Core
+from checkerq.grading.roster import Roster
+from checkerq.model import Listing, Message, QueueKey, Record, Status
+
+_PACE_CACHED_FOR = 5.0
+_SAMPLE = 10
+
+
+class Hindrance(Record, frozen=True):
+    reason: str
+    description: str
+
+
+class Outlook(Record, frozen=True):
+    position: int
+    seconds: int | None = None
+    hindrance: Hindrance | None = None
+
+
+class Outlooks:
+    def __init__(self, core: Core, roster: Roster) -> None:
+        self._core, self._roster = core, roster
+        self._pace = Cache(self._seconds_each, core.clock, _PACE_CACHED_FOR)
+
+    async def of(self, message: Message) -> Outlook | None:
+        if message.status not in (Status.READY, Status.DELAYED):
+            return None
+        position = await self._core.messages.position(message)
+        if hindrance := await self.hindrance(message.queue, message.lane):
+            return Outlook(position, hindrance=hindrance)
+        pace, pause = await self._pace.get(message.queue), message.visible_at - self._core.clock()
+        if message.status is Status.DELAYED:
+            hindrance = Hindrance("delayed", f"It can be leased in {math.ceil(pause)} seconds.")
+        seconds = None if pace is None else math.ceil(max(position * pace, pause))
+        return Outlook(position, seconds, hindrance)
+
+    async def hindrance(self, key: QueueKey, lane: str) -> Hindrance | None:
+        if await self._core.queues.paused(key):
+            return Hindrance("paused", "The queue is paused.")
+        objection = await self._roster.objection(key, lane)
+        return Hindrance("no_checker", objection) if objection else None
+
+    async def _seconds_each(self, key: QueueKey) -> float | None:
+        """How often a checker comes free: the latest run times, shared among those at work."""
+        graded = Listing(statuses=(Status.SUCCEEDED, Status.FAILED), limit=_SAMPLE, backwards=True)
+        latest = [m.attempts[-1] for m in await self._core.messages.page(key, graded) if m.attempts]
+        if not latest:
+            return None
+        at_work = (await self._core.queues.stats(key)).volume.claimed
+        return median(attempt.ended_at - attempt.started_at for attempt in latest) / max(1, at_work)

@@ -1,0 +1,76 @@
+"""A submission's progress, in ReCodEx's words. It is part of the message, so any server has it."""
+
+from collections.abc import AsyncGenerator
+
+import msgspec
+from msgspec.structs import replace
+
+from checkerq.core import Core
+from checkerq.core.waiting import Wait
+from checkerq.errors import Conflict, Invalid
+from checkerq.model import Ending, Message, QueueKey, Record, Status
+
+COMMANDS = ("DOWNLOADED", "STARTED", "TASK", "ENDED", "UPLOADED", "ABORTED", "FAILED", "FINISHED")
+TASK_STATES = ("COMPLETED", "FAILED", "SKIPPED")
+MAX_EVENTS = 2000
+MAX_TASK_ID = 128
+
+
+class Event(Record, frozen=True):
+    command: str
+    task_id: str | None = None
+    task_state: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.command not in COMMANDS:
+            raise Invalid(f"command must be one of {', '.join(COMMANDS)}.")
+        if self.command != "TASK":
+            if self.task_id is not None or self.task_state is not None:
+                raise Invalid("Only the command TASK takes task_id and task_state.")
+        elif not 0 < len(self.task_id or "") <= MAX_TASK_ID or self.task_state not in TASK_STATES:
+            raise Invalid(
+                f"TASK needs a task_id of 1 to {MAX_TASK_ID} characters, and a task_state of "
+                f"{', '.join(TASK_STATES)}."
+            )
+
+
+_ABORTED, _FAILED, _FINISHED = Event("ABORTED"), Event("FAILED"), Event("FINISHED")
+_decode = msgspec.msgpack.Decoder(Event).decode
+
+
+def with_event(message: Message, event: Event) -> Message:
+    if len(message.progress) >= MAX_EVENTS:
+        raise Conflict(f"A submission keeps at most {MAX_EVENTS} events.", code="too_many_events")
+    return replace(message, progress=(*message.progress, msgspec.msgpack.encode(event)))
+
+
+def events_of(message: Message) -> list[Event]:
+    """What checkers said, and what they left unsaid: that an attempt, or the work, is over."""
+    said = list(map(_decode, message.progress))
+    events: list[Event] = []
+    start = 0
+    for attempt in message.attempts:
+        own = said[start : attempt.progress]
+        start = attempt.progress
+        broke_off = own and attempt.ending is not Ending.SETTLED and _ABORTED not in own
+        events += [*own, _ABORTED] if broke_off else own
+    events += said[start:]
+    if message.outcome and events[-1:] != [_FINISHED]:
+        went_wrong = message.status is not Status.SUCCEEDED and events[-1:] != [_FAILED]
+        events += [_FAILED, _FINISHED] if went_wrong else [_FINISHED]
+    return events
+
+
+async def follow(
+    core: Core, key: QueueKey, submission_id: str, seen: int, wait: Wait
+) -> AsyncGenerator[tuple[Message, list[Event]]]:
+    """The events after the first `seen`, and then each new lot, until the end or the wait's."""
+    while found := await core.messages.get(key, [submission_id]):
+        events = events_of(found[0])[seen:]
+        seen += len(events)
+        over = found[0].outcome is not None or wait.over
+        if events or over:
+            yield found[0], events
+        if over:
+            return
+        await core.waiting.for_change(found[0], wait)

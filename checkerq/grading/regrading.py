@@ -1,0 +1,102 @@
+"""Runs finished submissions again, as new ones that point to the old."""
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from functools import partial
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from checkerq.core import Core, ids
+from checkerq.grading import view
+from checkerq.grading.files import Files, Upload
+from checkerq.grading.submissions import EVENT, Submissions
+from checkerq.model import Delivery, Listing, Message, QueueKey, Reason, Status
+
+FINAL = (Status.SUCCEEDED, Status.FAILED, Status.ABANDONED)
+_PAGE = 50
+
+
+class Selection(Struct, frozen=True, kw_only=True):
+    statuses: tuple[Status, ...] = FINAL
+    owner: str | None = None
+    type: str | None = None
+    since: float | None = None
+    until: float | None = None
+    ids: Sequence[str] | None = None
+
+    def takes(self, message: Message) -> bool:
+        notes, outcome = view.notes_of(message), message.outcome
+        # Unless named, only what still stands: not what was withdrawn, or has a regrade already.
+        withdrawn = outcome and outcome.reason in (Reason.CANCELLED, Reason.SUPERSEDED)
+        return (
+            message.status in self.statuses
+            and (self.ids is not None or not (withdrawn or notes.regraded_as))
+            and self.owner in (None, message.owner)
+            and self.type in (None, notes.type)
+            and (self.since is None or message.created_at >= self.since)
+            and (self.until is None or message.created_at < self.until)
+        )
+
+
+class Regrading:
+    def __init__(self, core: Core, submissions: Submissions, files: Files) -> None:
+        self._core, self._submissions, self._files = core, submissions, files
+
+    async def regrade(
+        self, key: QueueKey, selection: Selection, base_url: str, *, call_back: bool
+    ) -> list[str]:
+        """Returns the new ids. If it is cut short, calling again does the rest."""
+        made: list[str] = []
+        async for page in self._selected(key, selection):
+            drafts = [await self._draft(old, base_url, call_back) for old in page]
+            stored = await self._core.messages.post(key, drafts)
+            await asyncio.gather(*map(self._link, page, stored))
+            made += [new.id for new in stored]
+        return made
+
+    async def _selected(self, key: QueueKey, selection: Selection) -> AsyncIterator[list[Message]]:
+        messages = self._core.messages
+        if selection.ids is not None:
+            if named := list(filter(selection.takes, await messages.get(key, selection.ids))):
+                yield named
+            return
+        listing = Listing(statuses=selection.statuses, limit=_PAGE, owner=selection.owner)
+        # Without an end, it would reach its own regrades as checkers finish them.
+        newest = await messages.page(key, replace(listing, limit=1, backwards=True))
+        end = newest[0].sequence if newest else 0
+        while listing.after < end and (page := await messages.page(key, listing)):
+            listing = replace(listing, after=page[-1].sequence)
+            if chosen := [m for m in page if m.sequence <= end and selection.takes(m)]:
+                yield chosen
+
+    async def _draft(self, old: Message, base_url: str, call_back: bool) -> Message:
+        notes, now = view.notes_of(old), self._core.clock()
+        new_id = ids.message_id(old.queue, now)
+        uploads = [Upload(f.name, f.size, partial(self._files.read, old, f)) for f in notes.files]
+        files = await self._submissions.store_files(old.queue, new_id, uploads)
+        callbacks = [
+            Delivery(d.kind, d.target, d.place, d.base_url, d.options)
+            for d in old.deliveries
+            if call_back and d.kind != EVENT
+        ]
+        return replace(
+            await self._submissions.blank(old.queue, base_url, callbacks),
+            id=new_id,
+            body=old.body,
+            encoding=old.encoding,
+            owner=old.owner,
+            background=True,
+            priority=min(old.priority, 0),
+            lane=old.lane,
+            # Two calls at once, or a repeat after a crash, make one regrade.
+            idempotency_key=f"regrade\n{old.id}\n{notes.regraded_as}",
+            notes=view.pack(view.Notes(notes.type, files, legacy=notes.legacy, regrade_of=old.id)),
+        )
+
+    async def _link(self, old: Message, new: Message) -> None:
+        if view.notes_of(new).files:
+            await self._files.adopt(new)
+        await self._core.store.change(
+            old.queue, old.id, lambda message, _: view.with_notes(message, regraded_as=new.id)
+        )

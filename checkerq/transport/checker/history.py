@@ -1,0 +1,80 @@
+"""Listing a queue's submissions, and regrading them."""
+
+from falcon.asgi import Response
+
+from checkerq.grading import view
+from checkerq.grading.regrading import Selection
+from checkerq.model import Listing, Status
+from checkerq.transport import markers
+from checkerq.transport.checker import paths
+from checkerq.transport.checker.api import Api
+from checkerq.transport.checker.documents import summary
+from checkerq.transport.jsonapi import reply
+from checkerq.transport.query import BOOLEAN, Query, default
+from checkerq.transport.request import Request
+from checkerq.transport.routes import Route
+from checkerq.validation import Schema, fields, integer, list_of, text
+
+_FINAL = ["SUCCESS", "ERROR", "EXPIRED"]
+_LISTING = Query(
+    state=list_of({"enum": [str(state) for state in view.State]}, len(view.State)),
+    owner=text(256),
+    marker=text(16),
+    limit=default(integer(1, 100), 20),
+    newest_first=default(BOOLEAN, False),
+)
+_REGRADE = Schema(
+    fields(
+        {
+            "states": list_of({"enum": _FINAL}, len(_FINAL)),
+            "owner": text(256),
+            "type": text(64),
+            "since": {"type": "number"},
+            "until": {"type": "number"},
+            "ids": list_of(text(128), 100),
+            "callback": BOOLEAN,
+        },
+        closed=True,
+    )
+)
+
+
+class History:
+    def __init__(self, api: Api) -> None:
+        self._api = api
+
+    def routes(self) -> list[Route]:
+        many, regrade = f"{paths.QUEUE}/submission", f"{paths.QUEUE}/regrade"
+        return [
+            Route("GET", many, self.page, "submissions.list", "submissions", _LISTING),
+            Route("POST", regrade, self.regrade, "submissions.regrade", "regrade", body=_REGRADE),
+        ]
+
+    async def page(self, req: Request, resp: Response, queue_name: str) -> None:
+        key, query = self._api.key(req, queue_name), _LISTING.read(req)
+        listing = Listing(
+            statuses=_statuses(query.get("state", list(view.State))),
+            limit=query["limit"],
+            after=markers.sequence_in(query.get("marker")),
+            owner=query.get("owner"),
+            backwards=query["newest_first"],
+        )
+        page = await self._api.core.messages.page(key, listing)
+        marker = markers.after(page[-1]) if len(page) == listing.limit else None
+        reply(
+            req, resp, {"submissions": [summary(req.base_url, m) for m in page], "marker": marker}
+        )
+
+    async def regrade(self, req: Request, resp: Response, queue_name: str) -> None:
+        key, given = self._api.key(req, queue_name), await self._api.checked(req, _REGRADE)
+        call_back, statuses = given.pop("callback", True), _statuses(given.pop("states", _FINAL))
+        if "type" in given:
+            given["type"] = given["type"].lower()
+        made = await self._api.grader.regrading.regrade(
+            key, Selection(statuses=statuses, **given), req.base_url, call_back=call_back
+        )
+        reply(req, resp, {"count": len(made), "ids": made}, 201 if made else 200)
+
+
+def _statuses(states: list[str]) -> tuple[Status, ...]:
+    return tuple(status for status, state in view.STATES.items() if state in states)
