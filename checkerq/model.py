@@ -66,6 +66,8 @@ class Status(StrEnum):
     SUCCEEDED = "succeeded"
     FAILED = "failed"
     ABANDONED = "abandoned"
+    SPENT = "spent"
+    """Settled and shown nowhere. It is kept only for its deliveries or its idempotency key."""
 
 
 OPEN = (Status.READY, Status.DELAYED, Status.CLAIMED)
@@ -175,6 +177,8 @@ class Message(Record, frozen=True, kw_only=True):
     retention: float | None = None
     """How long it is kept once settled. With None it vanishes instead of being settled."""
     deliveries: tuple[Delivery, ...] = ()
+    origin: str | None = None
+    """The queue that it left as a dead letter."""
     notes: bytes = b""
     """Belongs to the layer that posted the message."""
 

@@ -17,12 +17,16 @@ ACCESS: dict[str, frozenset[str]] = {
     "versions.list": PUBLIC,
     "ping.get": PUBLIC,
     "home.get": _ANY_ROLE,
+    "unsupported": _ANY_ROLE,
     # Queues
     "queues.list": _ANY_ROLE,
     "queue.get": _ANY_ROLE,
     "queue.stats": _ANY_ROLE,
     "queue.put": _MEMBER,
     "queue.delete": _MEMBER,
+    "queue.purge": _MEMBER,
+    "queue.redrive": _MEMBER,
+    "queue.share": _MEMBER,
     # Messages and claims
     "messages.post": _PRODUCER,
     "messages.list": _READER,

@@ -13,7 +13,7 @@ Submit some work, then lease it as a checker would:
     -H 'Content-Type: application/json' -d '{{"type": "demo", "payload": "2 + 2"}}'
   {curl} -X POST {url}/checker/v1/queue/demo/lease
 
-Every route is listed at {url}/checker/v1 and {url}/v1.1
+Every route is listed at {url}/checker/v1 and {url}/v2
 """
 
 

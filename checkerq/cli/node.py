@@ -37,7 +37,7 @@ class Node:
         self.notices = Notices(self.core, self.outbox, config.delivery.timeout + 10, render_notice)
         self.pusher = Pusher(work, self.outbox, config.grading.max_result_bytes)
         self.protocols = [
-            *zaqar.protocols(self.core, config),
+            *zaqar.protocols(self.core, self.outbox, config),
             checker.protocol(self.core, self.outbox, self.grader, config),
             xqueue.protocol(work, self.outbox, self.accounts, gate),
         ]

@@ -1,5 +1,6 @@
 """Every setting, with its range and default. etc/checkerq.toml says what each one means."""
 
+import re
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal
@@ -55,6 +56,7 @@ class Limits(Section, frozen=True):
     min_message_ttl: Seconds = 60
     default_message_ttl: Seconds = 3600
     max_message_ttl: Seconds = 14 * DAY
+    max_message_delay: Pause = 900
     min_claim_ttl: Seconds = 60
     default_claim_ttl: Seconds = 300
     max_claim_ttl: Seconds = 43_200
@@ -103,6 +105,24 @@ class Deliveries(Section, frozen=True):
             check_login_url(url, "delivery.credentials")
 
 
+class Zaqar(Section, frozen=True):
+    checksums: bool = False
+    require_confirmation: bool = False
+
+
+class Smtp(Section, frozen=True):
+    host: str = ""
+    port: Annotated[int, Meta(ge=1, le=65_535)] = 587
+    security: Literal["starttls", "tls", "none"] = "starttls"
+    username: str = ""
+    password: str = ""
+    sender: str = ""
+
+    def __post_init__(self) -> None:
+        if self.host and not re.fullmatch(r"[^@\s]+@[^@\s]+", self.sender):
+            raise BadSetting("With smtp.host, smtp.sender must be a mail address.")
+
+
 class Quota(Section, frozen=True):
     queues: Allowance = 100_000
     messages: Allowance = UNLIMITED
@@ -149,6 +169,8 @@ class Config(Section, frozen=True):
     limits: Limits = Limits()
     grading: Grading = Grading()
     delivery: Deliveries = Deliveries()
+    zaqar: Zaqar = Zaqar()
+    smtp: Smtp = Smtp()
     quotas: Quota = Quota()
     keystone: Keystone = Keystone()
     proxy: Proxy = Proxy()

@@ -1,6 +1,8 @@
 """Claims: taking messages for a time, keeping them longer, and giving them back."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -8,17 +10,22 @@ from checkerq.core import ids
 from checkerq.core.messages import Messages, discard
 from checkerq.core.queues import Queues
 from checkerq.core.waiting import Wait, Waiting
-from checkerq.errors import NotFound
+from checkerq.errors import NotFound, Unavailable
 from checkerq.model import Claim, ClaimRequest, Message, QueueKey
 from checkerq.storage import Store, lifecycle
 
 _POP_SECONDS = 30
 """How long messages stay hidden if a server dies halfway through a pop."""
+_SIFT_SECONDS = 1.0
+
+Sift = Callable[[list[Message], Mapping[str, Any]], Awaitable[list[Message]]]
+"""Given what a claim took and the queue's settings, disposes of some and returns the rest."""
 
 
 class Claims:
     def __init__(self, store: Store, queues: Queues, messages: Messages, waiting: Waiting) -> None:
         self._store, self._queues, self._messages, self._waiting = store, queues, messages, waiting
+        self.sift: Sift = _keep_all
 
     async def create(self, key: QueueKey, request: ClaimRequest, wait: Wait) -> list[Message]:
         """Claim what is ready. If nothing is, wait for something."""
@@ -65,7 +72,25 @@ class Claims:
         return popped
 
     async def _take(self, key: QueueKey, request: ClaimRequest) -> list[Message]:
-        return [] if await self._queues.paused(key) else await self._store.claim(key, request)
+        settings = await self._queues.settings(key)
+        if not settings:
+            return await self._store.claim(key, request)
+        kept: list[Message] = []
+        give_up_at = time.monotonic() + _SIFT_SECONDS
+        while not settings.get("_paused"):
+            try:
+                taken = await self._store.claim(
+                    key, replace(request, limit=request.limit - len(kept))
+                )
+                passed = await self.sift(taken, settings)
+            except Unavailable:
+                if not kept:
+                    raise
+                break
+            kept += passed
+            if len(passed) == len(taken) or (kept and time.monotonic() > give_up_at):
+                break
+        return kept
 
     async def _change_held(
         self,
@@ -79,6 +104,10 @@ class Claims:
             return change(message, now, claim) if claim and claim.id == claim_id else message
 
         return await self._messages.change_all(key, [m.id for m in messages], if_still_held)
+
+
+async def _keep_all(claimed: list[Message], settings: Mapping[str, Any]) -> list[Message]:
+    return claimed
 
 
 def _release(message: Message, now: float, claim: Claim) -> Message:

@@ -1,7 +1,9 @@
 """Posting, reading and changing messages. Every write here wakes whoever waits for it."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Sequence
+
+from msgspec.structs import replace
 
 from checkerq.core import ids
 from checkerq.core.names import Reach, everywhere
@@ -11,6 +13,8 @@ from checkerq.errors import Forbidden, Invalid
 from checkerq.model import Listing, Message, QueueKey, Reason, Status, Usage
 from checkerq.storage import Store, lifecycle
 from checkerq.storage.base import Change
+
+_SCAN_PAGE = 100
 
 
 class Messages:
@@ -22,7 +26,10 @@ class Messages:
         self, key: QueueKey, messages: Sequence[Message], reaches: Reach = everywhere
     ) -> list[Message]:
         """`reaches` says in which queues the poster may supersede messages."""
-        more = Usage(len(messages), sum(len(message.body) for message in messages))
+        more = Usage(
+            sum(not message.outcome for message in messages),
+            sum(len(message.body) for message in messages),
+        )
         stored = await self._quotas.storing(
             key.project, more, lambda: self._store.post(key, messages)
         )
@@ -51,6 +58,22 @@ class Messages:
 
     async def page(self, key: QueueKey, listing: Listing) -> list[Message]:
         return await self._store.list_messages(key, listing)
+
+    async def scan(
+        self, key: QueueKey, statuses: tuple[Status, ...], owner: str | None = None
+    ) -> AsyncIterator[list[Message]]:
+        """Page after page, up to the newest one now, so that it ends though more keep coming."""
+        listing = Listing(statuses=statuses, limit=_SCAN_PAGE, owner=owner)
+        newest = await self.page(key, replace(listing, limit=1, backwards=True))
+        end = newest[0].sequence if newest else 0
+        while listing.after < end and (page := await self.page(key, listing)):
+            listing = replace(listing, after=page[-1].sequence)
+            yield [message for message in page if message.sequence <= end]
+
+    async def purge(self, key: QueueKey) -> None:
+        """Delete every message that is not claimed."""
+        async for page in self.scan(key, (Status.READY, Status.DELAYED)):
+            await self.delete_all(key, [message.id for message in page], claim_ids=())
 
     async def longest_waiting(self, key: QueueKey) -> Message | None:
         first = Listing(statuses=(Status.READY, Status.DELAYED), limit=1)
@@ -94,9 +117,17 @@ class Messages:
 
         await self.change(key, message_id, delete)
 
-    async def delete_all(self, key: QueueKey, message_ids: Iterable[str]) -> None:
-        """Delete messages, claimed or not."""
-        await self.change_all(key, message_ids, discard)
+    async def delete_all(
+        self, key: QueueKey, message_ids: Iterable[str], claim_ids: Collection[str] | None = None
+    ) -> None:
+        """Delete messages. Given `claim_ids`, those under any other claim are spared."""
+
+        def delete(message: Message, now: float) -> Message | None:
+            claim = message.live_claim
+            spared = claim and claim_ids is not None and claim.id not in claim_ids
+            return message if spared else discard(message, now)
+
+        await self.change_all(key, message_ids, delete)
 
     async def _supersede(self, message: Message, supersede_key: str, reaches: Reach) -> None:
         # Rivals may be on other pools, so this follows the post. Concurrent posters all

@@ -2,7 +2,9 @@
 
 from checkerq.config import Config
 from checkerq.core import Core
+from checkerq.delivery.copies import Copies
 from checkerq.delivery.courier import Courier
+from checkerq.delivery.forwarding import Forwarding
 from checkerq.delivery.guard import Guard
 from checkerq.delivery.http import Http
 from checkerq.delivery.subscriptions import Subscriptions
@@ -18,6 +20,8 @@ class Outbox:
         self.webhooks = Webhooks(core, self.http)
         self.courier = Courier(core, config.delivery)
         self.subscriptions = Subscriptions(core)
+        self.copies = Copies(core, self.courier, self.subscriptions, self.webhooks, config)
+        self.forwarding = Forwarding(core, self.courier, self.copies, config)
 
     async def close(self) -> None:
         await self.courier.close()

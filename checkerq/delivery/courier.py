@@ -8,7 +8,7 @@ import asyncio
 import logging
 import random
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -78,6 +78,11 @@ class Courier:
         """Wait for the tries under way."""
         while self._sending:
             await asyncio.wait(self._sending.values())
+
+    async def first_tries(self, message_ids: Iterable[str]) -> None:
+        """Wait briefly for these messages' first deliveries, so that they show on return."""
+        if tasks := [task for i in message_ids if (task := self._sending.get((i, 0)))]:
+            await asyncio.wait(tasks, timeout=POLL_INTERVAL)
 
     async def close(self) -> None:
         self._closed = True

@@ -85,13 +85,13 @@ class Subscriptions:
 
     async def get(self, key: QueueKey, subscription_id: str, *styles: Style) -> Subscription:
         found = await _KIND.get(self._catalogue, _prefix(key) + subscription_id)
-        if found is None or found.style not in styles or not self._alive(found):
+        if found is None or found.style not in styles or not self.alive(found):
             raise NotFound("The queue has no such subscription.")
         return found
 
     async def of_queue(self, key: QueueKey, *styles: Style) -> list[Subscription]:
         page = await self._catalogue.page(_KIND.name, _prefix(key), "", 2 * MAX_PER_QUEUE)
-        found = filter(self._alive, map(_KIND.read, page))
+        found = filter(self.alive, map(_KIND.read, page))
         return [subscription for subscription in found if subscription.style in (styles or Style)]
 
     async def of_style(self, style: Style) -> dict[QueueKey, list[Subscription]]:
@@ -118,10 +118,10 @@ class Subscriptions:
     async def sweep(self) -> bool:
         due = await self._catalogue.due(_KIND.name, 100)
         for entry in due:
-            await self.edit(_KIND.read(entry), lambda old: old if self._alive(old) else None)
+            await self.edit(_KIND.read(entry), lambda old: old if self.alive(old) else None)
         return bool(due)
 
-    def _alive(self, subscription: Subscription) -> bool:
+    def alive(self, subscription: Subscription) -> bool:
         return subscription.expires_at is None or subscription.expires_at > self._core.clock()
 
     async def _count(self, project: str) -> int:

@@ -51,11 +51,9 @@ class Holding(Struct, frozen=True):
     """Whether `token` is only the end of one."""
 
     def has_token_of(self, claim: Claim) -> bool:
-        return (
-            claim.id.endswith(self.token)
-            if self.abridged and self.token
-            else claim.id == self.token
-        )
+        if self.abridged and self.token:
+            return claim.id.endswith(self.token) and claim.holder == self.account
+        return claim.id == self.token
 
 
 class Leases:

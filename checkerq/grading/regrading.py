@@ -11,10 +11,9 @@ from checkerq.core import Core, ids
 from checkerq.grading import view
 from checkerq.grading.files import Files, Upload
 from checkerq.grading.submissions import EVENT, Submissions
-from checkerq.model import Delivery, Listing, Message, QueueKey, Reason, Status
+from checkerq.model import Delivery, Message, QueueKey, Reason, Status
 
 FINAL = (Status.SUCCEEDED, Status.FAILED, Status.ABANDONED)
-_PAGE = 50
 
 
 class Selection(Struct, frozen=True, kw_only=True):
@@ -61,13 +60,8 @@ class Regrading:
             if named := list(filter(selection.takes, await messages.get(key, selection.ids))):
                 yield named
             return
-        listing = Listing(statuses=selection.statuses, limit=_PAGE, owner=selection.owner)
-        # Without an end, it would reach its own regrades as checkers finish them.
-        newest = await messages.page(key, replace(listing, limit=1, backwards=True))
-        end = newest[0].sequence if newest else 0
-        while listing.after < end and (page := await messages.page(key, listing)):
-            listing = replace(listing, after=page[-1].sequence)
-            if chosen := [m for m in page if m.sequence <= end and selection.takes(m)]:
+        async for page in messages.scan(key, selection.statuses, selection.owner):
+            if chosen := list(filter(selection.takes, page)):
                 yield chosen
 
     async def _draft(self, old: Message, base_url: str, call_back: bool) -> Message:

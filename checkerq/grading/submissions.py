@@ -19,7 +19,7 @@ from checkerq.grading.files import Files, Upload
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
 from checkerq.grading.roster import Roster
-from checkerq.model import Delivery, Message, QueueKey, Reason, Usage
+from checkerq.model import Delivery, Message, QueueKey, Reason, Status, Usage
 from checkerq.storage.base import Change
 
 EVENT = "event"
@@ -139,7 +139,8 @@ class Submissions:
         raise _no_submission()
 
     async def get(self, key: QueueKey, submission_id: str, wait: Wait) -> Message:
-        if message := await self._core.messages.get_settled(key, submission_id, wait):
+        message = await self._core.messages.get_settled(key, submission_id, wait)
+        if message and message.status is not Status.SPENT:
             return message
         raise _no_submission()
 
@@ -159,6 +160,8 @@ class Submissions:
         retention = (await self._policies.of(key)).retention
 
         def retained(message: Message, now: float) -> Message | None:
+            if message.status is Status.SPENT:
+                raise _no_submission()
             # A plain message that is treated as a submission keeps its result like one.
             if message.retention is None:
                 message = replace(message, retention=retention)

@@ -65,7 +65,8 @@ class Store(ABC):
         """Store all of `messages` or none, creating the queue if need be.
 
         Messages become visible in sequence order. One whose idempotency key is already in
-        the queue is not stored, and the earlier message is returned in its place.
+        the queue is not stored, and the earlier message is returned in its place. A batch that
+        starts with a settled message is all a repeat if that one is, and only it is returned.
         """
 
     @abstractmethod

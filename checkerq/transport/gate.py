@@ -35,7 +35,9 @@ class Gate:
             req.principal = _NOBODY
             return
 
-        if not self.config.auth:
+        if protocol.presigned is not None and b"url-signature" in req.raw:
+            principal = await protocol.presigned(req)
+        elif not self.config.auth:
             named = req.raw.get(b"x-project-id") if route.tenant else None
             principal = _anyone(named, protocol.default_project if route.tenant else "-")
         elif "proxy" in self.config.auth:

@@ -23,6 +23,8 @@ class Route:
     """Its relation in the home document. Routes with one template may share one."""
     query: Query | None = None
     body: Schema | None = None
+    media: str = "application/json"
+    """The body's."""
     also: Mapping[str, Query] = field(default_factory=dict)
     """Further relations, for what it does when given other parameters."""
     admin: bool = False
@@ -52,5 +54,7 @@ class Protocol:
     """Rewrites a path under the prefix before it is routed."""
     session: Callable[[Request], Awaitable[Principal]] | None = None
     """Identifies a caller that sent no token, in place of Basic credentials."""
+    presigned: Callable[[Request], Awaitable[Principal]] | None = None
+    """Identifies a caller that sent a URL-Signature header."""
     refuse: Callable[[Request, Response, Error], Awaitable[None]] | None = None
     """Renders a refusal, if the usual JSON error will not do."""

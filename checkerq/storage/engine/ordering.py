@@ -38,7 +38,6 @@ def next_sequence(queue: QueueState, client_id: str) -> int:
     if client_id != queue.last_client:
         queue.last_client, queue.last_sequence = client_id, block_end(queue.last_sequence)
     queue.last_sequence += 1
-    queue.posted += 1
     return queue.last_sequence
 
 

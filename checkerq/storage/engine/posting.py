@@ -33,6 +33,10 @@ def run(tables: Tables, queues: Queues, jobs: list[Post], now: float) -> None:
         except Invalid as error:
             job.fail(error)
             continue
+        first = job.messages[0] if job.messages else None
+        if first and first.outcome and (receipt := earlier.get((queue.uid, first.idempotency_key))):
+            job.succeed([receipt])
+            continue
         stored = []
         for draft in job.messages:
             message = earlier.get((queue.uid, draft.idempotency_key))
@@ -45,6 +49,7 @@ def run(tables: Tables, queues: Queues, jobs: list[Post], now: float) -> None:
                     rank=ranker.rank(queue, draft),
                 )
                 fresh.append(message)
+                queue.posted += message.outcome is None
                 if message.idempotency_key is not None:
                     earlier[queue.uid, message.idempotency_key] = message
             stored.append(message)

@@ -269,16 +269,14 @@ class MongoTables(Tables):
         return self._messages("by_supersede_key", {"project": project, "open_supersede_key": key})
 
     def destinations(self, after: str, before: str, until: float) -> list[str]:
-        found: list[str] = []
-        order = {"deliver_to": 1, "deliver_at": 1}
-        while True:
-            scan = _Scan({"deliver_to": {"$gt": after, "$lt": before}}, order, 1)
-            earliest = next(self._scan("by_delivery", [scan], order), None)
-            if earliest is None:
-                return found
-            after = earliest["deliver_to"]
-            if earliest["deliver_at"] <= until:
-                found.append(after)
+        pipeline: list[Document] = [
+            {"$match": {"deliver_to": {"$gt": after, "$lt": before}}},
+            {"$sort": {"deliver_to": 1, "deliver_at": 1}},
+            {"$group": {"_id": "$deliver_to", "at": {"$first": "$deliver_at"}}},
+            {"$match": {"at": {"$lte": until}}},
+        ]
+        found = self._db.latest_messages.aggregate(pipeline, hint="by_delivery")
+        return sorted(destination["_id"] for destination in found)
 
     def outgoing(self, destination: str, start: float, end: float, limit: int) -> list[Message]:
         fenced = self._db.queues.distinct("_id", {"fence": {"$ne": UNFENCED}})

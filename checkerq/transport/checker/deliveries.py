@@ -108,6 +108,5 @@ class Deliveries:
             body=msgspec.json.encode(document),
             created_at=now,
             expires_at=now + self._api.config.limits.max_message_ttl,
-            idempotency_key=f"event\n{message.id}",
         )
-        await core.messages.post(key, [event])
+        await self._api.outbox.forwarding.post_once(event, message.id)

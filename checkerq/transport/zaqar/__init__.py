@@ -1,30 +1,40 @@
-"""OpenStack Zaqar's API."""
+"""OpenStack Zaqar's API. v1.1 and v2 are the same resources, and v2 has a few more."""
 
 from checkerq import errors
 from checkerq.config import Config
 from checkerq.core import Core
+from checkerq.delivery import Outbox
 from checkerq.transport.refusals import STATUSES
-from checkerq.transport.routes import Protocol
-from checkerq.transport.zaqar.api import Api
+from checkerq.transport.routes import Protocol, Route
+from checkerq.transport.zaqar.api import V1, V2, Api
 from checkerq.transport.zaqar.claims import Claims
-from checkerq.transport.zaqar.discovery import Home, Versions
+from checkerq.transport.zaqar.clearing import Clearing
+from checkerq.transport.zaqar.discovery import Home, Versions, topic_routes
 from checkerq.transport.zaqar.flavors import Flavors
 from checkerq.transport.zaqar.health import Health
 from checkerq.transport.zaqar.messages import Messages
 from checkerq.transport.zaqar.pools import Pools
 from checkerq.transport.zaqar.queues import Queues
+from checkerq.transport.zaqar.sharing import Sharing
+from checkerq.transport.zaqar.subscriptions import Subscriptions
 
 # python-zaqarclient takes 413, 415 and 429 for success, and the message would be lost.
 _STATUSES = {**STATUSES, errors.TooLarge: 400, errors.UnsupportedMedia: 400, errors.Throttled: 503}
 
 
-def protocols(core: Core, config: Config) -> list[Protocol]:
-    api = Api("/v1.1", core, config)
-    resources = (Queues(api), Messages(api), Claims(api), Health(api), Pools(api), Flavors(api))
-    routes = [route for resource in resources for route in resource.routes()]
-    routes = [route for route in routes if config.admin_mode or not route.admin]
-    routes += Home(api, routes).routes()
+def protocols(core: Core, outbox: Outbox, config: Config) -> list[Protocol]:
+    v1, v2 = Api(V1, core, outbox, config), Api(V2, core, outbox, config)
+    sharing = Sharing(v2)
+    more = [*sharing.routes(), *Clearing(v2).routes(), *Subscriptions(v2, sharing).routes()]
     return [
         Protocol("/", Versions().routes(), _STATUSES),
-        Protocol(api.prefix, routes, _STATUSES),
+        Protocol(V1, _routes(v1, []), _STATUSES),
+        Protocol(V2, _routes(v2, more + topic_routes()), _STATUSES, presigned=sharing.principal),
     ]
+
+
+def _routes(api: Api, more: list[Route]) -> list[Route]:
+    resources = (Queues(api), Messages(api), Claims(api), Health(api), Pools(api), Flavors(api))
+    routes = [route for resource in resources for route in resource.routes()] + more
+    routes = [route for route in routes if api.config.admin_mode or not route.admin]
+    return routes + Home(api, routes).routes()

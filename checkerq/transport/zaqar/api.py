@@ -1,5 +1,7 @@
 """What the resources of one API version share: names, bodies, replies and links."""
 
+import hashlib
+import json
 import re
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
@@ -13,12 +15,14 @@ from checkerq import documents
 from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.core.names import MAX_QUEUE_NAME
+from checkerq.delivery import Outbox
 from checkerq.errors import Invalid, quoted
 from checkerq.model import Encoding, Message, QueueKey
 from checkerq.transport.query import BOOLEAN, Query, default
 from checkerq.transport.request import Request, media_type, path_segment, preferred, queue_name_in
 from checkerq.validation import Definition, Schema, integer, text
 
+V1, V2 = "/v1.1", "/v2"
 MEDIA_TYPES = {Encoding.JSON: "application/json", Encoding.MSGPACK: "application/x-msgpack"}
 
 _MSGPACK_TYPES = ("application/x-msgpack", "application/msgpack", "application/vnd.msgpack")
@@ -28,7 +32,8 @@ _SPEC_NAME = re.compile(r"[A-Za-z0-9_-]+")
 
 
 class Api:
-    def __init__(self, prefix: str, core: Core, config: Config) -> None:
+    def __init__(self, prefix: str, core: Core, outbox: Outbox, config: Config) -> None:
+        self.outbox, self.v2 = outbox, prefix == V2
         self.prefix, self.core, self.config, self.limits = prefix, core, config, config.limits
 
     def key(self, req: Request, queue_name: str) -> QueueKey:
@@ -39,7 +44,7 @@ class Api:
         """A queue that another protocol made can be used here, whatever its name."""
         key, longest = self.key(req, queue_name), self.limits.max_queue_name_length
         try:
-            spec_name(key.name, "queue_name", longest)
+            spec_name(key.name, "queue_name", longest, dots=self.v2)
         except Invalid:
             if await self.core.queues.get(key) is None:
                 raise
@@ -83,6 +88,10 @@ class Api:
                 "age": age(message.created_at, now),
                 "body": embed(req, message.body, message.encoding),
             }
+            if self.v2:
+                document["claim_count"] = message.handouts
+            if self.v2 and self.config.zaqar.checksums:
+                document["checksum"] = _checksum(message)
             if claim := message.live_claim:
                 document["href"] = f"{document['href']}?claim_id={claim.id}"
                 document["claim_id"] = claim.id
@@ -111,10 +120,11 @@ def next_links(path: str, query: Mapping[str, Any], marker: str | None) -> list[
     return [{"rel": "next", "href": f"{path}?{urlencode(words, quote_via=quote)}"}]
 
 
-def spec_name(name: str, what: str, longest: int = 64) -> str:
-    if len(name) > longest or not _SPEC_NAME.fullmatch(name):
+def spec_name(name: str, what: str, longest: int = 64, *, dots: bool = False) -> str:
+    if len(name) > longest or not _SPEC_NAME.fullmatch(name.replace(".", "-") if dots else name):
+        marks = "dots, underscores" if dots else "underscores"
         raise Invalid(
-            f"{what} must be 1 to {longest} ASCII letters, digits, underscores and hyphens, "
+            f"{what} must be 1 to {longest} ASCII letters, digits, {marks} and hyphens, "
             f"not {quoted(name)}."
         )
     return name
@@ -156,3 +166,9 @@ def _wanted(accept: bytes | None) -> Encoding:
     """JSON unless MessagePack is preferred. Never 406, which clients take for success."""
     best = preferred(accept, (MEDIA_TYPES[Encoding.JSON], *_MSGPACK_TYPES))
     return Encoding.MSGPACK if best in _MSGPACK_TYPES else Encoding.JSON
+
+
+def _checksum(message: Message) -> str:
+    """Over the body as Python's json module writes it, which is how clients check it."""
+    body = json.loads(documents.convert(message.body, message.encoding, Encoding.JSON))
+    return f"MD5:{hashlib.md5(json.dumps(body).encode(), usedforsecurity=False).hexdigest()}"

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 from falcon.asgi import Response
 
+from checkerq.errors import Invalid
 from checkerq.transport.home import send_home
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route
-from checkerq.transport.zaqar.api import MEDIA_TYPES, Api, reply
+from checkerq.transport.zaqar.api import MEDIA_TYPES, V1, V2, Api, reply
 
 
 class Versions:
@@ -15,14 +16,17 @@ class Versions:
         return [Route("GET", "/", self.get, "versions.list", tenant=False)]
 
     async def get(self, req: Request, resp: Response) -> None:
-        version = {
-            "id": "1.1",
-            "status": "CURRENT",
-            "media-types": [{"base": media} for media in MEDIA_TYPES.values()],
-            "links": [{"rel": "self", "href": f"{req.path_prefix}/v1.1/"}],
-        }
+        versions = [
+            {
+                "id": prefix.removeprefix("/v"),
+                "status": status,
+                "media-types": [{"base": media} for media in MEDIA_TYPES.values()],
+                "links": [{"rel": "self", "href": f"{req.path_prefix}{prefix}/"}],
+            }
+            for prefix, status in ((V1, "SUPPORTED"), (V2, "CURRENT"))
+        ]
         others = [{"rel": "checker", "href": f"{req.path_prefix}/checker/v1"}]
-        reply(req, resp, {"versions": [version], "links": others}, 300)
+        reply(req, resp, {"versions": versions, "links": others}, 300)
 
 
 class Home:
@@ -34,3 +38,14 @@ class Home:
 
     async def get(self, req: Request, resp: Response) -> None:
         send_home(req, resp, self._routes, list(MEDIA_TYPES.values()))
+
+
+def topic_routes() -> list[Route]:
+    async def refuse(req: Request, resp: Response, **_: str) -> None:
+        raise Invalid("Topics are not supported. Subscribe to a queue instead.", code="unsupported")
+
+    return [
+        Route(method, f"{V2}/topics{rest}", refuse, "unsupported", tenant=False)
+        for rest in ("", "/{rest:path}")
+        for method in ("GET", "POST", "PUT", "PATCH", "DELETE")
+    ]

@@ -8,7 +8,7 @@ from falcon.asgi import Response
 from msgspec.structs import replace
 
 from checkerq.errors import Invalid
-from checkerq.storage.pooling.topology import Flavor
+from checkerq.storage.pooling.topology import Flavor, Topology
 from checkerq.transport.query import BOOLEAN, Query, default
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route, for_operators
@@ -43,16 +43,15 @@ class Flavors:
         )
 
     async def page(self, req: Request, resp: Response) -> None:
-        query, known = self._paging.read(req), (await self._registry.topology()).flavors
-        names = page_of(known, query)
-        flavors = [self._render(req, name, known[name], query["detailed"]) for name in names]
+        query, topology = self._paging.read(req), await self._registry.topology()
+        names = page_of(topology.flavors, query)
+        flavors = [self._render(req, topology, name, query["detailed"]) for name in names]
         links = next_links(self._path, query, names[-1] if names else None)
         reply(req, resp, {"flavors": flavors, "links": links})
 
     async def get(self, req: Request, resp: Response, flavor: str) -> None:
-        detailed = _DETAIL.read(req)["detailed"]
-        found = (await self._registry.topology()).flavor(flavor)
-        reply(req, resp, self._render(req, flavor, found, detailed))
+        detailed = _DETAIL.read(req)["detailed"] or self._api.v2
+        reply(req, resp, self._render(req, await self._registry.topology(), flavor, detailed))
 
     async def put(self, req: Request, resp: Response, flavor: str) -> None:
         changes = _changes(await self._api.json_body(req, _FLAVOR))
@@ -66,17 +65,41 @@ class Flavors:
         changes = _changes(await self._api.json_body(req, _FLAVOR))
         if not changes:
             raise Invalid("Give at least one of pool, pool_list and capabilities.")
-        await self._registry.edit_flavor(flavor, lambda t: replace(t.flavor(flavor), **changes))
-        resp.status = 204
+        new = await self._registry.edit_flavor(
+            flavor, lambda t: replace(t.flavor(flavor), **changes)
+        )
+        if self._api.v2:
+            reply(req, resp, self._render(req, new, flavor, True))
+        else:
+            resp.status = 204
 
     async def delete(self, req: Request, resp: Response, flavor: str) -> None:
         await self._registry.edit_flavor(flavor, lambda _: None)
         resp.status = 204
 
-    def _render(self, req: Request, name: str, flavor: Flavor, detailed: bool) -> dict[str, Any]:
+    def _render(
+        self, req: Request, topology: Topology, name: str, detailed: bool
+    ) -> dict[str, Any]:
+        flavor = topology.flavor(name)
         document: dict[str, Any] = {"name": name, "href": f"{self._path}/{name}"}
         document |= {"pool": flavor.pools[0], "pool_list": flavor.pools}
-        return document | ({"capabilities": embed(req, flavor.capabilities)} if detailed else {})
+        if detailed:
+            stated = embed(req, flavor.capabilities)
+            document["capabilities"] = _capabilities(topology, flavor) if self._api.v2 else stated
+        return document
+
+
+def _capabilities(topology: Topology, flavor: Flavor) -> list[str]:
+    """In v2 they come from the pools, under Zaqar's names."""
+    lacking = {
+        what
+        for name in flavor.pools
+        if name in topology.specs
+        for what in topology.specs[name].shortfalls
+    }
+    depends = {"FIFO": "atomic_batches", "DURABILITY": "durable"}
+    offered = ("FIFO", "CLAIMS", "DURABILITY", "AOD", "HIGH_THROUGHPUT")
+    return [name for name in offered if depends.get(name) not in lacking]
 
 
 def _changes(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -32,7 +32,7 @@ class Health:
         ]
 
     async def ping(self, req: Request, resp: Response) -> None:
-        if req.get_header("X-Forwarded-For") is None:
+        if not self._api.v2 and req.get_header("X-Forwarded-For") is None:
             raise NotFound("Ping answers only a load balancer, which sends X-Forwarded-For.")
         await self._health.ping()
         resp.status = 204

@@ -1,5 +1,7 @@
 """Posting, listing, fetching, deleting and popping messages."""
 
+import math
+
 import msgspec
 from falcon.asgi import Response
 from msgspec.structs import replace
@@ -22,6 +24,7 @@ from checkerq.transport.zaqar.api import (
 from checkerq.validation import Schema, fields, integer, list_of, or_null
 
 _TEXT = {"type": "string"}
+_OPTIONAL = (("include_claimed", Status.CLAIMED), ("include_delayed", Status.DELAYED))
 
 
 class _Entry(msgspec.Struct):
@@ -45,7 +48,8 @@ class Messages:
         self._api, self._messages = api, api.core.messages
         limits = api.limits
         ttl = or_null(integer(limits.min_message_ttl, limits.max_message_ttl))
-        entry = fields({"body": {}, "ttl": ttl}, required=["body"])
+        delay = {"delay": or_null(integer(0, limits.max_message_delay))} if api.v2 else {}
+        entry = fields({"body": {}, "ttl": ttl, **delay}, required=["body"])
         batch = list_of(entry, limits.max_messages_per_post)
         self._batch = Schema(fields({"messages": batch}, required=["messages"]))
         self._paging = Query(
@@ -53,11 +57,13 @@ class Messages:
             limit=api.page_size(limits.max_messages_per_page),
             echo=default(BOOLEAN, False),
             include_claimed=default(BOOLEAN, False),
+            **({"include_delayed": default(BOOLEAN, False)} if api.v2 else {}),
         )
         self._by_ids = Query(ids=list_of(_TEXT, limits.max_messages_per_post))
         self._bulk = Query(
             ids=list_of(_TEXT, limits.max_messages_per_page),
             pop=integer(1, limits.max_messages_per_claim),
+            **({"claim_ids": list_of(_TEXT, limits.max_messages_per_page)} if api.v2 else {}),
         )
         self._holder = Query(claim_id=_TEXT)
 
@@ -78,7 +84,11 @@ class Messages:
     async def post(self, req: Request, resp: Response, queue_name: str) -> None:
         api = self._api
         key = await api.creatable_key(req, queue_name)
-        data, batch = await api.body(req, self._batch, api.limits.max_post_bytes)
+        settings = await api.core.queues.settings(key)
+        most = min(settings.get("_max_messages_post_size") or math.inf, api.limits.max_post_bytes)
+        data, batch = await api.body(req, self._batch, int(most))
+        ttl = settings.get("_default_message_ttl") or api.limits.default_message_ttl
+        delay = settings.get("_default_message_delay") or 0
         encoding, client, now = body_encoding(req), client_id(req), api.core.clock()
         try:
             entries = _SPLIT[encoding](data).messages
@@ -91,12 +101,14 @@ class Messages:
                 body=bytes(entry.body),
                 encoding=encoding,
                 created_at=now,
-                expires_at=now + (given.get("ttl") or api.limits.default_message_ttl),
+                expires_at=now + (given.get("ttl") or ttl),
+                visible_at=now
+                + (given["delay"] if api.v2 and given.get("delay") is not None else delay),
                 client_id=client,
             )
             for entry, given in zip(entries, batch["messages"], strict=True)
         ]
-        posted = [message.id for message in await self._messages.post(key, drafts)]
+        posted = [message.id for message in await api.outbox.copies.post(key, drafts)]
         path = f"{api.queue_href(key)}/messages"
         hrefs = [f"{path}/{message_id}" for message_id in posted]
         links = [{"rel": "rel/message", "href": href} for href in hrefs]
@@ -110,9 +122,7 @@ class Messages:
             return
         query = self._paging.read(req)
         listing = Listing(
-            statuses=(Status.READY, Status.CLAIMED)
-            if query["include_claimed"]
-            else (Status.READY,),
+            statuses=(Status.READY, *(status for flag, status in _OPTIONAL if query.get(flag))),
             limit=query["limit"],
             after=markers.sequence_in(query.get("marker")),
             not_from=None if query["echo"] else client_id(req),
@@ -134,10 +144,10 @@ class Messages:
 
     async def delete_many(self, req: Request, resp: Response, queue_name: str) -> None:
         key, query = self._api.key(req, queue_name), self._bulk.read(req)
-        if len(query) != 1:
+        if ("ids" in query) == ("pop" in query):
             raise Invalid("Give either ids or pop, and not both.")
         if "ids" in query:
-            await self._messages.delete_all(key, query["ids"])
+            await self._messages.delete_all(key, query["ids"], query.get("claim_ids"))
             resp.status = 204
         else:
             popped = await self._api.core.claims.pop(key, query["pop"])

@@ -78,7 +78,10 @@ class Pools:
         weight = int(given["weight"]) if "weight" in given else None
         await self._registry.update_pool(pool, given.get("uri"), weight, given.get("options"))
         await self._join(pool, given.get("flavor"))
-        resp.status = 204
+        if self._api.v2:
+            reply(req, resp, self._render(req, await self._registry.topology(), pool, True))
+        else:
+            resp.status = 204
 
     async def delete(self, req: Request, resp: Response, pool: str) -> None:
         if pool == DEFAULT_POOL:

@@ -3,14 +3,19 @@
 import time
 from typing import Any
 
+import falcon
+import msgspec
 from falcon.asgi import Response
 
 from checkerq import documents
-from checkerq.grading.policy import policy_fields
-from checkerq.model import Encoding, Message
+from checkerq.core.names import MAX_QUEUE_NAME
+from checkerq.errors import NotFound
+from checkerq.model import Encoding, Message, Queue, QueueKey
 from checkerq.storage.pooling.placement import NO_METADATA
-from checkerq.transport.request import Request
+from checkerq.transport.query import BOOLEAN, Query, default
+from checkerq.transport.request import Request, media_type
 from checkerq.transport.routes import Route
+from checkerq.transport.zaqar import metadata
 from checkerq.transport.zaqar.api import (
     Api,
     age,
@@ -21,58 +26,107 @@ from checkerq.transport.zaqar.api import (
     reply,
 )
 from checkerq.transport.zaqar.health import render_volume
-from checkerq.validation import Schema, fields, or_null, text
+from checkerq.validation import text
+
+_V2_LISTING = {"name": text(MAX_QUEUE_NAME), "with_count": default(BOOLEAN, False)}
 
 
 class Queues:
     def __init__(self, api: Api) -> None:
         self._api, self._queues = api, api.core.queues
-        self._paging = api.name_paging()
-        reserved = {f"_{name}": rule for name, rule in policy_fields(api.config.grading).items()}
-        self._metadata = Schema(fields({**reserved, "_flavor": or_null(text(64))}))
+        self._paging = Query(**api.name_paging().parameters, **(_V2_LISTING if api.v2 else {}))
+        self._metadata = metadata.Metadata(api.config)
 
     def routes(self) -> list[Route]:
         queues = f"{self._api.prefix}/queues"
         queue = f"{queues}/{{queue_name}}"
-        return [
+        routes = [
             Route("GET", queues, self.page, "queues.list", "queues", query=self._paging),
             Route("GET", queue, self.get, "queue.get", "queue"),
-            Route("PUT", queue, self.put, "queue.put", "queue", body=self._metadata),
+            Route("PUT", queue, self.put, "queue.put", "queue", body=self._metadata.schema),
             Route("DELETE", queue, self.delete, "queue.delete", "queue"),
             Route("GET", f"{queue}/stats", self.stats, "queue.stats", "queue-stats"),
         ]
+        if self._api.v2:
+            media = metadata.PATCH_MEDIA_TYPE
+            routes += [
+                Route("HEAD", queue, self.exists, "queue.get", "queue"),
+                Route(
+                    "PATCH",
+                    queue,
+                    self.patch,
+                    "queue.put",
+                    "queue",
+                    body=metadata.PATCH,
+                    media=media,
+                ),
+            ]
+        return routes
 
     async def page(self, req: Request, resp: Response) -> None:
         client_id(req)
-        query = self._paging.read(req)
-        page = await self._queues.page(
-            req.principal.project,
-            query.get("marker", ""),
-            query["limit"],
-            lambda queue: req.principal.reaches(queue.key.name),
-        )
-        rendered = []
-        for queue in page:
-            entry: dict[str, Any] = {
-                "name": queue.key.name,
-                "href": self._api.queue_href(queue.key),
-            }
-            if query["detailed"]:
-                entry["metadata"] = embed(req, queue.metadata)
-            rendered.append(entry)
-        links = next_links(f"{self._api.prefix}/queues", query, page[-1].key.name if page else None)
-        reply(req, resp, {"queues": rendered, "links": links})
+        query, who = self._paging.read(req), req.principal
+        others = req.params.keys() - self._paging.parameters.keys() if self._api.v2 else ()
+        filters = {name: str(req.get_param(name)) for name in sorted(others)}
+
+        def wanted(queue: Queue) -> bool:
+            named = who.reaches(queue.key.name) and query.get("name", "") in queue.key.name
+            return named and metadata.fits(queue.metadata, filters)
+
+        page = await self._queues.page(who.project, query.get("marker", ""), query["limit"], wanted)
+        marker = page[-1].key.name if page else None
+        document: dict[str, Any] = {
+            "queues": [self._render(req, queue, query["detailed"]) for queue in page],
+            "links": next_links(f"{self._api.prefix}/queues", {**filters, **query}, marker),
+        }
+        if query.get("with_count"):
+            every = await self._queues.matching(QueueKey(who.project, "*"))
+            document["count"] = sum(who.reaches(key.name) for key in every)
+        reply(req, resp, document)
 
     async def get(self, req: Request, resp: Response, queue_name: str) -> None:
         queue = await self._queues.get(self._api.key(req, queue_name))
-        reply(req, resp, embed(req, queue.metadata if queue else NO_METADATA))
+        stored = queue.metadata if queue else NO_METADATA
+        reply(
+            req, resp, embed(req, self._metadata.with_defaults(stored) if self._api.v2 else stored)
+        )
+
+    async def exists(self, req: Request, resp: Response, queue_name: str) -> None:
+        if await self._queues.get(self._api.key(req, queue_name)) is None:
+            raise _no_queue()
+        resp.status = 204
 
     async def put(self, req: Request, resp: Response, queue_name: str) -> None:
         key = await self._api.creatable_key(req, queue_name)
-        data, _ = await self._api.body(req, self._metadata)
-        metadata = documents.convert(data, body_encoding(req), Encoding.JSON) if data else None
-        resp.status = 201 if await self._queues.put(key, metadata) else 204
+        data, given = await self._api.body(req, self._metadata.schema)
+        self._metadata.check(given, key, req.principal)
+        new = documents.convert(data, body_encoding(req), Encoding.JSON) if data else None
+
+        def edit(old: bytes | None) -> bytes:
+            return (old or new if self._api.v2 else new or old) or NO_METADATA
+
+        resp.status = 201 if await self._queues.edit(key, edit) else 204
         resp.set_header("Location", req.base_url + self._api.queue_href(key))
+
+    async def patch(self, req: Request, resp: Response, queue_name: str) -> None:
+        key, patched = self._api.key(req, queue_name), NO_METADATA
+        if media_type(req.content_type) != metadata.PATCH_MEDIA_TYPE:
+            raise falcon.HTTPUnsupportedMediaType(
+                description=f"Content-Type must be {metadata.PATCH_MEDIA_TYPE}.",
+                headers={"Accept-Patch": metadata.PATCH_MEDIA_TYPE},
+            )
+        _, changes = await self._api.body(req, metadata.PATCH)
+
+        def edit(old: bytes | None) -> bytes:
+            nonlocal patched
+            if old is None:
+                raise _no_queue()
+            patched = self._metadata.patched(old, changes)
+            self._metadata.check(msgspec.json.decode(patched), key, req.principal)
+            return patched
+
+        await self._queues.edit(key, edit)
+        reply(req, resp, embed(req, self._metadata.with_defaults(patched)))
 
     async def delete(self, req: Request, resp: Response, queue_name: str) -> None:
         await self._queues.delete(self._api.key(req, queue_name))
@@ -85,9 +139,17 @@ class Queues:
             messages |= {"oldest": self._brief(stats.oldest), "newest": self._brief(stats.newest)}
         reply(req, resp, {"messages": messages})
 
+    def _render(self, req: Request, queue: Queue, detailed: bool) -> dict[str, Any]:
+        entry: dict[str, Any] = {"name": queue.key.name, "href": self._api.queue_href(queue.key)}
+        return entry | ({"metadata": embed(req, queue.metadata)} if detailed else {})
+
     def _brief(self, message: Message) -> dict[str, Any]:
         return {
             "href": f"{self._api.queue_href(message.queue)}/messages/{message.id}",
             "age": age(message.created_at, self._api.core.clock()),
             "created": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(message.created_at)),
         }
+
+
+def _no_queue() -> NotFound:
+    return NotFound("There is no such queue.")

@@ -1,0 +1,97 @@
+"""Pre-signed URLs: headers that let their bearer use some of one queue's routes for a time."""
+
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from typing import Any
+from urllib.parse import unquote
+
+from falcon.asgi import Response
+
+from checkerq.auth.principal import Principal, Role
+from checkerq.config.settings import DAY
+from checkerq.errors import Invalid, NotFound, quoted
+from checkerq.transport.request import Request
+from checkerq.transport.routes import Route
+from checkerq.transport.zaqar.api import Api, reply
+from checkerq.validation import Schema, fields, list_of, or_null, text
+
+_METHODS = ["GET", "POST", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS"]
+_PATHS = ["messages", "subscriptions", "claims"]
+_SHARE = Schema(
+    fields(
+        {
+            "paths": or_null(list_of({"enum": _PATHS}, len(_PATHS))),
+            "methods": or_null(list_of({"enum": _METHODS}, len(_METHODS))),
+            "expires": or_null(text(40)),
+        },
+        closed=True,
+    )
+)
+_MEMBER = frozenset({Role.MEMBER})
+
+
+class Sharing:
+    def __init__(self, api: Api) -> None:
+        self._api, self._core = api, api.core
+
+    def routes(self) -> list[Route]:
+        share = f"{self._api.prefix}/queues/{{queue_name}}/share"
+        return [Route("POST", share, self.share, "queue.share", "share", body=_SHARE)]
+
+    async def share(self, req: Request, resp: Response, queue_name: str) -> None:
+        key, (_, given) = self._api.key(req, queue_name), await self._api.body(req, _SHARE)
+        now = self._core.clock()
+        expires = _parse_time(given["expires"]) if given.get("expires") else now + DAY
+        if expires is None or expires <= now:
+            raise Invalid(
+                f"expires must be an ISO 8601 time to come, not {quoted(given['expires'])}."
+            )
+        paths = [
+            f"{self._api.queue_href(key)}/{path}" for path in given.get("paths") or ["messages"]
+        ]
+        resp.set_header("Cache-Control", "no-store")
+        reply(
+            req, resp, await self.sign(key.project, paths, given.get("methods") or ["GET"], expires)
+        )
+
+    async def sign(
+        self, project: str, paths: Iterable[str], methods: Iterable[str], expires: float
+    ) -> dict[str, Any]:
+        until = datetime.fromtimestamp(expires, UTC).strftime("%Y-%m-%dT%H:%M:%S")
+        terms = {"paths": sorted(set(paths)), "methods": sorted(set(methods)), "expires": until}
+        signature = await self._core.signer.sign(*await self._signed(project, terms))
+        return {**terms, "project": project, "signature": signature}
+
+    async def principal(self, req: Request) -> Principal:
+        def listed(header: str) -> list[str]:
+            return sorted({item.strip() for item in (req.get_header(header) or "").split(",")})
+
+        project, until = req.get_header("X-Project-Id") or "", req.get_header("URL-Expires") or ""
+        paths, methods = listed("URL-Paths"), listed("URL-Methods")
+        signed = await self._signed(project, {"paths": paths, "methods": methods, "expires": until})
+        good = await self._core.signer.verify(req.get_header("URL-Signature") or "", *signed)
+        # By segment, so that an encoded slash in a name never stands for a real one.
+        asked = _segments(req.path)
+        if len(prefix := _segments(req.path_prefix)) > 1 and asked[: len(prefix)] == prefix:
+            asked = ["", *asked[len(prefix) :]]
+        allowed = good and req.method in methods and asked in map(_segments, paths)
+        if not allowed or (_parse_time(until) or 0) <= self._core.clock():
+            raise NotFound("The signed URL is wrong, has expired, or does not cover this request.")
+        return Principal(project, _MEMBER, "signed-url")
+
+    async def _signed(self, project: str, terms: dict[str, Any]) -> tuple[Any, ...]:
+        # So that rotating the project's signing key withdraws every URL.
+        generation = (await self._core.projects.get(project)).key_generation
+        return "share", project, generation, terms["paths"], terms["methods"], terms["expires"]
+
+
+def _segments(path: str) -> list[str]:
+    return [unquote(segment) for segment in path.split("/")]
+
+
+def _parse_time(iso: str) -> float | None:
+    try:
+        moment = datetime.fromisoformat(iso)
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).astimezone(UTC).timestamp()
+    except (ValueError, OverflowError):
+        return None
