@@ -15,6 +15,7 @@ _ANY_ROLE = frozenset(Role)
 
 ACCESS: dict[str, frozenset[str]] = {
     "versions.list": PUBLIC,
+    "console.get": PUBLIC,
     "ping.get": PUBLIC,
     "home.get": _ANY_ROLE,
     "unsupported": _ANY_ROLE,

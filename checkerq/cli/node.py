@@ -13,7 +13,7 @@ from checkerq.delivery import Outbox
 from checkerq.grading import Grader
 from checkerq.grading.notices import Notices
 from checkerq.storage import open_store
-from checkerq.transport import admin, checker, xqueue, zaqar
+from checkerq.transport import admin, checker, console, xqueue, zaqar
 from checkerq.transport.app import create_app
 from checkerq.transport.checker.subscriptions import render_notice
 from checkerq.transport.gate import Gate
@@ -40,6 +40,7 @@ class Node:
             *zaqar.protocols(self.core, self.outbox, config),
             checker.protocol(self.core, self.outbox, self.grader, config),
             xqueue.protocol(work, self.outbox, self.accounts, gate),
+            console.protocol(),
         ]
         if config.admin_mode:
             self.protocols.append(admin.protocol(self.core, self.accounts, config))

@@ -1,0 +1,63 @@
+// What state a queue or a submission is in, why, and what to do about it.
+
+import { pauseOrResume } from "./actions.js";
+import { count, duration } from "./format.js";
+import { address, badge, callout, link, queueLink } from "./parts.js";
+import { may, session } from "./session.js";
+
+const SLOW_AFTER = 300;
+
+/** `why` is there only if someone should look. */
+export function diagnose(queue) {
+  if (queue.error) {
+    const remedy = session.operator && link(address("pools"), "See pools");
+    return { tone: "bad", label: "Unreachable", why: queue.error, remedy };
+  }
+  if (queue.settings.paused) {
+    const why = queue.pending ? "The queue is paused. Nothing is graded until it resumes." : null;
+    return { tone: "warn", label: "Paused", why, remedy: pauseOrResume(queue) };
+  }
+  const remedy = may("listCheckers") && link(address("checkers"), "See checkers");
+  if (queue.waiting) {
+    const why = `${queue.waiting.description} Start a checker that can take this work.`;
+    return { tone: "bad", label: "No checker", why, remedy };
+  }
+  if (queue.oldest_wait >= SLOW_AFTER) {
+    const why = `Checkers are behind, with ${queue.leased} running. More checkers would help.`;
+    return { tone: "warn", label: "Slow", why, remedy };
+  }
+  if (queue.pending || queue.leased) return { tone: "good", label: "Grading" };
+  return { tone: "plain", label: "Idle" };
+}
+
+export function queueBadge(queue) {
+  const { tone, label } = diagnose(queue);
+  return badge(tone, label);
+}
+
+export function queueCallout(queue, { onItsPage = false } = {}) {
+  const { tone, why, remedy } = diagnose(queue);
+  if (!why) return null;
+  const state = queue.error
+    ? "Storage does not answer"
+    : `${count(queue.pending, "submission")} waiting, for up to ${duration(queue.oldest_wait ?? 0)}`;
+  const title = onItsPage ? state : [queueLink(queue.name), " · ", state];
+  return callout(queue.name, tone, title, why, !(onItsPage && queue.settings?.paused) && remedy);
+}
+
+const STATES = {
+  PENDING: ["plain", "Waiting"],
+  LEASED: ["busy", "Running"],
+  SUCCESS: ["good", "Graded"],
+  ERROR: ["bad", "Error"],
+};
+const ENDS = {
+  attempts: ["bad", "Out of attempts"],
+  age: ["bad", "Waited too long"],
+  superseded: ["plain", "Superseded"],
+  cancelled: ["plain", "Cancelled"],
+};
+
+export const stateOf = ({ state, reason }) => STATES[state] ?? ENDS[reason] ?? ["bad", "Expired"];
+export const stateBadge = (submission) => badge(...stateOf(submission));
+export const needsRetry = (submission) => stateOf(submission)[0] === "bad" && !submission.regraded_as;

@@ -1,0 +1,91 @@
+// Shows the page that the address names, and keeps it fresh.
+
+import { key } from "./api.js";
+import { h, show } from "./dom.js";
+import { masthead } from "./masthead.js";
+import { checkersPage } from "./page-checkers.js";
+import { failuresPage } from "./page-failures.js";
+import { poolsPage } from "./page-pools.js";
+import { queuePage } from "./page-queue.js";
+import { queuesPage } from "./page-queues.js";
+import { signInPage } from "./page-sign-in.js";
+import { submissionPage } from "./page-submission.js";
+import { address, heading, link } from "./parts.js";
+import { connect, disconnect, session } from "./session.js";
+
+const PAGES = new Map([
+  ["queues", queuesPage],
+  ["queue", queuePage],
+  ["submission", submissionPage],
+  ["checkers", checkersPage],
+  ["failures", failuresPage],
+  ["pools", poolsPage],
+]);
+const [OFTEN, SELDOM] = [3000, 15_000];
+
+const element = (id) => document.getElementById(id);
+let timer, shown, shownAt;
+let latest = 0;
+
+async function refresh() {
+  clearTimeout(timer);
+  const turn = ++latest;
+  const [, named, search] = location.hash.match(/^#\/(\w+)\??(.*)/) ?? [];
+  const name = PAGES.has(named) ? named : "queues";
+  const query = Object.fromEntries(new URLSearchParams(search));
+  // A filter or a further page is the same place, so that focus stays on its control.
+  const place = `${name} ${query.name ?? query.id}`;
+
+  let page, error;
+  try {
+    if (!session.project) await connect();
+    page = await PAGES.get(name)(query);
+  } catch (caught) {
+    error = caught;
+  }
+  if (turn !== latest) return;
+  if (error?.status === 401) return askForKey(error);
+
+  show(element("masthead"), masthead(name));
+  const keep = error && shown === place;
+  const since = shownAt?.toLocaleTimeString();
+  show(element("trouble"), keep && `${error.message} This page is as it was at ${since}.`);
+  if (page) {
+    display(place, page);
+    shownAt = new Date();
+  } else if (!keep) {
+    display(`${place} failed`, failure(error));
+  }
+  timer = setTimeout(() => document.hidden || refresh(), page?.slow ? SELDOM : OFTEN);
+}
+
+function display(place, { title, content }) {
+  document.title = `${title} · checkerq`;
+  show(element("page"), h("div", { "data-key": place }, content));
+  if (shown && shown !== place) {
+    element("page").focus();
+    scrollTo(0, 0);
+  }
+  shown = place;
+}
+
+function failure(error) {
+  const title = error.status === 404 ? "Not found" : "This page cannot be shown";
+  // A project that the server refuses would otherwise leave no way back.
+  const home = link(session.project ? address("queues") : "./", "Back to the queues");
+  return { title, content: [heading(title), h("p", {}, error.message), home] };
+}
+
+function askForKey(error) {
+  const problem = key.get() && error.message;
+  disconnect();
+  show(element("masthead"), masthead());
+  show(element("trouble"));
+  display("sign-in", signInPage(problem));
+  element("page").querySelector("input").focus();
+}
+
+addEventListener("hashchange", refresh);
+addEventListener("stale", refresh);
+document.addEventListener("visibilitychange", () => document.hidden || refresh());
+refresh();

@@ -1,0 +1,88 @@
+// One queue: its figures, its submissions and its settings.
+
+import { pauseOrResume, regradeQueue } from "./actions.js";
+import { get, queuePath } from "./api.js";
+import { chart } from "./chart.js";
+import { queueBadge, queueCallout, stateBadge } from "./diagnosis.js";
+import { h } from "./dom.js";
+import { duration, number, rate } from "./format.js";
+import { address, ago, facts, figures, heading, link, note } from "./parts.js";
+import { section, submissionLink, table } from "./parts.js";
+import { may } from "./session.js";
+import { record, series, throughputOf } from "./trends.js";
+
+const FILTERS = [
+  ["", "All"],
+  ["PENDING", "Waiting"],
+  ["LEASED", "Running"],
+  ["SUCCESS", "Graded"],
+  ["ERROR", "Error"],
+  ["EXPIRED", "Expired"],
+];
+
+export async function queuePage({ name, state = "", owner = "", marker }) {
+  const query = { state, owner, marker, newest_first: state !== "PENDING", limit: 25 };
+  const [queue, page] = await Promise.all([
+    get(queuePath(name), { detailed: true }),
+    may("listSubmissions") && get(`${queuePath(name)}/submission`, query),
+  ]);
+  record([queue]);
+  const content = [
+    heading([name, " ", queueBadge(queue)], pauseOrResume(queue), regradeQueue(name)),
+    queueCallout(queue, { onItsPage: true }),
+    figures(
+      ["Waiting", number(queue.pending), chart("Waiting", series(name, "pending"), "busy")],
+      ["Oldest wait", "oldest_wait" in queue ? duration(queue.oldest_wait) : "–"],
+      ["Running", number(queue.leased)],
+      [
+        "Finished a minute",
+        rate(throughputOf(name)),
+        chart("Finished a minute", series(name, "throughput"), "good"),
+      ],
+    ),
+    page && submissions(page, { name, state, owner }, marker),
+    section("Settings", settings(queue.settings)),
+  ];
+  return { title: name, content };
+}
+
+function submissions(page, view, marker) {
+  const here = (changes) => address("queue", { ...view, ...changes });
+  const filter = ([state, text]) =>
+    h("a", { href: here({ state }), "aria-current": state === view.state && "true" }, text);
+  function onsubmit(event) {
+    event.preventDefault();
+    location.hash = here({ owner: event.target.elements.owner.value.trim() });
+  }
+  const owner = { name: "owner", value: view.owner, placeholder: "Owner", "aria-label": "Owner" };
+  const rows = table(page.submissions, (row) => row.id, [
+    ["Submission", (row) => submissionLink(row.id), "name"],
+    ["State", stateBadge],
+    ["Owner", (row) => row.owner],
+    ["Checker", (row) => row.checker ?? row.attempts?.at(-1).checker],
+    ["Failures", (row) => row.failures, "number"],
+    ["Submitted", (row) => ago(row.enqueued), "number"],
+  ]);
+  const pages = [
+    marker && link(here({}), "First page"),
+    page.marker && link(here({ marker: page.marker }), "Next page"),
+  ];
+  return section(
+    "Submissions",
+    [
+      page.submissions.length ? rows : note("No submission matches."),
+      h("div", { class: "pages" }, pages),
+    ],
+    h("nav", { class: "filters", "aria-label": "State" }, FILTERS.map(filter)),
+    h("form", { onsubmit }, h("input", { type: "search", ...owner })),
+  );
+}
+
+function settings(given) {
+  return facts([
+    ["Lease", duration(given.lease_seconds)],
+    ["Attempts", given.max_attempts],
+    ["Longest run", given.max_run_seconds ? duration(given.max_run_seconds) : "No limit"],
+    ["Results kept for", duration(given.retention)],
+  ]);
+}

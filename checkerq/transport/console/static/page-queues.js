@@ -1,0 +1,98 @@
+// The first page: what needs attention, then every queue.
+
+import { MOST_QUEUES, get, key, listQueues, optional, url } from "./api.js";
+import { chart } from "./chart.js";
+import { diagnose, queueBadge, queueCallout } from "./diagnosis.js";
+import { h } from "./dom.js";
+import { count, duration, number, rate } from "./format.js";
+import { address, aside, callout, figures, heading, link, note } from "./parts.js";
+import { queueLink, section, table } from "./parts.js";
+import { may, session } from "./session.js";
+import { record, series, throughputOf } from "./trends.js";
+
+const MOST_CALLOUTS = 5;
+const DELIVERIES = 200;
+const TONES = ["bad", "warn", "good", "plain"];
+
+export async function queuesPage() {
+  const [queues, failed] = await Promise.all([
+    listQueues(),
+    may("listDeliveries") && optional(get("checker/v1/delivery", { limit: DELIVERIES })),
+  ]);
+  record(queues);
+  if (!queues.length) return { title: "Queues", content: [heading("Queues"), firstSteps()] };
+
+  const urgency = (queue) => TONES.indexOf(diagnose(queue).tone);
+  queues.sort((a, b) => urgency(a) - urgency(b));
+  const content = [
+    heading("Queues"),
+    totals(queues.filter((queue) => !queue.error)),
+    attention(queues, failed?.deliveries ?? []),
+    section("All queues", listing(queues)),
+    queues.length >= MOST_QUEUES && note(`Only the first ${number(MOST_QUEUES)} are counted.`),
+  ];
+  return { title: "Queues", content };
+}
+
+function totals(queues) {
+  const sum = (values) => values.reduce((total, value) => total + value, 0);
+  const waits = queues.flatMap((queue) => queue.oldest_wait ?? []);
+  const rates = queues.flatMap((queue) => throughputOf(queue.name) ?? []);
+  return figures(
+    ["Waiting", number(sum(queues.map((queue) => queue.pending)))],
+    ["Oldest wait", waits.length ? duration(Math.max(...waits)) : "–"],
+    ["Running", number(sum(queues.map((queue) => queue.leased)))],
+    ["Finished a minute", rate(rates.length ? sum(rates) : null)],
+  );
+}
+
+function attention(queues, deliveries) {
+  const stuck = queues.filter((queue) => diagnose(queue).why);
+  if (!stuck.length && !deliveries.length) {
+    return callout("calm", "good", "No queue is held up", "Checkers are keeping up with the work.");
+  }
+  const more = stuck.length - MOST_CALLOUTS;
+  return section("Needs attention", [
+    stuck.slice(0, MOST_CALLOUTS).map((queue) => queueCallout(queue)),
+    deliveries.length > 0 && undelivered(deliveries),
+    more > 0 && note(`${count(more, "more queue")} held up, at the top of the list below.`),
+  ]);
+}
+
+function undelivered(deliveries) {
+  const amount = count(deliveries.length, "delivery", "deliveries");
+  const title = `${deliveries.length >= DELIVERIES ? "At least " : ""}${amount} failed`;
+  const detail = `Results did not reach ${deliveries[0].to}. ${deliveries[0].error ?? ""}`;
+  return callout("*", "bad", title, detail, link(address("failures"), "See failures"));
+}
+
+function listing(queues) {
+  const known = (cell) => (queue) => (queue.error ? aside("–") : cell(queue));
+  const trend = (label, field, tone) => (queue) => chart(label, series(queue.name, field), tone);
+  const depth = trend("Waiting", "pending", "busy");
+  const pace = trend("Finished a minute", "throughput", "good");
+  const wait = (queue) => ("oldest_wait" in queue ? duration(queue.oldest_wait) : "–");
+  return table(queues, (queue) => queue.name, [
+    ["Queue", (queue) => queueLink(queue.name), "name"],
+    ["State", queueBadge],
+    ["Waiting", known((q) => [depth(q), h("b", {}, number(q.pending))]), "number trend"],
+    ["Oldest wait", known(wait), "number"],
+    ["Running", known((queue) => number(queue.leased)), "number"],
+    ["Finished a minute", known((q) => [pace(q), h("b", {}, rate(throughputOf(q.name)))]), "number trend"],
+  ]);
+}
+
+function firstSteps() {
+  const quoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
+  const command = [
+    `curl ${url("checker/v1/queue/demo/submission")}`,
+    key.get() && '-H "Authorization: Bearer $KEY"',
+    session.project !== "default" && `-H ${quoted(`X-Project-Id: ${session.project}`)}`,
+    "-H 'Content-Type: application/json'",
+    `-d '{"type": "demo", "payload": "hello"}'`,
+  ];
+  return section("No queues yet", [
+    note(`The first submission makes its queue. Send one to ${session.project}, and it appears here.`),
+    h("pre", { tabindex: 0 }, command.filter(Boolean).join(" \\\n  ")),
+  ]);
+}

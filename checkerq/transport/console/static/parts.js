@@ -1,0 +1,68 @@
+// The pieces that pages are made of.
+
+import { now } from "./api.js";
+import { h } from "./dom.js";
+import { duration, moment } from "./format.js";
+
+export function address(page, query = {}) {
+  const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value));
+  return `#/${page}${given.size ? `?${given}` : ""}`;
+}
+
+export const link = (href, ...text) => h("a", { href }, text);
+export const queueLink = (name) => link(address("queue", { name }), name);
+export const submissionLink = (id) => link(address("submission", { id }), h("code", {}, id));
+export const badge = (tone, text) => h("span", { class: `badge ${tone}` }, text);
+export const aside = (...text) => h("span", { class: "aside" }, text);
+export const note = (...text) => h("p", { class: "note" }, text);
+export const ago = (at) => h("time", { title: moment(at) }, `${duration(now() - at)} ago`);
+
+/** `subject` tells a screen reader which of several like buttons this is. */
+export function button(text, onclick, subject) {
+  return h("button", { type: "button", onclick, "aria-label": subject && `${text} ${subject}` }, text);
+}
+
+export function heading(title, ...actions) {
+  return h("div", { class: "heading" }, h("h1", {}, title), h("div", { class: "actions" }, actions));
+}
+
+export function section(title, content, ...actions) {
+  const top = h("header", {}, h("h2", {}, title), h("div", { class: "actions" }, actions));
+  return h("section", { "data-key": title, "aria-label": title }, top, content);
+}
+
+export function figures(...tiles) {
+  const tile = ([label, value, extra]) =>
+    h("div", { "data-key": label }, h("dt", {}, label), h("dd", {}, h("b", {}, value), extra));
+  return h("dl", { class: "figures" }, tiles.filter(Boolean).map(tile));
+}
+
+/** Pairs with no value are left out. */
+export function facts(pairs) {
+  const given = pairs.filter(([, value]) => value || value === 0);
+  const fact = ([label, value]) =>
+    h("div", { "data-key": label }, h("dt", {}, label), h("dd", {}, value));
+  return h("dl", { class: "facts" }, given.map(fact));
+}
+
+/** A column is [label, cell, class]. On a phone each row becomes a card with these labels. */
+export function table(rows, keyOf, columns) {
+  const shown = columns.filter(Boolean);
+  const head = ([label, , kind]) => h("th", { scope: "col", class: kind }, h("span", {}, label));
+  const line = (row) =>
+    h(
+      "tr",
+      { "data-key": keyOf(row) },
+      shown.map(([label, cell, kind]) => h("td", { "data-label": label, class: kind }, cell(row))),
+    );
+  return h("table", {}, h("thead", {}, h("tr", {}, shown.map(head))), h("tbody", {}, rows.map(line)));
+}
+
+export function callout(key, tone, title, detail, ...actions) {
+  return h(
+    "div",
+    { class: `callout ${tone}`, "data-key": key },
+    h("div", {}, h("strong", {}, title), h("p", {}, detail)),
+    h("div", { class: "actions" }, actions),
+  );
+}
