@@ -5,13 +5,16 @@ from typing import Any
 import click
 
 from checkerq.cli.accounts import account
+from checkerq.cli.backup import backup
 from checkerq.cli.catalogue import catalogue
+from checkerq.cli.check import check
 from checkerq.cli.flavors import flavor
 from checkerq.cli.output import printable
 from checkerq.cli.pools import pool
 from checkerq.cli.queues import queue
 from checkerq.cli.quotas import quota
 from checkerq.cli.serve import serve
+from checkerq.cli.submissions import submission
 from checkerq.errors import BadSetting, Error
 
 
@@ -30,5 +33,5 @@ def main() -> None:
     """A durable message queue server made for automated grading."""
 
 
-for command in (serve, account, quota, pool, flavor, queue, catalogue):
+for command in (serve, check, backup, account, quota, pool, flavor, queue, submission, catalogue):
     main.add_command(command)

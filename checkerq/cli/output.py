@@ -1,13 +1,20 @@
 """What commands print. Text from a server or a user never reaches the terminal as controls."""
 
 import json
+import re
 import sys
+import time
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import click
+import msgspec
+
+from checkerq.errors import Error
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, not a table.")
+yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask first.")
 
 
 def printable(text: str) -> str:
@@ -18,9 +25,35 @@ def say(text: str) -> None:
     click.echo(printable(text))
 
 
+def warn(text: str) -> None:
+    click.echo(printable(text), err=True)
+
+
+def confirm(question: str, yes: bool) -> None:
+    with suppress(click.Abort):
+        if yes or click.confirm(printable(question), err=True):
+            return
+    raise Error("Nothing was changed. In a script, pass --yes.")
+
+
+def print_json(document: object) -> None:
+    text = msgspec.json.format(msgspec.json.encode(document)).decode()
+    click.echo(re.sub(r"[^\n -~]", lambda found: json.dumps(found[0])[1:-1], text))
+
+
+def moment(seconds: float) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
+
+
+def details(record: Mapping[str, Any]) -> None:
+    width = max(map(len, record))
+    for name, value in record.items():
+        say(f"{name:{width}}  {_cell(value)}")
+
+
 def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str], as_json: bool) -> None:
     if as_json:
-        click.echo(json.dumps(rows, indent=2))
+        print_json(rows)
         return
     cells = [[column.upper() for column in columns]]
     cells += [[printable(_cell(row.get(column))) for column in columns] for row in rows]
@@ -44,4 +77,6 @@ def _cell(value: object) -> str:
         return ",".join(map(str, value))
     if isinstance(value, dict):
         return json.dumps(value, ensure_ascii=False)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     return "-" if value is None else str(value)

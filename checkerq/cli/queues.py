@@ -1,12 +1,27 @@
 """`checkerq queue`."""
 
+import time
 from collections.abc import Iterator
+from typing import Any
 
 import click
 
-from checkerq.cli.output import say, show_progress
-from checkerq.cli.remote import Remote, segment, with_server
+from checkerq.cli.output import (
+    confirm,
+    details,
+    json_option,
+    print_json,
+    say,
+    show_progress,
+    table,
+    yes_option,
+)
+from checkerq.cli.remote import Remote, queue_path, require_queue, segment, with_server
+from checkerq.cli.submissions import OPEN, cancel_open, scan, submission_path
 from checkerq.errors import Error
+
+_COLUMNS = ["name", "pending", "leased", "oldest_wait", "submitted", "note"]
+_name = click.argument("name", metavar="QUEUE")
 
 
 @click.group()
@@ -14,8 +29,99 @@ def queue() -> None:
     """Look after queues."""
 
 
+@queue.command("list")
+@json_option
+@with_server
+def list_queues(server: Remote, as_json: bool) -> None:
+    """List the project's queues, with what is waiting and why."""
+    found = server.listing("/checker/v1/queue", "queues", limit=200)
+    table(found if as_json else [row | {"note": _note(row)} for row in found], _COLUMNS, as_json)
+    if unread := sum("error" in row for row in found):
+        raise Error(f"{unread} of the queues could not be read.")
+
+
 @queue.command()
-@click.argument("name", metavar="QUEUE")
+@_name
+@json_option
+@with_server
+def show(server: Remote, name: str, as_json: bool) -> None:
+    """Show a queue's state and settings."""
+    require_queue(server, name)
+    found = _state(server, name)
+    if as_json:
+        print_json(found)
+    else:
+        state = {field: found.get(field) for field in _COLUMNS} | {"note": _note(found)}
+        details(state | found["settings"])
+
+
+@queue.command()
+@_name
+@with_server
+def pause(server: Remote, name: str) -> None:
+    """Stop handing out a queue's work. It still takes submissions and results."""
+    require_queue(server, name)
+    server.call("PATCH", queue_path(name), {"paused": True})
+    say(f"Paused {name}.")
+
+
+@queue.command()
+@_name
+@with_server
+def resume(server: Remote, name: str) -> None:
+    """Hand out a paused queue's work again."""
+    require_queue(server, name)
+    server.call("PATCH", queue_path(name), {"paused": None})
+    say(f"Resumed {name}.")
+
+
+@queue.command()
+@_name
+@yes_option
+@with_server
+def purge(server: Remote, name: str, yes: bool) -> None:
+    """Cancel everything that is waiting in a queue, and tell the producers.
+
+    Leased and finished submissions stay. Plain messages that are not claimed are removed.
+    """
+    require_queue(server, name)
+    confirm(f"Cancel the {_state(server, name)['pending']} waiting in {name}?", yes)
+    _purge(server, name)
+    say(f"Purged {name}.")
+
+
+@queue.command()
+@_name
+@click.option(
+    "--wait",
+    type=click.IntRange(0, 86_400),
+    default=30,
+    metavar="SECONDS",
+    help="How long the producers may take to be told. Default 30.",
+)
+@click.option("--force", is_flag=True, help="Delete at once, and tell no producer.")
+@yes_option
+@with_server
+def delete(server: Remote, name: str, wait: int, force: bool, yes: bool) -> None:
+    """Delete a queue with its submissions, results, settings and subscriptions.
+
+    First it cancels what is waiting or leased, and waits until the producers have been told.
+    """
+    require_queue(server, name)
+    found = _state(server, name)
+    fate = "drop, telling no producer," if force else "cancel"
+    count = found["pending"] + found["leased"]
+    confirm(f"Delete {name} and its results, and {fate} the {count} waiting or leased?", yes)
+    if not force:
+        _purge(server, name)
+        cancel_open(server, (left["id"] for left in scan(server, name, OPEN)))
+        _await_deliveries(server, name, wait)
+    server.call("DELETE", f"/v2/queues/{segment(name)}")
+    say(f"Deleted {name}.")
+
+
+@queue.command()
+@_name
 @click.argument("pool", required=False)
 @click.option("--cancel", is_flag=True, help="Call off the queue's move instead.")
 @with_server
@@ -42,3 +148,40 @@ def move(server: Remote, name: str, pool: str | None, cancel: bool) -> None:
         server.call("POST", path, {"pool": pool})
         show_progress(f"Moving {name}", steps())
     say(f"{name} is on the pool {server.call('GET', path)['pool']}.")
+
+
+def _state(server: Remote, name: str) -> Any:
+    return server.call("GET", queue_path(name), detailed=True)
+
+
+def _note(row: dict[str, Any]) -> object:
+    if "error" in row:
+        return row["error"]
+    if row["settings"]["paused"]:
+        return "The queue is paused."
+    return row.get("waiting", {}).get("description")
+
+
+def _purge(server: Remote, name: str) -> None:
+    server.call("POST", f"/v2/queues/{segment(name)}/purge", {"resource_types": ["messages"]})
+
+
+def _await_deliveries(server: Remote, name: str, seconds: float) -> None:
+    """Deleting a queue drops the callbacks that it still owes."""
+
+    def owed(found: dict[str, Any]) -> bool:
+        return any(delivery["state"] == "pending" for delivery in found.get("deliveries", ()))
+
+    owing = [found["id"] for found in scan(server, name) if owed(found)]
+    deadline = time.monotonic() + seconds
+    for one in owing:
+        for found in server.watch(submission_path(one)):
+            if not owed(found):
+                break
+            if time.monotonic() >= deadline:
+                raise Error(
+                    f"The work in {name} is cancelled, but the queue is kept: the producer of "
+                    f"{one} has not been told yet. Try again later, or pass --force."
+                )
+    if (found := _state(server, name))["pending"] or found["leased"]:
+        raise Error(f"{name} is kept, because new work arrived. Stop its producers first.")

@@ -9,8 +9,9 @@ from typing import Any
 from urllib.parse import quote
 
 import click
+import msgspec
 
-from checkerq.errors import BadSetting, Error, Unavailable, quoted
+from checkerq.errors import BadSetting, Error, NotFound, Unavailable, quoted
 from checkerq.storage.secrecy import masked_uri
 
 DEFAULT_URL = "http://127.0.0.1:8888"
@@ -40,6 +41,10 @@ class Remote:
         click.get_current_context().call_on_close(self._http.close)
 
     def call(self, method: str, path: str, body: object = None, **params: Any) -> Any:
+        return self.fetch(method, path, Any, body, **params)
+
+    def fetch(self, method: str, path: str, shape: Any, body: object = None, **params: Any) -> Any:
+        """The reply, decoded as the type `shape`. For HEAD, whether the resource exists."""
         url, where = self._url + path, masked_uri(self._url)
         try:
             reply = self._http.request(method, url, json=body, params=params or None)
@@ -47,19 +52,27 @@ class Remote:
             raise BadSetting("Arguments must be UTF-8 text.") from None
         except self._failures as error:
             raise Unavailable(f"No answer from {where}: {error}. Check --url.") from None
+        if method == "HEAD" and reply.status_code in (204, 404):
+            return reply.is_success
         try:
-            document = reply.json() if reply.content else None
             if reply.is_success:
-                return document
-            description = str(document["description"])  # type: ignore[index]
+                return msgspec.json.decode(reply.content, type=shape) if reply.content else None
+            refusal = reply.json()
+            description, code = str(refusal["description"]), refusal.get("code")
         except (ValueError, KeyError, TypeError):
             raise Error(
                 f"{where} answered {reply.status_code}, and not as checkerq does."
             ) from None
-        raise (Unavailable if reply.status_code == 503 else Error)(description)
+        if code == "missing_header" and "X-Project-Id" not in self._http.headers:
+            # Only an open server asks. Sent unasked, it would override an admin's own project.
+            self._http.headers["X-Project-Id"] = "default"
+            return self.fetch(method, path, shape, body, **params)
+        if reply.status_code == 503:
+            raise Unavailable(description)
+        raise Error(description, code=code)
 
     def listing(self, path: str, name: str, **params: Any) -> list[Any]:
-        """Every page of a Zaqar listing."""
+        """Every page of a listing whose marker is a name."""
         found: list[Any] = []
         while page := self.call("GET", path, **params)[name]:
             found += page
@@ -82,6 +95,18 @@ class Remote:
 def segment(name: str) -> str:
     # Dots too, or "." and ".." would be resolved away as parts of the path.
     return quote(name, safe="", errors="surrogateescape").replace(".", "%2E")
+
+
+def queue_path(name: str) -> str:
+    return f"/checker/v1/queue/{segment(name)}"
+
+
+def require_queue(server: Remote, name: str) -> None:
+    """The API reads an unknown queue as an empty one, which would hide a mistyped name."""
+    path = f"/v2/queues/{segment(name)}"
+    server.call("GET", path)  # A refusal of HEAD could not say why.
+    if not server.call("HEAD", path):
+        raise NotFound(f"There is no queue {quoted(name)}. Check --project.")
 
 
 def server_options(command: Callable[..., None]) -> Callable[..., None]:

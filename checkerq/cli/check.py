@@ -1,0 +1,99 @@
+"""`checkerq check`."""
+
+import asyncio
+import os
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+from checkerq.cli.local import configure
+from checkerq.cli.output import json_option, print_json, say, table
+from checkerq.cli.preflight import check_settings, check_store, serving_options
+from checkerq.config import Config
+from checkerq.errors import BadSetting, Error, Unavailable
+from checkerq.storage import open_store
+from checkerq.storage.drivers import open_tables
+from checkerq.storage.engine.entries import Entries
+from checkerq.storage.engine.pool import Pool
+from checkerq.storage.engine.tables import CATALOGUE
+from checkerq.storage.pooling.catalogue import DATABASE
+from checkerq.storage.pooling.topology import DEFAULT_POOL, PoolSpec
+from checkerq.storage.secrecy import masked_uri
+
+Row = dict[str, Any]
+
+
+@click.command()
+@serving_options
+@json_option
+def check(auth: tuple[str, ...], as_json: bool, **flags: str | None) -> None:
+    """Check the settings as `serve` would, and reach the store and every pool."""
+    config = configure({**flags, "auth": ",".join(auth) or None})
+    check_settings(config)
+    pools, warnings = asyncio.run(_examine(config))
+    if as_json:
+        print_json({"pools": pools, "warnings": warnings})
+    else:
+        say("The settings are valid.")
+        table(pools, ["pool", "state", "uri"], as_json=False)
+        for warning in warnings:
+            say(f"Warning: {warning}")
+    if failures := [f"Pool {row['pool']}: {row['error']}" for row in pools if "error" in row]:
+        raise Error(" ".join(failures))
+
+
+async def _examine(config: Config) -> tuple[list[Row], list[str]]:
+    home: Row = {"pool": DEFAULT_POOL, "state": "ok", "uri": masked_uri(config.store_uri)}
+    store = open_store(config.store_uri, time.time)
+    try:
+        if missing := _missing_file(config.store_uri):
+            _require_creatable(missing)
+            return [home | {"state": "new"}], [f"{missing} is not there. `serve` will create it."]
+        warnings = await check_store(config, store)
+        specs = (await store.registry.topology()).pools
+    except Unavailable as error:
+        return [home | {"state": "failed", "error": error.for_operator}], []
+    finally:
+        await store.close()
+
+    async def examine(name: str, spec: PoolSpec) -> Row:
+        row = {"pool": name, "state": "ok", "uri": masked_uri(spec.uri)}
+        try:
+            risks = await _reach(name, spec)
+        except Error as error:
+            return row | {"state": "failed", "error": error.for_operator}
+        warnings.extend(f"Pool {name}: {risk}" for risk in risks.values())
+        return row
+
+    return [home, *await asyncio.gather(*(examine(n, specs[n]) for n in sorted(specs)))], warnings
+
+
+async def _reach(name: str, spec: PoolSpec) -> Mapping[str, str]:
+    if missing := _missing_file(spec.uri):
+        raise Error(f"{missing} is not there.")
+    pool = Pool(name, open_tables(spec.uri, spec.options), time.time)
+    try:
+        found = await Entries(pool.link, CATALOGUE).get(DATABASE, "id")
+        if found is None or found.value.decode() != spec.database:
+            raise Error("This is not the database that was registered. Was it wiped or replaced?")
+        return await pool.shortfalls()
+    finally:
+        await pool.link.close()
+
+
+def _missing_file(uri: str) -> Path | None:
+    """Connecting would create it."""
+    # Imported late, because a server on MongoDB would carry it for nothing.
+    from checkerq.storage.sqlite import file_of
+
+    path = file_of(uri)
+    return path if path and not os.access(path, os.F_OK) else None
+
+
+def _require_creatable(path: Path) -> None:
+    folder = next(parent for parent in path.parents if os.access(parent, os.F_OK))
+    if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+        raise BadSetting(f"Cannot use {path}: {folder} is not a folder that this user may write.")

@@ -1,0 +1,60 @@
+"""What must hold before a server starts. `serve` and `check` share it."""
+
+import time
+from importlib.metadata import entry_points
+from importlib.util import find_spec
+
+import click
+
+from checkerq.auth.accounts import Accounts
+from checkerq.auth.loopback import is_loopback
+from checkerq.cli.local import F, store_options
+from checkerq.config import Config
+from checkerq.config.forms import split_address
+from checkerq.errors import BadSetting
+from checkerq.storage import Router
+from checkerq.storage.pooling.handover import require_serviceable
+from checkerq.storage.pooling.topology import DEFAULT_POOL
+from checkerq.transport.server import check_tls
+
+
+def serving_options(command: F) -> F:
+    for option in (
+        store_options,
+        click.option(
+            "--auth", metavar="MODE", multiple=True, help="accounts, keystone, both, or proxy."
+        ),
+        click.option("--workers", metavar="N", help="Server processes.  [default: 1]"),
+        click.option(
+            "--bind", metavar="HOST:PORT", help="Where to listen.  [default: 127.0.0.1:8888]"
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+def check_settings(config: Config) -> None:
+    if not config.auth and not is_loopback(split_address(config.bind)[0]):
+        raise BadSetting(
+            f"bind is {config.bind}, but a server without authentication listens only on "
+            "loopback. Make an admin with `checkerq account add NAME --project P --role admin`, "
+            "then serve with `--auth accounts`."
+        )
+    if "keystone" in config.auth and find_spec("keystonemiddleware") is None:
+        raise BadSetting("auth = keystone needs an extra: install checkerq[keystone].")
+    check_tls(config)
+    # Only if there are any: loading them makes the supervising process larger for good.
+    if {point.name for point in entry_points(group="checkerq.problem_types")} - {"coderesponse"}:
+        from checkerq.grading.problem_types import ProblemTypes
+
+        ProblemTypes()
+
+
+async def check_store(config: Config, store: Router) -> list[str]:
+    """Refuses a store that cannot be served from. Returns warnings."""
+    home = store.connections.home
+    await require_serviceable(home.link)
+    warnings = [f"Pool {DEFAULT_POOL}: {risk}" for risk in (await home.shortfalls()).values()]
+    if "accounts" in config.auth and not await Accounts(store.catalogue, time.time).page("", 1):
+        warnings.append("There is no account yet. Make one with `checkerq account add`.")
+    return warnings

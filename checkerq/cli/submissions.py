@@ -1,0 +1,236 @@
+"""`checkerq submission`."""
+
+from collections.abc import Callable, Iterable, Iterator
+from datetime import datetime
+from itertools import islice
+from typing import Any
+
+import click
+import msgspec
+
+from checkerq.cli.local import F
+from checkerq.cli.output import (
+    confirm,
+    details,
+    json_option,
+    moment,
+    print_json,
+    say,
+    table,
+    warn,
+    yes_option,
+)
+from checkerq.cli.remote import Remote, queue_path, require_queue, segment, with_server
+from checkerq.errors import Error, Unavailable
+
+OPEN = ("PENDING", "LEASED")
+_FINAL = ("SUCCESS", "ERROR", "EXPIRED")
+_COLUMNS = ["id", "state", "type", "owner", "enqueued", "failures", "checker", "reason"]
+_TIMES = {"enqueued", "leased", "expires", "deadline", "finished", "started", "ended", "next_try"}
+_LISTS = {
+    "attempts": ["checker", "started", "ended", "ending", "error"],
+    "deliveries": ["kind", "to", "state", "tries", "next_try", "error"],
+    "files": ["name", "size", "sha256"],
+    "result_files": ["name", "size", "sha256"],
+}
+_DATE = click.DateTime(["%Y-%m-%d", "%Y-%m-%dT%H:%M:%S", "%Y-%m-%dT%H:%M:%S%z"])
+_owner = click.option("--owner", help="Only this owner's.")
+
+
+def _states(*states: str) -> Callable[[F], F]:
+    return click.option(
+        "--state",
+        "states",
+        type=click.Choice(states, case_sensitive=False),
+        multiple=True,
+        default=states,
+        help="Only those in this state. May repeat.",
+    )
+
+
+@click.group()
+def submission() -> None:
+    """Look at, cancel and regrade submissions."""
+
+
+@submission.command("list")
+@click.argument("queue")
+@_states(*OPEN, *_FINAL)
+@_owner
+@click.option("--limit", type=click.IntRange(0, 10**9), default=50, help="Default 50; 0 for all.")
+@click.option("--oldest-first", is_flag=True, help="Rather than newest first.")
+@json_option
+@with_server
+def list_submissions(
+    server: Remote,
+    queue: str,
+    states: tuple[str, ...],
+    owner: str | None,
+    limit: int,
+    oldest_first: bool,
+    as_json: bool,
+) -> None:
+    """List a queue's submissions."""
+    require_queue(server, queue)
+    found = scan(server, queue, states, owner, newest_first=not oldest_first)
+    rows = list(islice(found, limit or None))
+    table(rows if as_json else list(map(_dated, rows)), _COLUMNS, as_json)
+    if next(found, None):
+        warn(f"There are more than these {limit}. --limit 0 lists them all.")
+
+
+@submission.command()
+@click.argument("submission_id", metavar="ID")
+@json_option
+@with_server
+def show(server: Remote, submission_id: str, as_json: bool) -> None:
+    """Show a submission, with its payload, result, attempts and deliveries."""
+    # Left unparsed, or a user's long number would be rounded.
+    whole = server.fetch("GET", submission_path(submission_id), dict[str, msgspec.Raw])
+    if as_json:
+        print_json(whole)
+        return
+    own = {name: bytes(whole.pop(name)).decode() for name in ("payload", "result") if name in whole}
+    found = {name: msgspec.json.decode(value) for name, value in whole.items()}
+    if "waiting" in found:
+        found["waiting"] = found["waiting"]["description"]
+    hidden = {"enqueue", "progress_url", *_LISTS}
+    details(_dated({name: value for name, value in found.items() if name not in hidden}) | own)
+    for name, columns in _LISTS.items():
+        if name in found:
+            say("")
+            say(f"{name}:")
+            table(list(map(_dated, found[name])), columns, as_json=False)
+
+
+@submission.command()
+@click.argument("ids", metavar="ID...", nargs=-1, required=True)
+@yes_option
+@with_server
+def delete(server: Remote, ids: tuple[str, ...], yes: bool) -> None:
+    """Cancel submissions that are waiting or leased, and tell their producers.
+
+    Each ends as EXPIRED with the reason `cancelled`, and stays until its retention ends. One that
+    has another final state is refused.
+    """
+    confirm(f"Cancel {', '.join(ids)}?", yes)
+    refused = 0
+    for one in ids:
+        try:
+            server.call("DELETE", submission_path(one))
+        except Unavailable:
+            raise
+        except Error as error:
+            warn(f"{one}: {error}")
+            refused += 1
+        else:
+            say(f"Cancelled {one}.")
+    if refused:
+        raise Error(f"{refused} of {len(ids)} could not be cancelled.")
+
+
+@submission.command()
+@click.argument("queue")
+@_states(*OPEN)
+@_owner
+@yes_option
+@with_server
+def purge(
+    server: Remote, queue: str, states: tuple[str, ...], owner: str | None, yes: bool
+) -> None:
+    """Cancel a queue's waiting and leased submissions, and tell their producers."""
+    require_queue(server, queue)
+    ids = [found["id"] for found in scan(server, queue, states, owner)]
+    if ids:
+        confirm(f"Cancel {len(ids)} of the submissions in {queue}?", yes)
+    say(f"Cancelled {cancel_open(server, ids)} in {queue}.")
+
+
+@submission.command()
+@click.argument("queue")
+@click.option("--id", "ids", metavar="ID", multiple=True, help="Only this one. May repeat.")
+@_states(*_FINAL)
+@_owner
+@click.option("--type", "kind", help="Only this problem type.")
+@click.option("--since", type=_DATE, metavar="TIME", help="Only those submitted from then on.")
+@click.option("--until", type=_DATE, metavar="TIME", help="Only those submitted before then.")
+@click.option("--no-callback", is_flag=True, help="Do not send the new results to the producers.")
+@yes_option
+@json_option
+@with_server
+def regrade(
+    server: Remote,
+    queue: str,
+    ids: tuple[str, ...],
+    states: tuple[str, ...],
+    owner: str | None,
+    kind: str | None,
+    since: datetime | None,
+    until: datetime | None,
+    no_callback: bool,
+    yes: bool,
+    as_json: bool,
+) -> None:
+    """Grade finished submissions again, as new ones.
+
+    TIME is like 2026-05-01 or 2026-05-01T14:00:00, and is local unless it ends in Z or an offset.
+    """
+    require_queue(server, queue)
+    told = "" if no_callback else ", and send the new results to their producers"
+    confirm(f"Regrade the finished submissions in {queue} that match{told}?", yes)
+    selection = {
+        "ids": ids or None,
+        "states": sorted(set(states)),
+        "owner": owner,
+        "type": kind,
+        "since": since and since.timestamp(),
+        "until": until and until.timestamp(),
+        "callback": not no_callback,
+    }
+    given = {name: value for name, value in selection.items() if value is not None}
+    made = server.call("POST", f"{queue_path(queue)}/regrade", given)
+    if as_json:
+        print_json(made)
+    else:
+        say(f"Queued {made['count']} for regrading.")
+
+
+def scan(
+    server: Remote,
+    queue: str,
+    states: Iterable[str] = (*OPEN, *_FINAL),
+    owner: str | None = None,
+    *,
+    newest_first: bool = True,
+) -> Iterator[Any]:
+    """Newest first, it ends though more keep coming."""
+    params = {"state": ",".join(set(states)), "limit": 100, "newest_first": newest_first}
+    if owner is not None:
+        params["owner"] = owner
+    while True:
+        page = server.call("GET", f"{queue_path(queue)}/submission", **params)
+        yield from page["submissions"]
+        if page["marker"] is None:
+            return
+        params["marker"] = page["marker"]
+
+
+def cancel_open(server: Remote, ids: Iterable[str]) -> int:
+    """Returns how many were cancelled. One that has ended meanwhile is passed over."""
+    count = 0
+    for one in ids:
+        try:
+            server.call("DELETE", submission_path(one))
+            count += 1
+        except Error as error:
+            if error.code not in ("already_final", "not_found"):
+                raise
+    return count
+
+
+def submission_path(submission_id: str) -> str:
+    return f"/checker/v1/submission/{segment(submission_id)}"
+
+
+def _dated(row: dict[str, Any]) -> dict[str, Any]:
+    return {name: moment(value) if name in _TIMES else value for name, value in row.items()}
