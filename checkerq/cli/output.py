@@ -5,7 +5,6 @@ import re
 import sys
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import click
@@ -30,9 +29,11 @@ def warn(text: str) -> None:
 
 
 def confirm(question: str, yes: bool) -> None:
-    with suppress(click.Abort):
+    try:
         if yes or click.confirm(printable(question), err=True):
             return
+    except click.Abort:
+        warn("")  # No answer ended the line.
     raise Error("Nothing was changed. In a script, pass --yes.")
 
 

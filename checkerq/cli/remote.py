@@ -103,6 +103,8 @@ def queue_path(name: str) -> str:
 
 def require_queue(server: Remote, name: str) -> None:
     """The API reads an unknown queue as an empty one, which would hide a mistyped name."""
+    if not name:
+        raise BadSetting("The queue's name is empty.")
     path = f"/v2/queues/{segment(name)}"
     server.call("GET", path)  # A refusal of HEAD could not say why.
     if not server.call("HEAD", path):

@@ -9,12 +9,12 @@ from checkerq.cli import main
 
 
 class Commands:
-    def __init__(self, url):
+    def __init__(self, url, **env):
         own = [name for name in os.environ if re.search(r"^CHECKERQ_|(?i:_proxy$)", name)]
-        self._runner = CliRunner(env={**dict.fromkeys(own), "CHECKERQ_URL": url})
+        self._runner = CliRunner(env={**dict.fromkeys(own), "CHECKERQ_URL": url, **env})
 
-    def run(self, *arguments):
-        return self._runner.invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    def run(self, *arguments, stdin=None):
+        return self._runner.invoke(main, list(map(str, arguments)), stdin, catch_exceptions=False)
 
     def __call__(self, *arguments):
         """What a command that must succeed printed."""
