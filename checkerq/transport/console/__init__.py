@@ -1,5 +1,6 @@
 """The web console: static files, which call the public API as any client does."""
 
+import base64
 import hashlib
 from importlib.resources import files
 from pathlib import PurePath
@@ -19,11 +20,11 @@ _MEDIA_TYPES = {
     ".js": "text/javascript; charset=utf-8",
     ".svg": "image/svg+xml",
 }
-# The frame that shows a result inherits this policy.
+# The frame that shows a result inherits this policy. Its style is inline, so it requests nothing.
 _POLICY = (
     "default-src 'none'",
     "script-src 'self'",
-    "style-src 'self'",
+    "style-src 'self' 'sha256-{frame_style}'",
     "connect-src 'self'",
     "img-src 'self' data:",
     "base-uri 'none'",
@@ -33,7 +34,6 @@ _POLICY = (
     "trusted-types result-frame",
 )
 _HEADERS = {
-    "Content-Security-Policy": "; ".join(_POLICY),
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "same-origin",
     "Cache-Control": "no-cache",
@@ -47,11 +47,13 @@ def protocol() -> Protocol:
         if PurePath(entry.name).suffix in _MEDIA_TYPES
     }
     tags = {name: f'W/"{hashlib.sha256(data).hexdigest()[:20]}"' for name, data in contents.items()}
+    frame_style = base64.b64encode(hashlib.sha256(contents["frame.css"]).digest()).decode()
+    policy = "; ".join(_POLICY).format(frame_style=frame_style)
 
     async def file(req: Request, resp: Response, name: str) -> None:
         if name not in contents:
             raise NotFound("The console has no such file.")
-        resp.set_headers({**_HEADERS, "ETag": tags[name]})
+        resp.set_headers({**_HEADERS, "Content-Security-Policy": policy, "ETag": tags[name]})
         if req.get_header("If-None-Match") == tags[name]:
             resp.status = 304
         else:

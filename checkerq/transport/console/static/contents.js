@@ -8,7 +8,10 @@ const LONGEST_TEXT = 100_000;
 const MOST_FIELDS = 30;
 
 // The page's policy allows no other way to turn a string into markup.
-const framing = globalThis.trustedTypes?.createPolicy("result-frame", { createHTML: (html) => html });
+const framing = globalThis.trustedTypes?.createPolicy("result-frame", {
+  createHTML: (html) => html,
+});
+const frameStyle = await fetch("frame.css").then((reply) => reply.text());
 
 /** For JSON.parse: keeps the digits of numbers that a double would change. */
 export function exactNumbers(_, value, context) {
@@ -18,7 +21,7 @@ export function exactNumbers(_, value, context) {
 
 export function frame(html) {
   const element = h("iframe", { sandbox: "", title: "The grader's message" });
-  const page = `<!doctype html><link rel="stylesheet" href="frame.css">${html}`;
+  const page = `<!doctype html><style>${frameStyle}</style>${html}`;
   element.srcdoc = framing?.createHTML(page) ?? page;
   return element;
 }
@@ -52,6 +55,7 @@ export function readablePayload({ type, payload }) {
 }
 
 export function downloads(files) {
-  const each = (file) => h("li", {}, link(file.url, file.name), " ", aside(count(file.size, "byte")));
+  const each = (file) =>
+    h("li", {}, link(file.url, file.name), " ", aside(count(file.size, "byte")));
   return files && h("ul", { class: "files" }, files.map(each));
 }

@@ -27,5 +27,7 @@ export function moment(seconds) {
 /** Requirements or capabilities, such as "env: c, python · threads: 4". */
 export function terms(given) {
   const each = ([name, value]) => `${name}: ${[value].flat().join(", ")}`;
-  return Object.entries(given ?? {}).map(each).join(" · ");
+  return Object.entries(given ?? {})
+    .map(each)
+    .join(" · ");
 }

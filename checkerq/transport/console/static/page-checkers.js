@@ -16,7 +16,9 @@ export async function checkersPage() {
     figures(["Working", busy], ["Idle", checkers.length - busy - gone], ["Gone", gone]),
     section(
       "All checkers",
-      checkers.length ? listing(checkers) : note("None yet. A checker appears when it asks for work."),
+      checkers.length
+        ? listing(checkers)
+        : note("None yet. A checker appears when it asks for work."),
     ),
   ];
   return { title: "Checkers", content };
@@ -25,7 +27,13 @@ export async function checkersPage() {
 function listing(checkers) {
   const lines = (items) => items.map((item) => h("div", {}, item));
   const job = ({ id, queue, since }) =>
-    h("div", { "data-key": id }, submissionLink(id), " ", aside(`${queue}, ${duration(now() - since)}`));
+    h(
+      "div",
+      { "data-key": id },
+      submissionLink(id),
+      " ",
+      aside(`${queue}, ${duration(now() - since)}`),
+    );
   const state = ({ present, work }) =>
     badge(...(work.length ? ["busy", "Working"] : present ? ["good", "Idle"] : ["bad", "Gone"]));
   return table(checkers, (it) => `${it.account} ${it.name}`, [

@@ -1,7 +1,7 @@
 // Submissions that could not be graded, and results that could not be delivered.
 
 import { regradeQueue, resend, resendFailed, retry } from "./actions.js";
-import { get, listQueues, now, optional, queuePath } from "./api.js";
+import { get, listQueues, now, optional, queuePath, submissionPath } from "./api.js";
 import { needsRetry, stateBadge } from "./diagnosis.js";
 import { h } from "./dom.js";
 import { count, duration } from "./format.js";
@@ -12,6 +12,10 @@ const SEARCHED = 100;
 const SHOWN = 10;
 const DELIVERIES = 50;
 const AT_ONCE = 4;
+const LONGEST_ERROR = 160;
+
+// Listings leave results out. A result never changes, so each is read once.
+const errors = new Map();
 
 export async function failuresPage() {
   const deliveries = (state) =>
@@ -44,13 +48,33 @@ async function search(queues) {
   async function one({ name, error }) {
     const query = { state: "ERROR,EXPIRED", newest_first: true, limit: SEARCHED };
     const page = !error && (await optional(get(`${queuePath(name)}/submission`, query)));
-    return page ? { name, found: page.submissions.filter(needsRetry), partial: page.marker } : { name };
+    if (!page) return { name };
+    const found = page.submissions.filter(needsRetry);
+    await Promise.all(found.slice(0, SHOWN).map(readError));
+    return { name, found, partial: page.marker };
   }
   const groups = [];
   for (let start = 0; start < queues.length; start += AT_ONCE) {
     groups.push(...(await Promise.all(queues.slice(start, start + AT_ONCE).map(one))));
   }
   return groups;
+}
+
+async function readError({ id, state }) {
+  if (state !== "ERROR" || errors.has(id)) return;
+  const whole = await optional(get(submissionPath(id)));
+  if (!whole) return;
+  const said = whole.result?.error ?? whole.result?.msg ?? whole.result ?? "";
+  errors.set(id, shortened(typeof said === "string" ? said : JSON.stringify(said)));
+}
+
+function shortened(text) {
+  return text.length > LONGEST_ERROR ? `${text.slice(0, LONGEST_ERROR)}…` : text;
+}
+
+function lastError({ id, attempts }) {
+  const last = attempts?.at(-1);
+  return errors.get(id) ?? (last && shortened(last.error ?? `Last attempt: ${last.ending}`));
 }
 
 function group({ name, found, partial }) {
@@ -65,7 +89,7 @@ function group({ name, found, partial }) {
         ["Submission", (it) => submissionLink(it.id), "name"],
         ["State", stateBadge],
         ["Owner", (it) => it.owner],
-        ["Last error", (it) => it.attempts?.findLast(({ error }) => error)?.error, "wide"],
+        ["Last error", lastError, "wide"],
         ["Ended", (it) => ago(it.finished), "number"],
         may("change") && ["Action", retry, "action"],
       ]),
@@ -74,7 +98,8 @@ function group({ name, found, partial }) {
 }
 
 function undelivered(deliveries) {
-  const next = (it) => (it.next_try ? aside(` Next try in ${duration(it.next_try - now())}.`) : null);
+  const next = (it) =>
+    it.next_try ? aside(` Next try in ${duration(it.next_try - now())}.`) : null;
   return [
     table(deliveries, (it) => `${it.submission} ${it.kind}`, [
       ["Submission", (it) => submissionLink(it.submission), "name"],

@@ -47,7 +47,11 @@ function state(pool) {
 function listing(pools) {
   const names = pools.map((pool) => pool.name);
   const about = (pool) =>
-    [pool.name === "default" ? "The server's own store" : pool.uri, pool.warnings, pool.occupancy?.error]
+    [
+      pool.name === "default" ? "The server's own store" : pool.uri,
+      pool.warnings,
+      pool.occupancy?.error,
+    ]
       .flat()
       .filter(Boolean)
       .map((line) => h("div", {}, aside(line)));

@@ -35,9 +35,9 @@ export async function queuePage({ name, state = "", owner = "", marker }) {
       ["Oldest wait", "oldest_wait" in queue ? duration(queue.oldest_wait) : "–"],
       ["Running", number(queue.leased)],
       [
-        "Finished a minute",
+        "Finished per minute",
         rate(throughputOf(name)),
-        chart("Finished a minute", series(name, "throughput"), "good"),
+        chart("Finished per minute", series(name, "throughput"), "good"),
       ],
     ),
     page && submissions(page, { name, state, owner }, marker),

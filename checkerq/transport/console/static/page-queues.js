@@ -42,14 +42,15 @@ function totals(queues) {
     ["Waiting", number(sum(queues.map((queue) => queue.pending)))],
     ["Oldest wait", waits.length ? duration(Math.max(...waits)) : "–"],
     ["Running", number(sum(queues.map((queue) => queue.leased)))],
-    ["Finished a minute", rate(rates.length ? sum(rates) : null)],
+    ["Finished per minute", rate(rates.length ? sum(rates) : null)],
   );
 }
 
 function attention(queues, deliveries) {
   const stuck = queues.filter((queue) => diagnose(queue).why);
   if (!stuck.length && !deliveries.length) {
-    return callout("calm", "good", "No queue is held up", "Checkers are keeping up with the work.");
+    const failures = may("listSubmissions") && link(address("failures"), "Look for failures");
+    return callout("calm", "good", "No queue is held up", "Checkers are keeping up.", failures);
   }
   const more = stuck.length - MOST_CALLOUTS;
   return section("Needs attention", [
@@ -68,17 +69,19 @@ function undelivered(deliveries) {
 
 function listing(queues) {
   const known = (cell) => (queue) => (queue.error ? aside("–") : cell(queue));
-  const trend = (label, field, tone) => (queue) => chart(label, series(queue.name, field), tone);
-  const depth = trend("Waiting", "pending", "busy");
-  const pace = trend("Finished a minute", "throughput", "good");
+  const trend = (label, field, tone, value) => [
+    label,
+    known((queue) => [chart(label, series(queue.name, field), tone), h("b", {}, value(queue))]),
+    "number trend",
+  ];
   const wait = (queue) => ("oldest_wait" in queue ? duration(queue.oldest_wait) : "–");
   return table(queues, (queue) => queue.name, [
     ["Queue", (queue) => queueLink(queue.name), "name"],
     ["State", queueBadge],
-    ["Waiting", known((q) => [depth(q), h("b", {}, number(q.pending))]), "number trend"],
+    trend("Waiting", "pending", "busy", (queue) => number(queue.pending)),
     ["Oldest wait", known(wait), "number"],
     ["Running", known((queue) => number(queue.leased)), "number"],
-    ["Finished a minute", known((q) => [pace(q), h("b", {}, rate(throughputOf(q.name)))]), "number trend"],
+    trend("Finished per minute", "throughput", "good", (queue) => rate(throughputOf(queue.name))),
   ]);
 }
 
@@ -92,7 +95,7 @@ function firstSteps() {
     `-d '{"type": "demo", "payload": "hello"}'`,
   ];
   return section("No queues yet", [
-    note(`The first submission makes its queue. Send one to ${session.project}, and it appears here.`),
+    note("The first submission makes its queue. Send one, and it appears here."),
     h("pre", { tabindex: 0 }, command.filter(Boolean).join(" \\\n  ")),
   ]);
 }

@@ -62,11 +62,16 @@ function details(it) {
 
 function timeline(it) {
   const step = (tone, title, ...lines) =>
-    h("li", { class: tone }, h("strong", {}, title), lines.map((line) => line && aside(line)));
+    h(
+      "li",
+      { class: tone },
+      h("strong", {}, title),
+      lines.map((line) => line && aside(line)),
+    );
   const leased = (checker) => `Leased by ${checker || "an unnamed checker"}`;
   const attempt = ({ checker, started, ended, ending, error }) => {
     const [tone, words] = ENDINGS[ending] ?? ["plain", ending];
-    const end = `${words} after ${duration(ended - started)}`;
+    const end = ended > started ? `${words} after ${duration(ended - started)}` : words;
     return step(tone, leased(checker), moment(started), end, error);
   };
   const delivery = ({ kind, to, state, tries, next_try, error }) =>
@@ -83,7 +88,12 @@ function timeline(it) {
     step("plain", "Submitted", moment(it.enqueued)),
     it.attempts?.map(attempt),
     it.leased &&
-      step("busy", leased(it.checker), moment(it.leased), `Running for ${duration(now() - it.leased)}`),
+      step(
+        "busy",
+        leased(it.checker),
+        moment(it.leased),
+        `Running for ${duration(now() - it.leased)}`,
+      ),
     it.finished && step(...stateOf(it), moment(it.finished)),
     it.deliveries?.map(delivery),
   );

@@ -19,11 +19,20 @@ export const ago = (at) => h("time", { title: moment(at) }, `${duration(now() - 
 
 /** `subject` tells a screen reader which of several like buttons this is. */
 export function button(text, onclick, subject) {
-  return h("button", { type: "button", onclick, "aria-label": subject && `${text} ${subject}` }, text);
+  return h(
+    "button",
+    { type: "button", onclick, "aria-label": subject && `${text} ${subject}` },
+    text,
+  );
 }
 
 export function heading(title, ...actions) {
-  return h("div", { class: "heading" }, h("h1", {}, title), h("div", { class: "actions" }, actions));
+  return h(
+    "div",
+    { class: "heading" },
+    h("h1", {}, title),
+    h("div", { class: "actions" }, actions),
+  );
 }
 
 export function section(title, content, ...actions) {
@@ -55,7 +64,12 @@ export function table(rows, keyOf, columns) {
       { "data-key": keyOf(row) },
       shown.map(([label, cell, kind]) => h("td", { "data-label": label, class: kind }, cell(row))),
     );
-  return h("table", {}, h("thead", {}, h("tr", {}, shown.map(head))), h("tbody", {}, rows.map(line)));
+  return h(
+    "table",
+    {},
+    h("thead", {}, h("tr", {}, shown.map(head))),
+    h("tbody", {}, rows.map(line)),
+  );
 }
 
 export function callout(key, tone, title, detail, ...actions) {
