@@ -34,6 +34,9 @@ class Schema:
         self._compiled = jsonschema_rs.Draft202012Validator(definition)
         self._is_valid = self._compiled.is_valid
 
+    def allows(self, value: object) -> bool:
+        return self._is_valid(value)
+
     def check(self, value: object, path: Path = ()) -> None:
         """Raise `Invalid`, naming the field and its limit, unless `value` fits."""
         try:

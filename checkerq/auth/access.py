@@ -17,6 +17,7 @@ ACCESS: dict[str, frozenset[str]] = {
     "versions.list": PUBLIC,
     "console.get": PUBLIC,
     "ping.get": PUBLIC,
+    "openapi.get": PUBLIC,
     "home.get": _ANY_ROLE,
     "unsupported": _ANY_ROLE,
     # Queues
@@ -67,6 +68,7 @@ ACCESS: dict[str, frozenset[str]] = {
     "signing-key.rotate": _MEMBER,
     # The whole server
     "health.get": _ADMIN,
+    "metrics.get": _ADMIN,
     "pools.list": _ADMIN,
     "pool.get": _ADMIN,
     "pool.put": _ADMIN,

@@ -13,7 +13,7 @@ from checkerq.delivery import Outbox
 from checkerq.grading import Grader
 from checkerq.grading.notices import Notices
 from checkerq.storage import open_store
-from checkerq.transport import admin, checker, console, xqueue, zaqar
+from checkerq.transport import admin, checker, console, operations, xqueue, zaqar
 from checkerq.transport.app import create_app
 from checkerq.transport.checker.subscriptions import render_notice
 from checkerq.transport.gate import Gate
@@ -44,11 +44,12 @@ class Node:
         ]
         if config.admin_mode:
             self.protocols.append(admin.protocol(self.core, self.accounts, config))
-        self._app = create_app(self.protocols, gate, lifespan=self)
+        self.protocols.append(operations.protocol(self.core, self.protocols))
+        self.app = create_app(self.protocols, gate, lifespan=self)
         self._duties: list[asyncio.Task[None]] = []
 
     def __call__(self, scope: Any, receive: Any, send: Any) -> Awaitable[None]:
-        return self._app(scope, receive, send)
+        return self.app(scope, receive, send)
 
     async def process_startup(self, *_: object) -> None:
         duties = {

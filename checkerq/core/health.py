@@ -16,6 +16,7 @@ from checkerq.model import OPEN, ClaimRequest, Listing, Message, QueueKey, Recor
 from checkerq.storage import Router
 from checkerq.storage.engine.ordering import new_uid
 from checkerq.storage.engine.pool import Pool
+from checkerq.storage.engine.survey import Survey, survey
 from checkerq.storage.pooling.topology import DEFAULT_POOL
 
 log = logging.getLogger(__name__)
@@ -51,14 +52,28 @@ class Health:
         await self._store.ping()
 
     async def report(self) -> Report:
+        pools = await self._pools()
+        checked = await asyncio.gather(*map(self._check, pools.values()))
+        return Report(checked[0].reachable, dict(zip(pools, checked, strict=True)))
+
+    async def surveys(self) -> dict[str, Survey | None]:
+        """None for a pool that does not answer."""
+
+        async def look(pool: Pool | None) -> Survey | None:
+            with suppress(Error):
+                return await survey(pool.link) if pool else None
+            return None
+
+        pools = await self._pools()
+        return dict(zip(pools, await asyncio.gather(*map(look, pools.values())), strict=True))
+
+    async def _pools(self) -> dict[str, Pool | None]:
         connections = self._store.connections
-        # One round of checks, so that the report is prompt though the catalogue is down.
+        # Briefly, so that a report is prompt though the catalogue is down.
         with suppress(Error, TimeoutError):
             async with asyncio.timeout(1):
                 await connections.topology()
-        names = [DEFAULT_POOL, *connections.last_seen.pools]
-        checked = await asyncio.gather(*(self._check(connections.open.get(n)) for n in names))
-        return Report(checked[0].reachable, dict(zip(names, checked, strict=True)))
+        return {n: connections.open.get(n) for n in (DEFAULT_POOL, *connections.last_seen.pools)}
 
     async def _check(self, pool: Pool | None) -> PoolHealth:
         if pool is None:

@@ -13,6 +13,7 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
+from checkerq import telemetry
 from checkerq.config.settings import Deliveries
 from checkerq.core import Core
 from checkerq.errors import Error, Unavailable, quoted
@@ -145,6 +146,7 @@ class Courier:
         except Exception:
             log.exception("The %s delivery for %s failed", taken.kind, message.id)
             error = "The server failed. Its log has the cause."
+        telemetry.meters().tries.labels("failed" if error else "delivered").inc()
 
         def record(delivery: Delivery, now: float) -> Delivery:
             if not error:

@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from checkerq import documents
+from checkerq import documents, telemetry
 from checkerq.core import Core, ids
 from checkerq.core.names import Reach, everywhere
 from checkerq.core.waiting import Wait
@@ -79,11 +79,18 @@ class Leases:
             source, request.account, claim.label, request.capabilities, quiet_for, request.heartbeat
         )
         if "*" not in source.name:
-            return await self._core.claims.create(source, claim, wait)
-        terms = partial(self._terms, request, limit=1)
-        return await self._core.rotation.claim(
-            source, request.reaches, request.count, claim.serves, terms, wait
-        )
+            leased = await self._core.claims.create(source, claim, wait)
+        else:
+            terms = partial(self._terms, request, limit=1)
+            leased = await self._core.rotation.claim(
+                source, request.reaches, request.count, claim.serves, terms, wait
+            )
+        for message in leased:
+            if message.claim and message.handouts == 1:
+                telemetry.meters().wait_seconds.observe(
+                    message.claim.started_at - message.created_at
+                )
+        return leased
 
     async def _terms(self, request: LeaseRequest, key: QueueKey, limit: int) -> ClaimRequest:
         policy = await self._policies.of(key)
@@ -187,7 +194,10 @@ class Leases:
                 raise refusal(message)
             return change(message, now, _held_claim(message, holding, token_required))
 
-        return await self._submissions.change(holding.key, holding.submission_id, checked)
+        changed = await self._submissions.change(holding.key, holding.submission_id, checked)
+        if changed.outcome and changed.outcome.body is not None and changed.claim:
+            telemetry.meters().run_seconds.observe(changed.outcome.at - changed.claim.started_at)
+        return changed
 
 
 def _extend(message: Message, now: float, claim: Claim, until: float) -> Message:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 from urllib.parse import urlsplit
@@ -11,11 +12,12 @@ import falcon.asgi
 from falcon.asgi import Response, WebSocket
 from falcon.routing import CompiledRouter
 
-from checkerq.errors import Error, Unauthenticated
+from checkerq.errors import Error
 from checkerq.transport import compression, refusals
 from checkerq.transport.gate import Gate
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Protocol, Route
+from checkerq.transport.tracing import Tracer
 
 Responder = Callable[..., Awaitable[None]]
 
@@ -28,12 +30,13 @@ def create_app(
     router = _Router(protocols, urlsplit(gate.config.public_url).path.rstrip("/"))
     app = falcon.asgi.App(request_type=Request, middleware=middleware, router=router)
     app.req_options.keep_blank_qs_values = False
-    app.add_error_handler((Exception, falcon.HTTPError), _refuse)
+    tracer = Tracer(gate.config.access_log)
+    app.add_error_handler((Exception, falcon.HTTPError), partial(_refuse, tracer))
     for protocol in protocols:
         resources: defaultdict[str, dict[str, Responder]] = defaultdict(dict)
         for route in protocol.routes:
             resources[route.template][f"on_{route.method.lower()}"] = _guarded(
-                gate, protocol, route
+                gate, tracer, protocol, route
             )
             if route.websocket is not None:
                 socket = _guarded_socket(gate, protocol, route, route.websocket)
@@ -43,22 +46,24 @@ def create_app(
     return app
 
 
-def _guarded(gate: Gate, protocol: Protocol, route: Route) -> Responder:
+def _guarded(gate: Gate, tracer: Tracer, protocol: Protocol, route: Route) -> Responder:
     """What surrounds every responder. One closure costs less than a stack of middleware."""
 
     async def respond(req: Request, resp: Response, **params: str) -> None:
+        started = tracer.begin(req, resp)
         try:
             await gate.admit(req, protocol, route)
             await route.responder(req, resp, **params)
-        except Error as error:
-            if protocol.refuse is not None:
+        except Exception as error:
+            if protocol.refuse is not None and isinstance(error, Error):
                 await protocol.refuse(req, resp, error)
-                return
-            refusals.refuse(req, resp, error, protocol.statuses)
-            if isinstance(error, Unauthenticated) and (challenge := gate.challenge(req)):
+            else:
+                refusals.refuse(req, resp, error, protocol.statuses)
+            if resp.status == 401 and (challenge := gate.challenge(req)):
                 resp.set_header("WWW-Authenticate", challenge)
         if (data := resp.data) and len(data) >= compression.MIN_BYTES:
             await compression.compress(req, resp, data)
+        tracer.end(req, resp, protocol.prefix, route.name, started)
 
     return respond
 
@@ -76,10 +81,18 @@ def _guarded_socket(gate: Gate, protocol: Protocol, route: Route, speak: Respond
 
 
 async def _refuse(
-    req: Request, resp: Response | None, error: Exception, params: Any, ws: WebSocket | None = None
+    tracer: Tracer,
+    req: Request,
+    resp: Response | None,
+    error: Exception,
+    params: Any,
+    ws: WebSocket | None = None,
 ) -> None:
+    """For what fails outside any route, and on WebSockets."""
     if resp is not None:
+        started = tracer.begin(req, resp)
         refusals.refuse(req, resp, error, refusals.STATUSES)
+        tracer.end(req, resp, "/", "unrouted", started)
     elif ws is not None and not isinstance(error, falcon.WebSocketDisconnected):
         if not isinstance(error, falcon.HTTPError):
             refusals.log_failure(req, error)

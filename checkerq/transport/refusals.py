@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import suppress
 from http import HTTPStatus
@@ -12,6 +13,7 @@ import msgspec
 from falcon.asgi import Response
 
 from checkerq import errors
+from checkerq.pacing import Pacer
 from checkerq.transport.request import Request
 
 log = logging.getLogger(__name__)
@@ -28,6 +30,7 @@ STATUSES: Mapping[type[errors.Error], int] = {
     errors.Error: 503,
 }
 _LINGER_SECONDS = 2.0
+_outages = Pacer(time.monotonic)
 
 
 def refuse(
@@ -37,6 +40,8 @@ def refuse(
     if isinstance(error, errors.Error):
         status = status_of(error, statuses)
         description, code, details = str(error), error.code, error.details
+        if isinstance(error, errors.Unavailable):
+            _log_outage(req, error)
     elif isinstance(error, falcon.HTTPError):
         status = error.status_code
         description, code = error.description or _why(req, error), HTTPStatus(status).name.lower()
@@ -68,6 +73,13 @@ def status_of(error: errors.Error, statuses: Mapping[type[errors.Error], int]) -
 
 def log_failure(req: Request, error: Exception) -> None:
     log.error("%s %s failed", req.method, errors.quoted(req.path, 200), exc_info=error)
+
+
+def _log_outage(req: Request, error: errors.Unavailable) -> None:
+    # An outage fails every request, and the log must stay readable through it.
+    if not _outages.delay(None, 1, 10):
+        _outages.take(None, 1)
+        log.warning("%s %s: %s", req.method, errors.quoted(req.path, 200), error.for_operator)
 
 
 def _why(req: Request, error: falcon.HTTPError) -> str:

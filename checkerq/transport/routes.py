@@ -9,7 +9,7 @@ from checkerq.auth.principal import Principal
 from checkerq.errors import Error
 from checkerq.transport.query import Query
 from checkerq.transport.request import Request
-from checkerq.validation import Schema
+from checkerq.validation import Definition, Schema
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,8 @@ class Protocol:
     """The project of a caller that names none on an open server."""
     normalise: Callable[[str], str] | None = None
     """Rewrites a path under the prefix before it is routed."""
+    headers: Mapping[str, Definition] = field(default_factory=dict)
+    """Those that its routes within a project require."""
     session: Callable[[Request], Awaitable[Principal]] | None = None
     """Identifies a caller that sent no token, in place of Basic credentials."""
     presigned: Callable[[Request], Awaitable[Principal]] | None = None

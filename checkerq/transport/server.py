@@ -1,14 +1,20 @@
 """Runs an ASGI application under gunicorn."""
 
+import logging
+import os
+import shutil
 import signal
 import socket
 import ssl
+import tempfile
 from collections.abc import Callable
 from typing import Any
 
 from gunicorn.app.base import BaseApplication
 from gunicorn.arbiter import Arbiter
+from gunicorn.glogging import Logger
 
+from checkerq import telemetry
 from checkerq.config import Config
 from checkerq.config.forms import split_address
 from checkerq.errors import BadSetting
@@ -73,7 +79,7 @@ class Server(BaseApplication):  # type: ignore[misc]
             "websocket_max_message_size": 4096,
             "forwarded_allow_ips": "",
             "control_socket_disable": True,
-            "loglevel": "warning",
+            "logger_class": _Logger,
             "proc_name": "checkerq",
             "when_ready": lambda _: ready(),
         }
@@ -87,7 +93,20 @@ class Server(BaseApplication):  # type: ignore[misc]
         return self._build()
 
     def run(self) -> None:
+        os.environ.pop(telemetry.SHARED_FOLDER, None)
+        if self.cfg.workers > 1:
+            folder = os.environ[telemetry.SHARED_FOLDER] = tempfile.mkdtemp(
+                prefix="checkerq-metrics-"
+            )
+            self.cfg.set("on_exit", lambda _: shutil.rmtree(folder, ignore_errors=True))
         _Supervisor(self).run()
+
+
+class _Logger(Logger):  # type: ignore[misc]
+    def setup(self, cfg: Any) -> None:
+        # gunicorn's own lines go the way of all others, and so in the same format.
+        self.loglevel = logging.WARNING
+        self.error_log.propagate = True
 
 
 class _Supervisor(Arbiter):  # type: ignore[misc]

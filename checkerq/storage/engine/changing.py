@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 from msgspec.structs import replace
 
+from checkerq import telemetry
 from checkerq.model import Message
 from checkerq.storage import lifecycle
 from checkerq.storage.base import Change
@@ -39,6 +40,15 @@ def successor(old: Message, new: Message | None) -> Message | None:
     return new and replace(new, version=old.version + 1)
 
 
+def swap(tables: Tables, swaps: list[Swap], now: float) -> set[str]:
+    """Swap messages that have been brought up to `now`, and count the claims that lapsed."""
+    lost = tables.swap(swaps)
+    ran_out = (old for old, _ in swaps if old.visible_at <= now and old.live_claim)
+    if lapsed := sum(old.id not in lost for old in ran_out):
+        telemetry.meters().lapsed.inc(lapsed)
+    return lost
+
+
 def run_edits(tables: Tables, jobs: list[Edit], now: float) -> None:
     edits: defaultdict[tuple[int, str], list[Edit]] = defaultdict(list)
     for job in jobs:
@@ -62,7 +72,7 @@ def run_edits(tables: Tables, jobs: list[Edit], now: float) -> None:
         if current is not stored:
             swaps.append((stored, current))
 
-    lost = tables.swap(swaps) if swaps else set()
+    lost = swap(tables, swaps, now) if swaps else set()
     for job, result in results:
         if job.message_id in lost:
             continue
@@ -86,7 +96,7 @@ def catch_up(tables: Tables, uids: Collection[int], now: float) -> set[int]:
     due = tables.due(uids, now, CATCH_UP_CHUNK) if uids else []
     if not due:
         return set()
-    lost = tables.swap([(old, successor(old, lifecycle.as_of(old, now))) for old in due])
+    lost = swap(tables, [(old, successor(old, lifecycle.as_of(old, now))) for old in due], now)
     counts = Counter(message.queue_uid for message in due)
     full = {uid for uid, count in counts.items() if count >= CATCH_UP_CHUNK}
     return full | {message.queue_uid for message in due if message.id in lost}

@@ -9,7 +9,7 @@ from checkerq.model import Message, Status
 from checkerq.storage import lifecycle
 from checkerq.storage.engine import ordering
 from checkerq.storage.engine.batching import Job
-from checkerq.storage.engine.changing import Queues, successor
+from checkerq.storage.engine.changing import Queues, successor, swap
 from checkerq.storage.engine.tables import QueueState, Raced, Tables
 
 
@@ -73,6 +73,6 @@ def _earlier(
     found = [(old, lifecycle.as_of(old, now)) for old in tables.by_idempotency_key(keys)]
     found = [(old, new if new is old else successor(old, new)) for old, new in found]
     swaps = [(old, new) for old, new in found if new is not old]
-    if swaps and tables.swap(swaps):
+    if swaps and swap(tables, swaps, now):
         raise Raced
     return {(new.queue_uid, new.idempotency_key): new for _, new in found if new is not None}

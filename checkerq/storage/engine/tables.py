@@ -209,6 +209,14 @@ class Tables(ABC):
     def count_open(self, uids: Collection[int]) -> int: ...
 
     @abstractmethod
+    def open_counts(self) -> dict[tuple[int, str], int]:
+        """The number of open messages for each (queue uid, status) that has any."""
+
+    @abstractmethod
+    def count_outgoing(self, start: float, end: float) -> int:
+        """Counts the messages in unfenced queues with start <= `deliver_at` <= end."""
+
+    @abstractmethod
     def stored_bytes(self, uids: Collection[int]) -> int:
         """The size of these queues' bodies, records and entries' values."""
 

@@ -232,6 +232,17 @@ class MongoTables(Tables):
     def count_open(self, uids: Collection[int]) -> int:
         return self._count("by_status", _with_status({"$in": list(uids)}, OPEN), None)
 
+    def open_counts(self) -> dict[tuple[int, str], int]:
+        pipeline: list[Document] = [
+            {"$match": _with_status({"$gt": 0}, OPEN)},
+            {"$group": {"_id": ["$queue_uid", "$status"], "count": {"$sum": 1}}},
+        ]
+        found = self._db.messages.aggregate(pipeline, hint="by_status")
+        return {(int(group["_id"][0]), group["_id"][1]): group["count"] for group in found}
+
+    def count_outgoing(self, start: float, end: float) -> int:
+        return self._count("by_delivery", self._outgoing({"$gt": ""}, start, end), None)
+
     def stored_bytes(self, uids: Collection[int]) -> int:
         total = 0
         for held, field, parts in (
@@ -279,9 +290,7 @@ class MongoTables(Tables):
         return sorted(destination["_id"] for destination in found)
 
     def outgoing(self, destination: str, start: float, end: float, limit: int) -> list[Message]:
-        fenced = self._db.queues.distinct("_id", {"fence": {"$ne": UNFENCED}})
-        match = {"deliver_to": destination, "deliver_at": {"$gte": start, "$lte": end}}
-        match["queue_uid"] = {"$nin": fenced}
+        match = self._outgoing(destination, start, end)
         return self._messages("by_delivery", match, sort=[("deliver_at", 1)], limit=limit)
 
     def head_rank(self, uid: int, line: Line) -> int | None:
@@ -317,6 +326,11 @@ class MongoTables(Tables):
         ]
         found = self._db.messages.aggregate(pipeline, hint="by_status", session=self._db.session)
         return {tuple(line["_id"]) for line in found}
+
+    def _outgoing(self, to: str | Document, start: float, end: float) -> Document:
+        fenced = self._db.queues.distinct("_id", {"fence": {"$ne": UNFENCED}})
+        times = {"$gte": start, "$lte": end}
+        return {"deliver_to": to, "deliver_at": times, "queue_uid": {"$nin": fenced}}
 
     def _due_in(self, now: float, uids: Collection[int] | None) -> list[int]:
         # A bound on the first field makes this one seek for each queue.

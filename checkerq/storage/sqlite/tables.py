@@ -30,6 +30,10 @@ _DELETE = "DELETE FROM messages WHERE queue_uid = ? AND id = ?"
 _ENTRY = ", ".join(f'"{column}"' for column in Entry.__struct_fields__)
 _READY = "messages INDEXED BY by_turn WHERE status = 'ready' AND queue_uid = ? AND lane = ?"
 _AMONG = "IN (SELECT value FROM json_each(?))"
+_OUTGOING = (
+    "messages INDEXED BY by_delivery WHERE deliver_at BETWEEN ? AND ?"
+    f" AND EXISTS (SELECT 1 FROM queues WHERE uid = queue_uid AND fence = {UNFENCED})"
+)
 _NO_LIMIT = -1
 
 
@@ -227,6 +231,18 @@ class SqliteTables(Tables):
         source = f"messages INDEXED BY by_status WHERE queue_uid {_AMONG} AND status {_AMONG}"
         return self._count(source, None, _json(uids), _json(OPEN))
 
+    def open_counts(self) -> dict[tuple[int, str], int]:
+        found = self._rows(
+            "SELECT queue_uid, status, count(*) FROM messages INDEXED BY by_status"
+            f" WHERE queue_uid IN (SELECT uid FROM queues) AND status {_AMONG}"
+            " GROUP BY queue_uid, status",
+            _json(OPEN),
+        )
+        return {(uid, status): count for uid, status, count in found}
+
+    def count_outgoing(self, start: float, end: float) -> int:
+        return self._count(f"{_OUTGOING} AND deliver_to IS NOT NULL", None, start, end)
+
     def stored_bytes(self, uids: Collection[int]) -> int:
         sums = (
             f"SELECT total(length(body) + length(record)) FROM messages WHERE queue_uid {_AMONG}",
@@ -269,10 +285,8 @@ class SqliteTables(Tables):
 
     def outgoing(self, destination: str, start: float, end: float, limit: int) -> list[Message]:
         return self._messages(
-            "messages INDEXED BY by_delivery WHERE deliver_to = ? AND deliver_at BETWEEN ? AND ?"
-            f" AND EXISTS (SELECT 1 FROM queues WHERE uid = queue_uid AND fence = {UNFENCED})"
-            " ORDER BY deliver_at LIMIT ?",
-            [(destination, start, end, limit)],
+            f"{_OUTGOING} AND deliver_to = ? ORDER BY deliver_at LIMIT ?",
+            [(start, end, destination, limit)],
         )
 
     def head_rank(self, uid: int, line: Line) -> int | None:

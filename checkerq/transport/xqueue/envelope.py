@@ -3,6 +3,7 @@
 import json
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import Any
 from urllib.parse import quote
 
 from falcon.asgi import Response
@@ -12,9 +13,20 @@ from checkerq.core.names import check_queue_name
 from checkerq.errors import Error, Forbidden, Invalid, Unauthenticated, Unavailable
 from checkerq.model import QueueKey
 from checkerq.transport import refusals
+from checkerq.transport.forms import URLENCODED
+from checkerq.transport.query import Query
 from checkerq.transport.request import Request
+from checkerq.validation import Schema, fields
 
 PREFIX = "/xqueue"
+
+NAMED_QUEUE = Query(queue_name={"type": "string"})
+
+
+def form_of(*names: str) -> dict[str, Any]:
+    """A route's terms for a form. The responder checks it, to refuse in XQueue's own words."""
+    schema = Schema(fields({name: {"type": "string"} for name in names}, required=names))
+    return {"body": schema, "media": URLENCODED}
 
 
 def answer(resp: Response, content: object, code: int = 0) -> None:

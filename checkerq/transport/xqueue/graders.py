@@ -13,7 +13,14 @@ from checkerq.model import Reason
 from checkerq.transport.forms import Form
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route
-from checkerq.transport.xqueue.envelope import PREFIX, always, answer, queue_key
+from checkerq.transport.xqueue.envelope import (
+    NAMED_QUEUE,
+    PREFIX,
+    always,
+    answer,
+    form_of,
+    queue_key,
+)
 from checkerq.transport.xqueue.tickets import Ticket
 from checkerq.transport.xqueue.work import Work
 
@@ -34,8 +41,14 @@ class Graders:
     def routes(self) -> list[Route]:
         put, wrong_method = f"{PREFIX}/put_result", always("'put_result' must use HTTP POST", 1)
         return [
-            Route("GET", f"{PREFIX}/get_submission", self.pull, "lease.create"),
-            Route("POST", put, self.put_result, "lease.update"),
+            Route("GET", f"{PREFIX}/get_submission", self.pull, "lease.create", query=NAMED_QUEUE),
+            Route(
+                "POST",
+                put,
+                self.put_result,
+                "lease.update",
+                **form_of("xqueue_header", "xqueue_body"),
+            ),
             Route("GET", put, wrong_method, "lease.update"),
         ]
 

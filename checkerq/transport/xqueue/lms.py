@@ -17,7 +17,14 @@ from checkerq.model import Delivery, Message
 from checkerq.transport.forms import URLENCODED, Form
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route
-from checkerq.transport.xqueue.envelope import PREFIX, always, answer, queue_key
+from checkerq.transport.xqueue.envelope import (
+    NAMED_QUEUE,
+    PREFIX,
+    always,
+    answer,
+    form_of,
+    queue_key,
+)
 
 GRADE = "xqueue"
 _MAX_HEADER_LENGTH = 16_384
@@ -38,9 +45,15 @@ class Lms:
     def routes(self) -> list[Route]:
         submit, wrong_method = f"{PREFIX}/submit", always("Queue requests should use HTTP POST", 1)
         return [
-            Route("POST", submit, self.submit, "submission.create"),
+            Route(
+                "POST",
+                submit,
+                self.submit,
+                "submission.create",
+                **form_of("xqueue_header", "xqueue_body"),
+            ),
             Route("GET", submit, wrong_method, "submission.create"),
-            Route("GET", f"{PREFIX}/get_queuelen", self.length, "queue.stats"),
+            Route("GET", f"{PREFIX}/get_queuelen", self.length, "queue.stats", query=NAMED_QUEUE),
         ]
 
     async def submit(self, req: Request, resp: Response) -> None:

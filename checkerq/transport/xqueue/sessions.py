@@ -11,7 +11,7 @@ from checkerq.transport.forms import Form
 from checkerq.transport.gate import Gate
 from checkerq.transport.request import Request
 from checkerq.transport.routes import Route
-from checkerq.transport.xqueue.envelope import PREFIX, always, answer
+from checkerq.transport.xqueue.envelope import PREFIX, always, answer, form_of
 
 COOKIE = "sessionid"
 LIFETIME = 14 * DAY
@@ -33,7 +33,14 @@ class Sessions:
             ("GET", "status", always("OK", 0)),
         ]
         return [
-            Route(method, f"{PREFIX}/{name}", responder, f"xqueue.{name}", tenant=False)
+            Route(
+                method,
+                f"{PREFIX}/{name}",
+                responder,
+                f"xqueue.{name}",
+                tenant=False,
+                **(form_of("username", "password") if responder == self.login else {}),
+            )
             for method, name, responder in responders
         ]
 

@@ -20,6 +20,7 @@ from checkerq.transport.zaqar.subscriptions import Subscriptions
 
 # python-zaqarclient takes 413, 415 and 429 for success, and the message would be lost.
 _STATUSES = {**STATUSES, errors.TooLarge: 400, errors.UnsupportedMedia: 400, errors.Throttled: 503}
+_HEADERS = {"Client-ID": {"type": "string", "format": "uuid"}}
 
 
 def protocols(core: Core, outbox: Outbox, config: Config) -> list[Protocol]:
@@ -28,8 +29,14 @@ def protocols(core: Core, outbox: Outbox, config: Config) -> list[Protocol]:
     more = [*sharing.routes(), *Clearing(v2).routes(), *Subscriptions(v2, sharing).routes()]
     return [
         Protocol("/", Versions().routes(), _STATUSES),
-        Protocol(V1, _routes(v1, []), _STATUSES),
-        Protocol(V2, _routes(v2, more + topic_routes()), _STATUSES, presigned=sharing.principal),
+        Protocol(V1, _routes(v1, []), _STATUSES, headers=_HEADERS),
+        Protocol(
+            V2,
+            _routes(v2, more + topic_routes()),
+            _STATUSES,
+            headers=_HEADERS,
+            presigned=sharing.principal,
+        ),
     ]
 
 

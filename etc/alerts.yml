@@ -1,0 +1,46 @@
+# Prometheus alert rules. Every server reports the same gauges, so the rules take the maximum.
+groups:
+  - name: checkerq
+    rules:
+      - alert: CheckerqPoolDown
+        expr: min by (pool) (checkerq_pool_up) == 0
+        for: 1m
+        labels: {severity: page}
+        annotations:
+          summary: "The pool {{ $labels.pool }} is not answering, so its queues get 503."
+
+      - alert: CheckerqWorkIsWaiting
+        expr: max by (project, queue) (checkerq_queue_oldest_wait_seconds) > 600
+        for: 2m
+        labels: {severity: page}
+        annotations:
+          summary: "Work has waited ten minutes in {{ $labels.queue }}. The console says why."
+
+      - alert: CheckerqLeasesAreLapsing
+        expr: sum(rate(checkerq_lapsed_leases_total[10m])) * 60 > 1
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: Checkers are dying or overrunning their leases.
+
+      - alert: CheckerqDeliveriesArePilingUp
+        expr: sum(max by (pool) (checkerq_deliveries{state="pending"})) > 100
+        for: 10m
+        labels: {severity: page}
+        annotations:
+          summary: Grades are not reaching their producer. They are kept and retried.
+
+      - alert: CheckerqDeliveriesFailed
+        expr: sum(max by (pool) (checkerq_deliveries{state="failed"})) > 0
+        labels: {severity: ticket}
+        annotations:
+          summary: Some deliveries were given up. Resend them before their retention ends.
+
+      - alert: CheckerqRequestsAreFailing
+        expr: >
+          sum(rate(checkerq_request_seconds_count{status=~"5.."}[5m]))
+          / sum(rate(checkerq_request_seconds_count[5m])) > 0.02
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: More than 2% of requests are failing.
