@@ -1,0 +1,33 @@
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.installs import ROOT
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+
+
+def measure(*arguments):
+    command = [sys.executable, "-m", "tools.bench.measure", *map(str, arguments)]
+    finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr
+    return finished.stdout
+
+
+def test_each_measurement_runs_and_reports(start_server, tmp_path):
+    small, large = start_server("--data", "small"), start_server("--data", "large")
+    pid = ("--pid", large.process.pid)
+    large.client().get("/v2/ping")
+
+    sizes = ("--messages", 150, "--queues", 3, "--unrunnable", 20, "--rounds", 3)
+    report = measure("backlog", small.url, large.url, *pid, *sizes)
+    assert len(re.findall(r"\d ms -> [\d.]+ ms", report)) == 13
+    assert re.fullmatch(
+        r"p50 [\d.]+ ms, p99 [\d.]+ ms\n", measure("wake", large.url, "--samples", 3)
+    )
+    parked = measure("parked", large.url, *pid, "--count", 20, "--seconds", 0.3)
+    assert "0 ended early, and one message woke 1\n" in parked
+    soaked = measure("soak", large.url, *pid, "--data", tmp_path / "large", "--minutes", 0.01)
+    assert len(re.findall(r"memory [1-9]\d+ MB", soaked)) == 10

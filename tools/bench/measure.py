@@ -1,0 +1,124 @@
+"""`tools/measure`. Give it servers on stores that you can throw away."""
+
+import asyncio
+import uuid
+from collections.abc import Coroutine
+from pathlib import Path
+from typing import Any
+
+import click
+import uvloop
+
+from tools.bench import backlog, cycles, load, polls
+from tools.bench.backlog import SMALL, Timed
+from tools.bench.http import Failed, Lms
+from tools.bench.usage import Processes
+
+POSITIVE = click.IntRange(1)
+_pid = click.option("--pid", type=int, required=True, help="The server's process id.")
+
+
+@click.group(context_settings={"show_default": True})
+def main() -> None:
+    """Measure running checkerq servers at scale."""
+
+
+@main.command("backlog")
+@click.argument("small_url")
+@click.argument("large_url")
+@_pid
+@click.option("--messages", type=POSITIVE, default=1_000_000)
+@click.option("--queues", type=POSITIVE, default=10_000)
+@click.option("--unrunnable", type=POSITIVE, default=100_000)
+@click.option("--batch", type=POSITIVE, default=20, help="Messages in each post that fills.")
+@click.option("--rounds", type=POSITIVE, default=500)
+def backlog_command(small_url: str, large_url: str, pid: int, rounds: int, **sizes: int) -> None:
+    """Fill the server at LARGE_URL, and time single calls on it and on a near-empty one."""
+
+    async def case(title: str, queues: int, each: int, *, unrunnable: bool = False) -> None:
+        names = [f"backlog-{uuid.uuid4().hex}" for _ in range(queues)]
+        if unrunnable:
+            await backlog.fill_unrunnable(small_url, names[0], SMALL)
+            await backlog.fill_unrunnable(large_url, names[0], each)
+        else:
+            await backlog.fill(small_url, names[:1], SMALL, 20)
+            await backlog.fill(large_url, names, each, sizes["batch"])
+        small, large = Timed(small_url, names[:1]), Timed(large_url, names)
+        await backlog.compare(
+            small, large, Timed.runnable if unrunnable else Timed.everyday, rounds
+        )
+        click.echo(f"{title}: the server now has {Processes(pid).megabytes:.0f} MB")
+        for call in ("lease",) if unrunnable else backlog.CALLS:
+            few, many = small.milliseconds(call), large.milliseconds(call)
+            click.echo(f"  {call:6} {few:.2f} ms -> {many:.2f} ms  ({many / few:.2f} times)")
+
+    _run(case(f"{SMALL} messages", 1, SMALL))
+    _run(case(f"{sizes['messages']} messages", 1, sizes["messages"]))
+    _run(case(f"and {sizes['queues']} queues", sizes["queues"], 10))
+    _run(case(f"and {sizes['unrunnable']} unrunnable", 1, sizes["unrunnable"], unrunnable=True))
+
+
+@main.command()
+@click.argument("url")
+@click.argument("lease_url", required=False)
+@click.option("--samples", type=POSITIVE, default=500)
+def wake(url: str, lease_url: str | None, samples: int) -> None:
+    """Time from a submission at URL to a checker, parked there or at LEASE_URL, holding it."""
+    times = _run(polls.wake_times(url, lease_url or url, samples))
+    p50, p99 = (1000 * load.percentile(times, share) for share in (0.5, 0.99))
+    click.echo(f"p50 {p50:.1f} ms, p99 {p99:.1f} ms")
+
+
+@main.command()
+@click.argument("url")
+@_pid
+@click.option("--count", type=POSITIVE, default=5000)
+@click.option("--queues", type=POSITIVE, default=1)
+@click.option("--seconds", type=click.FloatRange(0.1, 30), default=15)
+def parked(url: str, pid: int, count: int, queues: int, seconds: float) -> None:
+    """What parked long polls cost, and how many of them one message wakes."""
+    found = _run(polls.park(url, Processes(pid), count, queues, seconds))
+    click.echo(f"{found.megabytes:.0f} MB, {found.cpu:.1%} of one core")
+    click.echo(f"{found.answered_early} ended early, and one message woke {found.woken}")
+
+
+@main.command()
+@click.argument("url")
+@_pid
+@click.option("--data", type=click.Path(exists=True, path_type=Path), required=True)
+@click.option("--minutes", type=click.FloatRange(0.01, 1440), default=20)
+@click.option("--connections", type=POSITIVE, default=4, help="For each of three cycles.")
+def soak(url: str, pid: int, data: Path, minutes: float, connections: int) -> None:
+    """Run the plain, Checker and XQueue cycles together, and watch memory and the store's size."""
+
+    async def run() -> None:
+        await Lms.start()
+        mix = {name: f"soak-{uuid.uuid4().hex}" for name in ("plain", "checker", "xqueue")}
+        clients = {
+            name: [load.connect(url, {"X-Project-Id": "default"}) for _ in range(connections)]
+            for name in mix
+        }
+        for name, queue in mix.items():
+            # Results would otherwise be kept for a week, and the store would rightly grow.
+            await clients[name][0].call("PUT", f"/v2/queues/{queue}", b'{"_retention":60}', (201,))
+        for tenth in range(1, 11):
+            loads = (load.run(clients[n], cycles.CYCLES[n], [mix[n]], 6 * minutes) for n in mix)
+            rate = sum(result.rate for result in await asyncio.gather(*loads))
+            stored = sum(file.stat().st_size for file in data.iterdir()) / 1e6
+            memory = Processes(pid).megabytes
+            click.echo(
+                f"{tenth * minutes / 10:5.1f} min  {rate:.0f} cycles/s  memory {memory:.0f} MB  store {stored:.1f} MB"
+            )
+
+    _run(run())
+
+
+def _run(work: Coroutine[Any, Any, Any]) -> Any:
+    try:
+        return uvloop.run(work)
+    except (Failed, OSError) as error:
+        raise click.ClickException(str(error)) from None
+
+
+if __name__ == "__main__":
+    main(prog_name="tools/measure")
