@@ -105,10 +105,8 @@ def soak(url: str, pid: int, data: Path, minutes: float, connections: int) -> No
             loads = (load.run(clients[n], cycles.CYCLES[n], [mix[n]], 6 * minutes) for n in mix)
             rate = sum(result.rate for result in await asyncio.gather(*loads))
             stored = sum(file.stat().st_size for file in data.iterdir()) / 1e6
-            memory = Processes(pid).megabytes
-            click.echo(
-                f"{tenth * minutes / 10:5.1f} min  {rate:.0f} cycles/s  memory {memory:.0f} MB  store {stored:.1f} MB"
-            )
+            sizes = f"memory {Processes(pid).megabytes:.0f} MB  store {stored:.1f} MB"
+            click.echo(f"{tenth * minutes / 10:5.1f} min  {rate:.0f} cycles/s  {sizes}")
 
     _run(run())
 

@@ -3,7 +3,7 @@ import subprocess
 import sys
 
 import pytest
-from falcon.inspect import inspect_routes
+from falcon.inspect import inspect_compiled_router
 from openapi_spec_validator import OpenAPIV31SpecValidator
 
 from tests.support.calls import ok
@@ -37,7 +37,7 @@ async def test_it_has_every_route_that_the_router_has(api):
     paths = ok(await api.get("/openapi.json"))["paths"]
     routed = {
         (re.sub(r":\w+}", "}", route.path), method.method.lower())
-        for route in inspect_routes(api.node.app)
+        for route in inspect_compiled_router(api.node.app._router)
         for method in route.methods
         if method.function_name == "respond" and method.method != "WEBSOCKET"
     }
