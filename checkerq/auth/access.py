@@ -15,14 +15,20 @@ _ANY_ROLE = frozenset(Role)
 
 ACCESS: dict[str, frozenset[str]] = {
     "versions.list": PUBLIC,
+    "console.get": PUBLIC,
     "ping.get": PUBLIC,
+    "openapi.get": PUBLIC,
     "home.get": _ANY_ROLE,
+    "unsupported": _ANY_ROLE,
     # Queues
     "queues.list": _ANY_ROLE,
     "queue.get": _ANY_ROLE,
     "queue.stats": _ANY_ROLE,
     "queue.put": _MEMBER,
     "queue.delete": _MEMBER,
+    "queue.purge": _MEMBER,
+    "queue.redrive": _MEMBER,
+    "queue.share": _MEMBER,
     # Messages and claims
     "messages.post": _PRODUCER,
     "messages.list": _READER,
@@ -39,6 +45,10 @@ ACCESS: dict[str, frozenset[str]] = {
     "submission.cancel": _PRODUCER,
     "lease.create": _CHECKER,
     "lease.update": _CHECKER,
+    "submissions.list": _READER | _PRODUCER,
+    "submissions.regrade": _MEMBER,
+    "checkers.list": _READER | _CHECKER,
+    "progress.follow": PUBLIC,
     "file.get": PUBLIC,  # The link's signature is the credential.
     "xqueue.login": PUBLIC,
     "xqueue.logout": PUBLIC,
@@ -58,6 +68,7 @@ ACCESS: dict[str, frozenset[str]] = {
     "signing-key.rotate": _MEMBER,
     # The whole server
     "health.get": _ADMIN,
+    "metrics.get": _ADMIN,
     "pools.list": _ADMIN,
     "pool.get": _ADMIN,
     "pool.put": _ADMIN,

@@ -13,7 +13,7 @@ from checkerq.delivery import Outbox
 from checkerq.grading import Grader
 from checkerq.grading.notices import Notices
 from checkerq.storage import open_store
-from checkerq.transport import admin, checker, xqueue, zaqar
+from checkerq.transport import admin, checker, console, operations, xqueue, zaqar
 from checkerq.transport.app import create_app
 from checkerq.transport.checker.subscriptions import render_notice
 from checkerq.transport.gate import Gate
@@ -37,17 +37,19 @@ class Node:
         self.notices = Notices(self.core, self.outbox, config.delivery.timeout + 10, render_notice)
         self.pusher = Pusher(work, self.outbox, config.grading.max_result_bytes)
         self.protocols = [
-            *zaqar.protocols(self.core, config),
+            *zaqar.protocols(self.core, self.outbox, config),
             checker.protocol(self.core, self.outbox, self.grader, config),
             xqueue.protocol(work, self.outbox, self.accounts, gate),
+            console.protocol(),
         ]
         if config.admin_mode:
             self.protocols.append(admin.protocol(self.core, self.accounts, config))
-        self._app = create_app(self.protocols, gate, lifespan=self)
+        self.protocols.append(operations.protocol(self.core, self.protocols))
+        self.app = create_app(self.protocols, gate, lifespan=self)
         self._duties: list[asyncio.Task[None]] = []
 
     def __call__(self, scope: Any, receive: Any, send: Any) -> Awaitable[None]:
-        return self._app(scope, receive, send)
+        return self.app(scope, receive, send)
 
     async def process_startup(self, *_: object) -> None:
         duties = {
@@ -58,6 +60,7 @@ class Node:
             "Notifying": self.notices.run_once,
             "Pushing": self.pusher.run_once,
             "Expiring subscriptions": self.outbox.subscriptions.sweep,
+            "Forgetting checkers": self.grader.roster.sweep,
         }
         for name, duty in duties.items():
             self._duties.append(asyncio.create_task(upkeep.repeat(name, duty, _UPKEEP_INTERVAL)))

@@ -8,11 +8,12 @@ import asyncio
 import logging
 import random
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 
 from msgspec.structs import replace
 
+from checkerq import telemetry
 from checkerq.config.settings import Deliveries
 from checkerq.core import Core
 from checkerq.errors import Error, Unavailable, quoted
@@ -79,6 +80,11 @@ class Courier:
         while self._sending:
             await asyncio.wait(self._sending.values())
 
+    async def first_tries(self, message_ids: Iterable[str]) -> None:
+        """Wait briefly for these messages' first deliveries, so that they show on return."""
+        if tasks := [task for i in message_ids if (task := self._sending.get((i, 0)))]:
+            await asyncio.wait(tasks, timeout=POLL_INTERVAL)
+
     async def close(self) -> None:
         self._closed = True
         with suppress(TimeoutError):
@@ -140,6 +146,7 @@ class Courier:
         except Exception:
             log.exception("The %s delivery for %s failed", taken.kind, message.id)
             error = "The server failed. Its log has the cause."
+        telemetry.meters().tries.labels("failed" if error else "delivered").inc()
 
         def record(delivery: Delivery, now: float) -> Delivery:
             if not error:

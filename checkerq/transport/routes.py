@@ -9,7 +9,7 @@ from checkerq.auth.principal import Principal
 from checkerq.errors import Error
 from checkerq.transport.query import Query
 from checkerq.transport.request import Request
-from checkerq.validation import Schema
+from checkerq.validation import Definition, Schema
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,14 @@ class Route:
     """Its relation in the home document. Routes with one template may share one."""
     query: Query | None = None
     body: Schema | None = None
+    media: str = "application/json"
+    """The body's."""
     also: Mapping[str, Query] = field(default_factory=dict)
     """Further relations, for what it does when given other parameters."""
     admin: bool = False
     """Whether it is for operators, and so absent when `admin_mode` is off."""
+    websocket: Callable[..., Awaitable[None]] | None = None
+    """Answers instead when the request asks to upgrade."""
     signed: bool = False
     """Whether its URL is its credential, so that any web page may use it."""
     tenant: bool = True
@@ -48,7 +52,11 @@ class Protocol:
     """The project of a caller that names none on an open server."""
     normalise: Callable[[str], str] | None = None
     """Rewrites a path under the prefix before it is routed."""
+    headers: Mapping[str, Definition] = field(default_factory=dict)
+    """Those that its routes within a project require."""
     session: Callable[[Request], Awaitable[Principal]] | None = None
     """Identifies a caller that sent no token, in place of Basic credentials."""
+    presigned: Callable[[Request], Awaitable[Principal]] | None = None
+    """Identifies a caller that sent a URL-Signature header."""
     refuse: Callable[[Request, Response, Error], Awaitable[None]] | None = None
     """Renders a refusal, if the usual JSON error will not do."""

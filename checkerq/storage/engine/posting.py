@@ -9,7 +9,7 @@ from checkerq.model import Message, Status
 from checkerq.storage import lifecycle
 from checkerq.storage.engine import ordering
 from checkerq.storage.engine.batching import Job
-from checkerq.storage.engine.changing import Queues, successor
+from checkerq.storage.engine.changing import Queues, successor, swap
 from checkerq.storage.engine.tables import QueueState, Raced, Tables
 
 
@@ -33,6 +33,10 @@ def run(tables: Tables, queues: Queues, jobs: list[Post], now: float) -> None:
         except Invalid as error:
             job.fail(error)
             continue
+        first = job.messages[0] if job.messages else None
+        if first and first.outcome and (receipt := earlier.get((queue.uid, first.idempotency_key))):
+            job.succeed([receipt])
+            continue
         stored = []
         for draft in job.messages:
             message = earlier.get((queue.uid, draft.idempotency_key))
@@ -45,6 +49,7 @@ def run(tables: Tables, queues: Queues, jobs: list[Post], now: float) -> None:
                     rank=ranker.rank(queue, draft),
                 )
                 fresh.append(message)
+                queue.posted += message.outcome is None
                 if message.idempotency_key is not None:
                     earlier[queue.uid, message.idempotency_key] = message
             stored.append(message)
@@ -68,6 +73,6 @@ def _earlier(
     found = [(old, lifecycle.as_of(old, now)) for old in tables.by_idempotency_key(keys)]
     found = [(old, new if new is old else successor(old, new)) for old, new in found]
     swaps = [(old, new) for old, new in found if new is not old]
-    if swaps and tables.swap(swaps):
+    if swaps and swap(tables, swaps, now):
         raise Raced
     return {(new.queue_uid, new.idempotency_key): new for _, new in found if new is not None}

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from pymongo import DeleteMany, UpdateOne
 from pymongo.errors import BulkWriteError
 
-from checkerq.model import OPEN, Entry, Message, Status
+from checkerq.model import OPEN, Entry, Listing, Message, Status
 from checkerq.storage.engine.tables import (
     DROPPED,
     UNFENCED,
@@ -217,15 +217,13 @@ class MongoTables(Tables):
             [uid for uid, q in self.queues(behind).items() if q.fence == UNFENCED] if behind else []
         )
 
-    def page(self, uid: int, statuses: Sequence[Status], after: int, limit: int) -> list[Message]:
-        match = {**_with_status(uid, statuses), "sequence": {"$gt": after}}
-        return self._messages("by_status", match, sort=[("sequence", 1)], limit=limit)
-
-    def newest(self, uid: int, statuses: Sequence[Status]) -> Message | None:
-        match = _with_status(uid, statuses)
-        return next(
-            iter(self._messages("by_status", match, sort=[("sequence", -1)], limit=1)), None
-        )
+    def page(self, uid: int, listing: Listing) -> list[Message]:
+        beyond, order = ("$lt", -1) if listing.backwards else ("$gt", 1)
+        match = {**_with_status(uid, listing.statuses), "sequence": {beyond: listing.start}}
+        if listing.owner is not None:
+            match["owner"] = listing.owner
+        index = "by_status" if listing.owner is None else "by_owner"
+        return self._messages(index, match, sort=[("sequence", order)], limit=listing.limit)
 
     def count(self, uid: int | None, status: Status, limit: int | None) -> int:
         among = uid or {"$in": self._db.queues.distinct("_id", {"fence": UNFENCED})}
@@ -233,6 +231,17 @@ class MongoTables(Tables):
 
     def count_open(self, uids: Collection[int]) -> int:
         return self._count("by_status", _with_status({"$in": list(uids)}, OPEN), None)
+
+    def open_counts(self) -> dict[tuple[int, str], int]:
+        pipeline: list[Document] = [
+            {"$match": _with_status({"$gt": 0}, OPEN)},
+            {"$group": {"_id": ["$queue_uid", "$status"], "count": {"$sum": 1}}},
+        ]
+        found = self._db.messages.aggregate(pipeline, hint="by_status")
+        return {(int(group["_id"][0]), group["_id"][1]): group["count"] for group in found}
+
+    def count_outgoing(self, start: float, end: float) -> int:
+        return self._count("by_delivery", self._outgoing({"$gt": ""}, start, end), None)
 
     def stored_bytes(self, uids: Collection[int]) -> int:
         total = 0
@@ -271,21 +280,17 @@ class MongoTables(Tables):
         return self._messages("by_supersede_key", {"project": project, "open_supersede_key": key})
 
     def destinations(self, after: str, before: str, until: float) -> list[str]:
-        found: list[str] = []
-        order = {"deliver_to": 1, "deliver_at": 1}
-        while True:
-            scan = _Scan({"deliver_to": {"$gt": after, "$lt": before}}, order, 1)
-            earliest = next(self._scan("by_delivery", [scan], order), None)
-            if earliest is None:
-                return found
-            after = earliest["deliver_to"]
-            if earliest["deliver_at"] <= until:
-                found.append(after)
+        pipeline: list[Document] = [
+            {"$match": {"deliver_to": {"$gt": after, "$lt": before}}},
+            {"$sort": {"deliver_to": 1, "deliver_at": 1}},
+            {"$group": {"_id": "$deliver_to", "at": {"$first": "$deliver_at"}}},
+            {"$match": {"at": {"$lte": until}}},
+        ]
+        found = self._db.latest_messages.aggregate(pipeline, hint="by_delivery")
+        return sorted(destination["_id"] for destination in found)
 
     def outgoing(self, destination: str, start: float, end: float, limit: int) -> list[Message]:
-        fenced = self._db.queues.distinct("_id", {"fence": {"$ne": UNFENCED}})
-        match = {"deliver_to": destination, "deliver_at": {"$gte": start, "$lte": end}}
-        match["queue_uid"] = {"$nin": fenced}
+        match = self._outgoing(destination, start, end)
         return self._messages("by_delivery", match, sort=[("deliver_at", 1)], limit=limit)
 
     def head_rank(self, uid: int, line: Line) -> int | None:
@@ -321,6 +326,11 @@ class MongoTables(Tables):
         ]
         found = self._db.messages.aggregate(pipeline, hint="by_status", session=self._db.session)
         return {tuple(line["_id"]) for line in found}
+
+    def _outgoing(self, to: str | Document, start: float, end: float) -> Document:
+        fenced = self._db.queues.distinct("_id", {"fence": {"$ne": UNFENCED}})
+        times = {"$gte": start, "$lte": end}
+        return {"deliver_to": to, "deliver_at": times, "queue_uid": {"$nin": fenced}}
 
     def _due_in(self, now: float, uids: Collection[int] | None) -> list[int]:
         # A bound on the first field makes this one seek for each queue.
