@@ -196,7 +196,7 @@ class Message(Record, frozen=True, kw_only=True):
     @property
     def turn(self) -> str | None:
         """Whose turn it takes up."""
-        return "" if self.background else self.owner
+        return "" if self.background else self.owner or None
 
     @property
     def live_claim(self) -> Claim | None:

@@ -22,6 +22,7 @@ async def _settled(queue, size):
 BACKLOGS = {
     "waiting": lambda queue, size: queue.fill(size, client_id="me"),
     "one owner's": lambda queue, size: queue.fill(size, owner="learner"),
+    "background": lambda queue, size: queue.fill(size, owner="learner", background=True),
     "another lane's": lambda queue, size: queue.fill(size, lane="gpu"),
     "delayed": lambda queue, size: queue.fill(size, visible_at=queue.clock() + 600),
     "claimed": _claimed,
@@ -33,10 +34,15 @@ async def everyday_calls(queue):
     store = queue.store
     await queue.post(*range(10))
     await queue.post("owned", owner="learner", idempotency_key="k", supersede_key="s")
+    await queue.post("regrade", owner="rare", background=True)
     await store.rivals(queue.key.project, "s")
     assert await store.claimable([queue.key])
     assert len(await queue.page(Status.READY, limit=10, not_from="me")) == 10
     assert len(await queue.page(Status.READY, Status.CLAIMED, limit=10)) == 10
+    assert len(await queue.page(*Status, limit=10, backwards=True)) == 10
+    for owner in ("learner", "rare"):
+        assert await queue.page(*Status, limit=10, owner=owner)
+        assert await queue.page(*Status, limit=10, owner=owner, backwards=True)
     (claimed,) = await queue.claim(accepts=lambda lane: lane == "c")
     assert await store.held_by(queue.key, claimed.claim.id) == [claimed]
     assert await store.versions([(queue.key, claimed.id)])

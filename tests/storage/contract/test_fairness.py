@@ -64,3 +64,16 @@ async def test_a_lapsed_message_goes_before_what_came_while_it_was_held(queue, c
     await queue.post("b1", owner="b")
     clock.advance(10)
     assert await serve(queue, 2) == ["a3", "b1"]
+
+
+async def test_background_messages_share_one_turn_every_other_round(queue):
+    for n in range(3):
+        await queue.post("background", owner=f"learner-{n}", background=True)
+    await queue.post(*["live"] * 4, owner="learner-0")
+    assert await serve(queue, 7) == ["background", "live"] * 2 + ["live", "background", "live"]
+
+
+async def test_an_empty_owner_does_not_queue_behind_the_background(queue):
+    await queue.fill(10, background=True)
+    await queue.post("live", owner="")
+    assert "live" in await serve(queue, 2)

@@ -85,3 +85,41 @@ async def test_position_counts_what_a_fitting_checker_would_take_first(store, qu
     urgent = await queue.post_one(priority=1)
     assert await store.position(urgent) == 1
     assert await store.position(mine) == 4
+
+
+async def test_listing_backwards_starts_at_the_newest(queue):
+    await queue.post(*"abcde")
+    await queue.claim(2)
+    first = await queue.page(backwards=True, limit=2)
+    rest = await queue.page(backwards=True, after=first[-1].sequence)
+    assert (bodies(first), bodies(rest)) == (["e", "d"], ["c", "b", "a"])
+    assert bodies(await queue.page(Status.CLAIMED, backwards=True)) == ["b", "a"]
+
+
+async def test_listing_by_owner_covers_settled_and_background_messages(queue):
+    await queue.succeed(await queue.post_one("settled", owner="ada", retention=60))
+    await queue.post("bob's", owner="bob")
+    await queue.post("nobody's")
+    await queue.post("background", owner="ada", background=True)
+    assert bodies(await queue.page(*Status, owner="ada")) == ["settled", "background"]
+    assert bodies(await queue.page(*Status, owner="ada", backwards=True, limit=1)) == ["background"]
+    assert bodies(await queue.page(Status.SUCCEEDED, owner="ada")) == ["settled"]
+
+
+async def test_length_counts_what_is_ready_now(store, queue, clock):
+    assert await store.length(queue.key) == 0
+    await queue.post(*"abc")
+    await queue.post("d", visible_at=clock() + 10)
+    await queue.claim(ttl=10)
+    assert await store.length(queue.key) == 2
+    clock.advance(10)
+    assert await store.length(queue.key) == 4
+
+
+async def test_posted_counts_each_message_once_even_after_it_has_gone(store, nodes):
+    for node in nodes:
+        message = await node.post_one(idempotency_key="same")
+    for stored in [message, *await nodes[0].post(*"ab")]:
+        await nodes[1].remove(stored)
+    stats = await store.stats(nodes[0].key)
+    assert (stats.posted, stats.volume) == (3, Volume())

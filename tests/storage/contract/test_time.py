@@ -1,6 +1,7 @@
 """Nothing here sweeps unless it says so: time must act at once without upkeep."""
 
 import pytest
+from msgspec.structs import replace
 
 from checkerq.model import Delivery, Ending, Reason, Status, Volume
 from checkerq.storage import lifecycle
@@ -113,3 +114,17 @@ async def test_sweeping_finishes_and_spares_the_living(store, queue, clock):
         pass
     clock.advance(-60)  # What had only been hidden would show again.
     assert bodies(await queue.page()) == ["alive"]
+
+
+async def test_no_renewal_takes_a_claim_past_its_deadline(queue, clock):
+    def renew(message, now):
+        return lifecycle.renew(message, now, replace(message.claim, expires_at=now + 600))
+
+    await queue.post("renewed", "left alone", retention=60)
+    renewed, _ = await queue.claim(2, ttl=5, max_run=30)
+    await queue.change(renewed, renew)
+    clock.advance(29)
+    assert bodies(await queue.page(Status.CLAIMED)) == ["renewed"]
+    clock.advance(1)
+    endings = [(m.attempts[0].ending, m.failures) for m in await queue.page(Status.READY)]
+    assert endings == [(Ending.OVERRAN, 1), (Ending.LAPSED, 1)]
