@@ -1,7 +1,7 @@
 """Claims across the queues that fit a pattern, taking from each in turn."""
 
+import itertools
 import time
-from bisect import bisect_right
 from collections.abc import Awaitable, Callable
 
 from checkerq.cache import Cache, Fresh
@@ -15,7 +15,7 @@ from checkerq.model import ClaimRequest, Message, QueueKey
 from checkerq.storage import Store
 
 RELIST_AFTER = 1.0
-_MAX_CURSORS = 10_000
+_MAX_REMEMBERED = 100_000
 
 
 class Rotation:
@@ -27,7 +27,9 @@ class Rotation:
         self._store, self._claims, self._waiting = store, claims, waiting
         self._recent = Cache(queues.matching, clock, RELIST_AFTER, stale_in_outage=True)
         self._fresh = Fresh(queues.matching)
-        self._last_served: dict[QueueKey, str] = {}
+        # By queue, not by pattern: callers of one pattern may each be able to serve other queues.
+        self._last_served: dict[QueueKey, int] = {}
+        self._turns = itertools.count(1)
 
     async def claim(
         self,
@@ -42,10 +44,10 @@ class Rotation:
 
         async def take(keys: list[QueueKey]) -> list[Message]:
             found = await self._store.claimable([key for key in keys if reaches(key.name)])
-            busy = sorted({key.name for key, lane in found if serves(lane)})
+            busy = sorted({key for key, lane in found if serves(lane)})
             taken: list[Message] = []
             while busy and len(taken) < count and not wait.hung_up:
-                key = self._next(pattern, busy)
+                key = self._next(busy)
                 try:
                     one = await self._claims.create(
                         key, await request_for(key), Wait(0, wait.hangup)
@@ -56,7 +58,12 @@ class Rotation:
                     break
                 taken += one
                 if not one:
-                    busy.remove(key.name)
+                    busy.remove(key)
+            if wait.hung_up:
+                for message in taken:
+                    if message.claim:
+                        await self._claims.release(message.queue, message.claim.id)
+                return []
             return taken
 
         keys = await self._recent.get(pattern)
@@ -76,9 +83,9 @@ class Rotation:
                 self._waiting.answered(call._replace(counted=False), took=bool(taken))
         return taken
 
-    def _next(self, pattern: QueueKey, busy: list[str]) -> QueueKey:
-        if len(self._last_served) > _MAX_CURSORS:
+    def _next(self, busy: list[QueueKey]) -> QueueKey:
+        if len(self._last_served) > _MAX_REMEMBERED:
             self._last_served.clear()
-        name = busy[bisect_right(busy, self._last_served.get(pattern, "")) % len(busy)]
-        self._last_served[pattern] = name
-        return QueueKey(pattern.project, name)
+        key = min(busy, key=lambda key: self._last_served.get(key, 0))
+        self._last_served[key] = next(self._turns)
+        return key
