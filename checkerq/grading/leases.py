@@ -37,6 +37,8 @@ class LeaseRequest(Struct, frozen=True, kw_only=True):
     seconds: float | None = None
     heartbeat: float | None = None
     reaches: Reach = everywhere
+    confined_to: tuple[str, ...] = ()
+    """The patterns behind `reaches`, for the roster."""
     capabilities: Mapping[str, Any] = {}
 
 
@@ -78,7 +80,13 @@ class Leases:
             0 if request.heartbeat else claim.ttl
         )
         await self._roster.asking(
-            source, request.account, claim.label, request.capabilities, quiet_for, request.heartbeat
+            source,
+            request.account,
+            claim.label,
+            request.capabilities,
+            quiet_for,
+            request.heartbeat,
+            request.confined_to,
         )
         if "*" not in source.name:
             return await self._core.claims.create(source, claim, wait)
@@ -102,7 +110,11 @@ class Leases:
 
     async def extend(self, holding: Holding, until: float) -> Message:
         """A lapsed lease that nobody has taken over comes back to life."""
-        return await self._as_holder(holding, partial(_extend, until=until))
+        extended = await self._as_holder(holding, partial(_extend, until=until))
+        if claim := extended.claim:
+            quiet_for = round(claim.expires_at - claim.renewed_at)
+            await self._roster.beating(holding.key.project, claim.holder, claim.label, quiet_for)
+        return extended
 
     async def beat(self, holding: Holding) -> Message:
         """Extend the lease by its own length."""

@@ -1,10 +1,12 @@
 """What a waiting submission can expect: its place in line, how long, and why if it is stuck."""
 
 import math
+from contextlib import suppress
 from statistics import median
 
 from checkerq.cache import Cache
 from checkerq.core import Core
+from checkerq.errors import Unavailable
 from checkerq.grading.roster import Roster
 from checkerq.model import Listing, Message, QueueKey, Record, Status
 
@@ -43,7 +45,11 @@ class Outlooks:
     async def hindrance(self, key: QueueKey, lane: str) -> Hindrance | None:
         if await self._core.queues.paused(key):
             return Hindrance("paused", "The queue is paused.")
-        objection = await self._roster.objection(key, lane)
+        objection = None
+        # The roster is in the catalogue, and queues on other pools outlast its outage.
+        if not self._core.store.catalogue.down:
+            with suppress(Unavailable):
+                objection = await self._roster.objection(key, lane)
         return Hindrance("no_checker", objection) if objection else None
 
     async def _seconds_each(self, key: QueueKey) -> float | None:

@@ -34,9 +34,14 @@ class Checker(Record, frozen=True):
     seen_at: float
     present_until: float
     heartbeat: float | None = None
+    confined_to: tuple[str, ...] = ()
+    """The patterns that its account is confined to, if any."""
 
     def watches(self, queue_name: str) -> bool:
-        return any(names.matches(pattern, queue_name) for pattern in self.queues)
+        return all(
+            any(names.matches(pattern, queue_name) for pattern in patterns)
+            for patterns in (self.queues, self.confined_to or ("*",))
+        )
 
 
 class _Checkers(Kind[Checker]):
@@ -63,19 +68,20 @@ class Roster:
         capabilities: Mapping[str, Any],
         quiet_for: float,
         heartbeat: float | None,
+        confined_to: tuple[str, ...] = (),
     ) -> None:
         """A checker asks for work, and may then be silent for `quiet_for` seconds."""
         offered = canonical(capabilities) if capabilities else b"{}"
         allowed = quiet_for + (heartbeat or _PAUSE_ALLOWED)
-        told = Checker(name, account, offered, (source.name,), 0, allowed, heartbeat)
+        told = Checker(name, account, offered, (source.name,), 0, allowed, heartbeat, confined_to)
         if not self._catalogue.down:
             with suppress(Unavailable):
                 await self._asking.get((source.project, told))
 
-    async def beating(self, project: str, account: str, name: str) -> None:
+    async def beating(self, project: str, account: str, name: str, quiet_for: int = 0) -> None:
         if not self._catalogue.down:
             with suppress(Unavailable):
-                await self._beating.get((project, account, name))
+                await self._beating.get((_entry_key(project, account, name), quiet_for))
 
     async def of_project(self, project: str) -> list[Checker]:
         found = await self._catalogue.page(_KIND.name, project_prefix(project), "", MAX_CHECKERS)
@@ -118,16 +124,16 @@ class Roster:
         if known or await self._catalogue.count(_KIND.name, project_prefix(project)) < MAX_CHECKERS:
             await _KIND.edit(self._catalogue, name, edit)
 
-    async def _record_beat(self, about: tuple[str, str, str]) -> None:
-        now = self._clock()
+    async def _record_beat(self, about: tuple[str, int]) -> None:
+        (name, quiet_for), now = about, self._clock()
 
         def edit(old: Checker | None) -> Checker | None:
             if old is None:
                 return None
-            until = now + (old.heartbeat or _PAUSE_ALLOWED) + RECORDED_EVERY
+            until = now + quiet_for + (old.heartbeat or _PAUSE_ALLOWED) + RECORDED_EVERY
             return replace(old, seen_at=now, present_until=max(until, old.present_until))
 
-        await _KIND.edit(self._catalogue, _entry_key(*about), edit)
+        await _KIND.edit(self._catalogue, name, edit)
 
 
 def _entry_key(project: str, account: str, name: str) -> str:

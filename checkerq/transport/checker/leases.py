@@ -88,6 +88,7 @@ class Leases:
             seconds=given.get("seconds"),
             heartbeat=given.get("heartbeat"),
             reaches=who.reaches,
+            confined_to=who.queues,
             capabilities=given.get("capabilities") or {},
         )
         with req.waiting(self._api.wait.read(req)["wait"] or given.get("wait") or 0) as wait:
