@@ -35,30 +35,32 @@ class Event(Record, frozen=True):
 
 
 _ABORTED, _FAILED, _FINISHED = Event("ABORTED"), Event("FAILED"), Event("FINISHED")
-_decode = msgspec.msgpack.Decoder(Event).decode
+_encode, _decode = msgspec.msgpack.encode, msgspec.msgpack.Decoder(Event).decode
 
 
 def with_event(message: Message, event: Event) -> Message:
     if len(message.progress) >= MAX_EVENTS:
         raise Conflict(f"A submission keeps at most {MAX_EVENTS} events.", code="too_many_events")
-    return replace(message, progress=(*message.progress, msgspec.msgpack.encode(event)))
+    return replace(message, progress=(*_so_far(message), _encode(event)))
 
 
 def events_of(message: Message) -> list[Event]:
     """What checkers said, and what they left unsaid: that an attempt, or the work, is over."""
-    said = list(map(_decode, message.progress))
-    events: list[Event] = []
-    start = 0
-    for attempt in message.attempts:
-        own = said[start : attempt.progress]
-        start = attempt.progress
-        broke_off = own and attempt.ending is not Ending.SETTLED and _ABORTED not in own
-        events += [*own, _ABORTED] if broke_off else own
-    events += said[start:]
+    events = list(map(_decode, _so_far(message)))
     if message.outcome and events[-1:] != [_FINISHED]:
         went_wrong = message.status is not Status.SUCCEEDED and events[-1:] != [_FAILED]
         events += [_FAILED, _FINISHED] if went_wrong else [_FINISHED]
     return events
+
+
+def _so_far(message: Message) -> tuple[bytes, ...]:
+    """ABORTED is stored with the next event, so numbers hold when old attempts are dropped."""
+    said, aborted = message.progress, _encode(_ABORTED)
+    broke_off = any(
+        attempt.progress == len(said) and attempt.ending is not Ending.SETTLED
+        for attempt in message.attempts
+    )
+    return (*said, aborted) if said and broke_off and said[-1] != aborted else said
 
 
 async def follow(

@@ -70,6 +70,9 @@ def _guarded_socket(gate: Gate, protocol: Protocol, route: Route, speak: Respond
                 await gate.admit(req, protocol, route)
                 await speak(req, ws, **params)
             except Error as error:
+                # A page is not told why a handshake failed, but does see a close code.
+                if ws.unaccepted:
+                    await ws.accept()
                 await ws.close(4000 + refusals.status_of(error, protocol.statuses), error.code)
 
     return respond
