@@ -76,7 +76,7 @@ class Regrading:
         uploads = [Upload(f.name, f.size, partial(self._files.read, old, f)) for f in notes.files]
         files = await self._submissions.store_files(old.queue, new_id, uploads)
         callbacks = [
-            Delivery(d.kind, d.target, d.place, d.base_url, d.options)
+            Delivery(d.kind, d.target, d.place, d.base_url, d.options, pauses=d.pauses)
             for d in old.deliveries
             if call_back and d.kind != EVENT
         ]
