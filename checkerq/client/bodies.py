@@ -1,0 +1,36 @@
+"""Request bodies: JSON alone, or JSON with files."""
+
+import base64
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from checkerq.client.errors import ClientError
+
+_DOCUMENT_PART = "submission"
+_PLAIN_NAME = re.compile(r"[\w./+-]+", re.ASCII)
+
+
+def encode(
+    fields: Mapping[str, object], files: Mapping[str, bytes] | None = None, files_field: str = ""
+) -> dict[str, Any]:
+    """Arguments for httpx."""
+    parts, encoded = {}, {}
+    for name, data in (files or {}).items():
+        if _PLAIN_NAME.fullmatch(name) and name != _DOCUMENT_PART:
+            parts[name] = ("file", data, "application/octet-stream")
+        else:
+            # A part's header would not carry this name unchanged.
+            encoded[name] = base64.b64encode(data).decode()
+    try:
+        text = json.dumps({**fields, files_field: encoded} if encoded else fields, allow_nan=False)
+    except (TypeError, ValueError, RecursionError) as error:
+        raise ClientError(f"This cannot be sent as JSON: {error}.") from None
+    if parts:
+        return {"files": {_DOCUMENT_PART: (None, text, "application/json"), **parts}}
+    return {"content": text, "headers": {"Content-Type": "application/json"}}
+
+
+def given(**fields: object) -> dict[str, object]:
+    return {name: value for name, value in fields.items() if value is not None}

@@ -1,0 +1,170 @@
+"""The calls that producers and checkers make."""
+
+import io
+import math
+import os
+import socket
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, Self
+
+from checkerq.client import bodies
+from checkerq.client.connection import Connection
+from checkerq.client.errors import Refused
+from checkerq.client.leases import Held, Lease
+from checkerq.client.records import Event, File, Submission, read
+
+_PLACE_REFRESH = 2.0
+_SHORTEST_POLL = 0.5
+
+
+class Client:
+    """One server and one account. Threads may share it.
+
+    While the server is down or busy, each call keeps trying for `retry_for` seconds.
+    """
+
+    def __init__(
+        self, url: str, *, key: str | None = None, project: str | None = None, retry_for: float = 60
+    ) -> None:
+        self._connection = Connection(url, key, project, retry_for)
+        self._held = Held()
+        self._longest_poll = 20.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Leases that are still open are left to lapse."""
+        self._held.abandon()
+        self._connection.close()
+
+    def submit(
+        self,
+        queue: str,
+        payload: object,
+        *,
+        type: str = "job",
+        files: Mapping[str, bytes] | None = None,
+        owner: str | None = None,
+        priority: int | None = None,
+        requires: Mapping[str, object] | None = None,
+        reject_if_unrunnable: bool | None = None,
+        supersede_key: str | None = None,
+        callback: str | None = None,
+        idempotency_key: str | None = None,
+    ) -> Submission:
+        """Retries never submit twice. Give `idempotency_key` to cover your own restarts too."""
+        options = bodies.given(
+            owner=owner,
+            priority=priority,
+            requires=None if requires is None else dict(requires),
+            reject_if_unrunnable=reject_if_unrunnable,
+            supersede_key=supersede_key,
+            callback=callback,
+        )
+        body = bodies.encode({"type": type, "payload": payload, **options}, files, "files")
+        body.setdefault("headers", {})["Idempotency-Key"] = idempotency_key or uuid.uuid4().hex
+        return read(self._connection.call("POST", "submit", queue, **body), Submission)
+
+    def get(self, submission_id: str) -> Submission:
+        return read(self._connection.call("GET", "submission", submission_id), Submission)
+
+    def wait(self, submission_id: str, timeout: float = math.inf) -> Submission:
+        """The submission once it is final, or as it stands after `timeout` seconds."""
+        ask = partial(self._connection.once, "GET", "submission", submission_id)
+        end = time.monotonic() + timeout
+        while True:
+            submission = read(self._poll(ask, end), Submission)
+            if submission.final or time.monotonic() >= end:
+                return submission
+
+    def follow(self, submission_id: str) -> Iterator[Submission | Event]:
+        """Every event from the start, and the submission whenever its state or place changes.
+
+        The last item is the final submission.
+        """
+        ask = partial(self._connection.once, "GET", "progress", submission_id)
+        seen, shown = 0, None
+        while True:
+            now = self.get(submission_id)
+            if not now.final and shown != (shown := (now.state, now.position, now.waiting)):
+                yield now
+            # The line moving up is no event, so it has to be looked for.
+            patience = _PLACE_REFRESH if now.state == "PENDING" else self._longest_poll
+            news = self._poll(partial(ask, params={"after": seen}), time.monotonic() + patience)
+            seen += len(news["events"])
+            yield from read(news["events"], list[Event])
+            if now.final:
+                yield now
+                return
+
+    def cancel(self, submission_id: str) -> None:
+        """Refused with `already_final` if it has ended in any other way."""
+        try:
+            self._connection.call("DELETE", "submission-cancel", submission_id)
+        except Refused as refusal:
+            if refusal.code != "already_final" or self.get(submission_id).reason != "cancelled":
+                raise
+
+    def download(self, file: File) -> bytes:
+        """One of a submission's `files` or `result_files`, checked against its digest."""
+
+        def fetch() -> bytes:
+            self._connection.download(file, content := io.BytesIO())
+            return content.getvalue()
+
+        return self._connection.persist(fetch)
+
+    def lease(
+        self,
+        queue: str,
+        *,
+        wait: float = 20,
+        checker: str | None = None,
+        capabilities: Mapping[str, object] | None = None,
+        heartbeat: float = 10,
+    ) -> Lease | None:
+        """Work from a queue or a pattern, or None if there was none for `wait` seconds.
+
+        If this process falls silent for `heartbeat` seconds, the work goes to another checker.
+        """
+        name = checker or f"{socket.gethostname()[:100]}-{os.getpid()}"
+        body = bodies.encode(
+            {"checker": name, "capabilities": dict(capabilities or {}), "heartbeat": heartbeat}
+        )
+
+        def ask(wait: float) -> Any:
+            self._held.revive()
+            return self._connection.once("POST", "lease", queue, wait=wait, **body)
+
+        end = time.monotonic() + wait
+        while not (reply := self._poll(ask, end)):
+            if time.monotonic() >= end:
+                return None
+        return self._held.add(Lease(self._connection, reply["submissions"][0], name, heartbeat))
+
+    def _poll(self, ask: Callable[..., Any], end: float) -> Any:
+        """One long poll that is over by `end`."""
+
+        def attempt() -> Any:
+            left = max(0, end - time.monotonic())
+            if self._longest_poll < _SHORTEST_POLL:
+                time.sleep(min(left, _SHORTEST_POLL))
+                return ask(wait=0)
+            return ask(wait=min(left, self._longest_poll))
+
+        while True:
+            try:
+                return self._connection.persist(attempt)
+            except Refused as refusal:
+                # The home document does not say how long an operator lets a poll be.
+                too_long = refusal.status == 400 and str(refusal).startswith("wait ")
+                if not too_long or self._longest_poll < _SHORTEST_POLL:
+                    raise
+                self._longest_poll /= 2

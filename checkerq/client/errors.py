@@ -1,0 +1,29 @@
+"""What the client raises."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+class ClientError(Exception):
+    """Any call may raise this, or one of the kinds below."""
+
+
+class Unreachable(ClientError):
+    """The server was down or busy for all of `retry_for`. A write may or may not have happened."""
+
+    def __init__(self, description: str, retry_after: float = 0) -> None:
+        super().__init__(description)
+        self.retry_after = retry_after
+
+
+class Refused(ClientError):
+    """The server said no, and would again. `code` is stable, and `details` is the whole reply."""
+
+    def __init__(self, status: int, details: Mapping[str, Any]) -> None:
+        super().__init__(details["description"])
+        self.status, self.details = status, details
+        self.code = str(details.get("code", ""))
+
+
+class LeaseLost(Refused):
+    """The submission is no longer this checker's: it was taken over, cancelled or removed."""
