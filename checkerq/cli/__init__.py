@@ -6,12 +6,15 @@ import click
 
 from checkerq.cli.accounts import account
 from checkerq.cli.catalogue import catalogue
+from checkerq.cli.demo import demo
 from checkerq.cli.flavors import flavor
 from checkerq.cli.output import printable
 from checkerq.cli.pools import pool
 from checkerq.cli.queues import queue
 from checkerq.cli.quotas import quota
 from checkerq.cli.serve import serve
+from checkerq.cli.submit import submit
+from checkerq.cli.worker import worker
 from checkerq.errors import BadSetting, Error
 
 
@@ -30,5 +33,5 @@ def main() -> None:
     """A durable message queue server made for automated grading."""
 
 
-for command in (serve, account, quota, pool, flavor, queue, catalogue):
+for command in (serve, submit, worker, demo, account, quota, pool, flavor, queue, catalogue):
     main.add_command(command)

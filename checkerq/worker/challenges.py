@@ -1,0 +1,82 @@
+"""EvalAI challenges on disk. They are looked up for each job, so a change needs no restart."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from checkerq.client import Submission
+from checkerq.worker.faults import Trouble, Ungradable
+from checkerq.worker.graders import NOTHING, Program, in_python
+
+_SCRIPTS = (
+    "evaluation_script/__init__.py",
+    "evaluation_script/main.py",
+    "evaluation_script.py",
+    "__init__.py",
+    "evaluate.py",
+    "main.py",
+)
+
+
+class Challenge:
+    """A challenge's folder, or its script with `annotations` beside it."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path.resolve()
+        self._folder = self._path if self._path.is_dir() else self._path.parent
+
+    def program(self, submission: Submission) -> Program:
+        phase = _named(submission, "phase")
+        if (count := len(submission.files)) != 1:
+            raise Ungradable("bad_submission", f"The submission must have one file, not {count}.")
+        return self._run("evalai", phase, self._annotations(phase))
+
+    def trial(self) -> Program:
+        return self._run("load")
+
+    def _run(self, mode: str, *extra: str) -> Program:
+        choices = [self._path, *(self._path / name for name in _SCRIPTS)]
+        if (script := next(filter(Path.is_file, choices), None)) is None:
+            raise Trouble(f"The challenge {self._path.name} has none of {', '.join(_SCRIPTS)}.")
+        program = in_python(mode, script.parent, str(script), "evaluate", *extra)
+        return replace(program, reads=[self._folder])
+
+    def _annotations(self, phase: str) -> str:
+        files = sorted(self._folder.glob("annotations/[!.]*"))
+        names = (phase, f"test_annotations_{phase}split")
+        fitting = [f for f in files if f.stem in names or f.name.partition(".")[0] in names]
+        if fitting:
+            return str(fitting[0])
+        shared = [file for file in files if file.name.partition(".")[0] == "default"]
+        return str(shared[0]) if shared else ""
+
+
+class Challenges:
+    """A folder of challenges, each in a folder of its name."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder.resolve()
+
+    def program(self, submission: Submission) -> Program:
+        name = _named(submission, "challenge")
+        # Matched against the listing, so that a submitted name is never made into a path.
+        for entry in self._folder.glob("[!.]*"):
+            if entry.name == name and entry.is_dir():
+                return Challenge(entry).program(submission)
+        raise Trouble(f"This worker has no challenge named {name!r}.")
+
+    def trial(self) -> Program:
+        return NOTHING
+
+
+def _named(submission: Submission, what: str) -> str:
+    # The queue comes first, because accounts are confined to queues and not to payloads.
+    match submission.queue.split("."):
+        case ["submission", challenge, phase]:
+            return challenge if what == "challenge" else phase
+    name = submission.payload.get(what) if isinstance(submission.payload, dict) else None
+    if isinstance(name, str | int) and 0 < len(str(name)) <= 255 and str(name).isprintable():
+        return str(name)
+    raise Ungradable(
+        "bad_submission",
+        f"Name the {what} in the payload, or use a queue named submission.CHALLENGE.PHASE.",
+    )

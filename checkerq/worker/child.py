@@ -1,0 +1,90 @@
+"""The job's own process, for a grader written in Python. Its arguments come from `graders`."""
+
+import importlib
+import json
+import os
+import sys
+import traceback
+from importlib.machinery import SourceFileLoader
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+from typing import Any
+
+from checkerq.worker import evalai
+from checkerq.worker.faults import TRY_AGAIN_STATUS, Ungradable
+from checkerq.worker.job import Job, TryAgain
+
+
+def main(mode: str, folder: str, module: str, name: str, *extra: str) -> int:
+    # Read first, since a grader may change the environment.
+    job, target = _job(), Path(os.environ["CHECKERQ_RESULT"])
+    if folder:
+        sys.path.insert(0, folder)
+    try:
+        function = getattr(_load(module), name)
+        if not callable(function):
+            raise TypeError(f"{name} is not a function")
+        if mode == "load":
+            return 0
+        result = evalai.call(function, job, *extra) if mode == "evalai" else function(job)
+        report, status = _encode(result), 0
+    except BaseException as error:
+        traceback.print_exc()
+        report, status = json.dumps(_fault(error)), 1
+        if isinstance(error, TryAgain):
+            status = TRY_AGAIN_STATUS
+    target.write_text(report)
+    return status
+
+
+def _job() -> Job:
+    fields = json.loads(Path(os.environ["CHECKERQ_JOB"]).read_bytes())
+    fields["files"] = {name: Path(path) for name, path in fields["files"].items()}
+    return Job(**fields, _progress=Path(os.environ["CHECKERQ_PROGRESS"]))
+
+
+def _load(module: str) -> object:
+    if not module.startswith("/"):
+        return importlib.import_module(module)
+    path = Path(module)
+    name = path.parent.name if path.name == "__init__.py" else path.stem
+    # By its own name if that is free, which lets its neighbours import it and pickle find it.
+    if not name.isidentifier() or name in sys.modules:
+        name = "_grader"
+    spec = spec_from_file_location(name, path, loader=SourceFileLoader(name, module))
+    assert spec
+    assert spec.loader
+    sys.modules[name] = loaded = module_from_spec(spec)
+    spec.loader.exec_module(loaded)
+    return loaded
+
+
+def _encode(result: object) -> str:
+    try:
+        return json.dumps(result, allow_nan=False, default=_plain)
+    except (TypeError, ValueError) as error:
+        raise Ungradable("bad_result", f"The result is not JSON: {error}.") from None
+
+
+def _plain(value: Any) -> object:
+    # NumPy's and PyTorch's numbers and arrays, which metrics usually are.
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise TypeError(f"it holds a {type(value).__name__}")
+
+
+def _fault(error: BaseException) -> dict[str, str]:
+    if isinstance(error, Ungradable):
+        return {"reason": error.reason, "error": str(error)}
+    if isinstance(error, MemoryError):
+        return {"reason": "memory_limit", "error": "The job ran out of memory."}
+    return {"reason": "exception", "error": f"{type(error).__name__}: {error}".removesuffix(": ")}
+
+
+if __name__ == "__main__":
+    exit_status = main(*sys.argv[1:])
+    for stream in (sys.__stdout__, sys.__stderr__):
+        if stream and not stream.closed:
+            stream.flush()
+    # A thread that the grader left running must not turn its result into a timeout.
+    os._exit(exit_status)

@@ -1,0 +1,62 @@
+"""EvalAI's `evaluate`: both of its signatures, and both shapes of its result."""
+
+import inspect
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from checkerq.worker.faults import Ungradable
+from checkerq.worker.job import Job
+
+_PASSED_ON = ("submission_result", "submission_metadata", "error")
+
+
+def call(evaluate: Callable[..., Any], job: Job, phase: str, annotations: str) -> dict[str, Any]:
+    [submitted] = map(str, job.files.values())
+    parameters = inspect.signature(evaluate).parameters
+    kinds = {parameter.kind for parameter in parameters.values()}
+    positional = [p.name for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    payload = job.payload if isinstance(job.payload, dict) else {}
+    extras: dict[str, object] = {
+        "submission_metadata": {"id": job.id, "participant_team_name": job.owner, **payload}
+    }
+    # Scripts name the submitted file as they like, but only a remote one has the phase second.
+    if len(positional) == 2 or (len(positional) > 2 and "phase" in positional[1]):
+        arguments = [submitted, phase]
+        if annotations:
+            extras["test_annotation_file"] = annotations
+    elif annotations:
+        arguments = [annotations, submitted, phase]
+    else:
+        raise Ungradable("bad_submission", f"There are no annotations for the phase {phase!r}.")
+    if inspect.Parameter.VAR_KEYWORD not in kinds:
+        extras = {name: value for name, value in extras.items() if name in parameters}
+    return normalised(evaluate(*arguments, **extras))
+
+
+def normalised(output: object) -> dict[str, Any]:
+    """Always as a list of `split` and `accuracies`. An `error` holds error bars, not a failure."""
+    if not isinstance(output, dict) or output.get("result") is None:
+        raise Ungradable("no_result", "evaluate returned no `result`.")
+    splits = output["result"]
+    if isinstance(splits, str):
+        with suppress(ValueError):
+            splits = json.loads(splits)
+    if not isinstance(splits, list):
+        raise Ungradable("bad_result", "`result` must be a list, with one item for each split.")
+    return {"result": list(map(_split, splits))} | {k: output[k] for k in _PASSED_ON if k in output}
+
+
+def _split(item: object) -> dict[str, Any]:
+    if isinstance(item, dict):
+        if isinstance(item.get("split"), str) and isinstance(item.get("accuracies"), dict):
+            return item
+        if len(item) == 1:
+            [(split, metrics)] = item.items()
+            if isinstance(metrics, dict):
+                return {"split": split, "accuracies": metrics}
+    raise Ungradable(
+        "bad_result",
+        "Each item of `result` must be {split: metrics}, or have split and accuracies.",
+    )

@@ -1,0 +1,202 @@
+"""A small process that stands between the worker and one job, and outlives both if it must.
+
+It makes the job's folder, runs what the worker orders on stdin, holds it to its limits and
+reports on stdout. When stdin closes, as it does even on `kill -9`, it ends the job and removes
+the folder. It is started once a job, so it imports little, and nothing from checkerq.
+"""
+
+import ctypes
+import json
+import os
+import resource
+import select
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+KEPT_BYTES = 256 << 10
+
+_SET_PDEATHSIG, _SET_DUMPABLE, _SET_CHILD_SUBREAPER = 1, 4, 36
+
+
+class Capture:
+    """The start and the end of a stream. The end is where a traceback is."""
+
+    def __init__(self) -> None:
+        self.size, self._head, self._tail = 0, b"", b""
+
+    def add(self, data: bytes) -> None:
+        self.size += len(data)
+        room = KEPT_BYTES // 2 - len(self._head)
+        self._head += data[:room]
+        self._tail = (self._tail + data[room:])[-KEPT_BYTES // 2 :]
+
+    def text(self) -> str:
+        missing = self.size - KEPT_BYTES
+        gap = b"\n[%d bytes left out]\n" % missing if missing > 0 else b""
+        # Latin-1 carries any bytes through JSON.
+        return (self._head + gap + self._tail).decode("latin-1")
+
+
+def conceal() -> None:
+    """On Linux, keep this process's environment and memory from others of its user, bar root."""
+    _prctl(_SET_DUMPABLE, 0)
+
+
+def remove(folder: Path) -> None:
+    with suppress(RecursionError):
+        shutil.rmtree(folder, ignore_errors=True)
+    if os.path.lexists(folder) and not folder.is_symlink():
+        # A job may leave folders that are locked, or nested deeper than Python will go.
+        for command in (["chmod", "-R", "u+rwx"], ["rm", "-rf"]):
+            subprocess.run([*command, folder], stdout=subprocess.DEVNULL, check=False)
+
+
+def main(folder: Path) -> None:
+    conceal()
+    # Orphans become children of this process, so leaving the process group hides nothing.
+    _prctl(_SET_CHILD_SUBREAPER, 1)
+    signals, wake = os.pipe()
+    os.set_blocking(wake, False)
+    signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
+    for number in (signal.SIGCHLD, signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, lambda *_: None)
+    try:
+        folder.mkdir(0o700)
+    except OSError as error:
+        _tell(trouble=f"The job's folder cannot be made: {error}.")
+        return
+    try:
+        _tell(ready=True)
+        if (order := sys.stdin.buffer.readline()).endswith(b"\n"):
+            _run(signals, **json.loads(order))
+            sys.stdin.buffer.read()
+    finally:
+        remove(folder)
+
+
+def _run(
+    signals: int,
+    argv: list[str],
+    env: dict[str, str],
+    cwd: str,
+    stdin: str,
+    seconds: float,
+    memory: int,
+    output: int,
+    file_size: int,
+) -> None:
+    def confine() -> None:
+        _prctl(_SET_PDEATHSIG, signal.SIGKILL)
+        _limit(resource.RLIMIT_CORE, 0)
+        _limit(resource.RLIMIT_FSIZE, file_size)
+        # Not the address space, of which Java, Go and BLAS reserve far more than they use.
+        if sys.platform == "linux":
+            _limit(resource.RLIMIT_DATA, memory)
+
+    (out, out_end), (err, err_end) = os.pipe(), os.pipe()
+    try:
+        with Path(stdin).open("rb") as source:
+            job = subprocess.Popen(
+                argv,
+                env=env,
+                cwd=cwd,
+                stdin=source,
+                stdout=out_end,
+                stderr=err_end,
+                start_new_session=True,
+                preexec_fn=confine,
+            )
+    except (OSError, subprocess.SubprocessError) as error:
+        _tell(trouble=f"The job cannot be started: {error}.")
+        return
+    streams = {out: Capture(), err: Capture()}
+    try:
+        _tell(pid=job.pid)
+        cut = _watch(job, streams, signals, time.monotonic() + seconds, output)
+    finally:
+        _end_all(job)
+    while _total(streams) <= output and (ready := select.select(list(streams), [], [], 0)[0]):
+        streams[ready[0]].add(os.read(ready[0], 1 << 16))
+    cut = cut or ("output_limit" if _total(streams) > output else None)
+    _tell(status=job.returncode, cut=cut, stdout=streams[out].text(), stderr=streams[err].text())
+
+
+def _watch(
+    job: "subprocess.Popen[bytes]", streams: dict[int, Capture], signals: int, end: float, most: int
+) -> str | None:
+    """Why the job must be cut short, or None once it has exited."""
+    while job.poll() is None:
+        if _total(streams) > most:
+            return "output_limit"
+        if (left := end - time.monotonic()) <= 0:
+            return "time_limit"
+        # The pipes never reach their end, since this process keeps the writing side open.
+        for fd in select.select([0, signals, *streams], [], [], min(left, 3600))[0]:
+            data = os.read(fd, 1 << 16)
+            if fd in streams:
+                streams[fd].add(data)
+            elif fd == 0 or set(data) != {signal.SIGCHLD}:
+                return "interrupted"
+    return None
+
+
+def _total(streams: dict[int, Capture]) -> int:
+    return sum(stream.size for stream in streams.values())
+
+
+def _end_all(job: "subprocess.Popen[bytes]") -> None:
+    with suppress(OSError):
+        os.killpg(job.pid, signal.SIGKILL)
+    job.wait()
+    with suppress(ChildProcessError):
+        while True:
+            if os.waitpid(-1, os.WNOHANG)[0]:
+                continue
+            killed = [pid for pid in _children() if _killed(pid)]
+            if not killed:
+                return
+            for pid in killed:
+                os.waitpid(pid, 0)
+
+
+def _killed(pid: int) -> bool:
+    with suppress(OSError):
+        os.kill(pid, signal.SIGKILL)
+        return True
+    return False
+
+
+def _children() -> list[int]:
+    found = []
+    for entry in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError, IndexError):
+            if int((entry / "stat").read_bytes().rpartition(b")")[2].split()[1]) == os.getpid():
+                found.append(int(entry.name))
+    return found
+
+
+def _limit(kind: int, most: int) -> None:
+    hard = resource.getrlimit(kind)[1]
+    most = most if hard == resource.RLIM_INFINITY else min(most, hard)
+    resource.setrlimit(kind, (most, most))
+
+
+def _prctl(option: int, value: int) -> None:
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(option, *map(ctypes.c_ulong, (value, 0, 0, 0)))
+
+
+def _tell(**news: object) -> None:
+    data = json.dumps(news).encode() + b"\n"
+    with suppress(BrokenPipeError):
+        while data:
+            data = data[os.write(1, data) :]
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
