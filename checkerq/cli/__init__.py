@@ -8,6 +8,7 @@ from checkerq.cli.accounts import account
 from checkerq.cli.backup import backup
 from checkerq.cli.catalogue import catalogue
 from checkerq.cli.check import check
+from checkerq.cli.demo import demo
 from checkerq.cli.flavors import flavor
 from checkerq.cli.output import printable
 from checkerq.cli.pools import pool
@@ -15,6 +16,8 @@ from checkerq.cli.queues import queue
 from checkerq.cli.quotas import quota
 from checkerq.cli.serve import serve
 from checkerq.cli.submissions import submission
+from checkerq.cli.submit import submit
+from checkerq.cli.worker import worker
 from checkerq.errors import BadSetting, Error
 
 
@@ -33,5 +36,7 @@ def main() -> None:
     """A durable message queue server made for automated grading."""
 
 
-for command in (serve, check, backup, account, quota, pool, flavor, queue, submission, catalogue):
+for command in (serve, submit, worker, demo, check, backup):
     main.add_command(command)
+for group in (queue, submission, account, quota, pool, flavor, catalogue):
+    main.add_command(group)
