@@ -43,7 +43,8 @@ class Messages:
         return stored
 
     async def get(self, key: QueueKey, message_ids: Iterable[str]) -> list[Message]:
-        return await self._store.get(key, [i for i in message_ids if ids.is_message_id(i)])
+        found = await self._store.get(key, [i for i in message_ids if ids.is_message_id(i)])
+        return [message for message in found if message.status is not Status.SPENT]
 
     async def get_open(self, key: QueueKey, message_ids: Iterable[str]) -> list[Message]:
         return [message for message in await self.get(key, message_ids) if message.outcome is None]

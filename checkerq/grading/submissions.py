@@ -139,8 +139,7 @@ class Submissions:
         raise _no_submission()
 
     async def get(self, key: QueueKey, submission_id: str, wait: Wait) -> Message:
-        message = await self._core.messages.get_settled(key, submission_id, wait)
-        if message and message.status is not Status.SPENT:
+        if message := await self._core.messages.get_settled(key, submission_id, wait):
             return message
         raise _no_submission()
 

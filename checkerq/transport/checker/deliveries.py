@@ -11,7 +11,7 @@ from checkerq.core.waiting import Wait
 from checkerq.delivery.http import origin
 from checkerq.errors import Conflict
 from checkerq.grading.submissions import EVENT
-from checkerq.model import Delivery, Message, QueueKey
+from checkerq.model import Delivery, Message, QueueKey, Status
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
 from checkerq.transport.checker.documents import render_delivery
@@ -54,12 +54,7 @@ class Deliveries:
         query = _LISTING.read(req)
         found = await self._undelivered(req, query["state"] == "failed", query["limit"])
         rendered = [
-            {
-                "submission": message.id,
-                "url": submission_url(req.base_url, message.id),
-                "queue": message.queue.name,
-                **render_delivery(delivery),
-            }
+            {**_subject(req, message), "queue": message.queue.name, **render_delivery(delivery)}
             for message in found
             for delivery in message.deliveries
         ]
@@ -110,3 +105,10 @@ class Deliveries:
             expires_at=now + self._api.config.limits.max_message_ttl,
         )
         await self._api.outbox.forwarding.post_once(event, message.id)
+
+
+def _subject(req: Request, message: Message) -> dict[str, str | None]:
+    """A subscriber's copy, or a dead letter on its way, belongs to no submission."""
+    if message.status is Status.SPENT:
+        return {"submission": None, "url": None}
+    return {"submission": message.id, "url": submission_url(req.base_url, message.id)}
