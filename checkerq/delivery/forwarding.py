@@ -46,9 +46,11 @@ class Forwarding:
 
     async def redrive(self, key: QueueKey, reaches: Reach, limit: int | None) -> int:
         """Send the unclaimed dead letters in a queue back to where each came from."""
-        count = 0
+        count, own = 0, dict[str, bool]()
 
         def back(message: Message, now: float) -> Message | None:
+            # Another redrive may have got there first.
+            own[message.id] = message.status is Status.READY
             if message.status is not Status.READY or message.origin is None:
                 return message
             return self._ended(message, now, message.origin, _Terms(_ttl(message), None))
@@ -57,7 +59,8 @@ class Forwarding:
             chosen = [message.id for message in page if message.origin and reaches(message.origin)]
             chosen = chosen if limit is None else chosen[: limit - count]
             ended = await self._core.messages.change_all(key, chosen, back)
-            count += sum(bool(message and message.status is Status.SPENT) for message in ended)
+            count += sum(own[message.id] for message in ended if message)
+            own.clear()
             await self._courier.first_tries(chosen)
             if count == limit:
                 break
