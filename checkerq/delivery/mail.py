@@ -18,7 +18,9 @@ from checkerq.errors import Invalid
 SCHEME = "mailto:"
 PLACE = "mail"
 
-_ADDRESS = re.compile(r"[A-Za-z0-9._%+'-]{1,64}@[A-Za-z0-9.-]{1,253}")
+_ADDRESS = re.compile(
+    r"(?=.{1,64}@.{1,253}\Z)[\w%+'-]+(\.[\w%+'-]+)*@[A-Za-z0-9-]+(\.[A-Za-z0-9-]+)*", re.ASCII
+)
 
 
 def check_address(address: str, name: str) -> str:

@@ -61,10 +61,8 @@ class Progress:
         ]
 
     async def post(self, req: Request, resp: Response, submission_id: str) -> None:
-        given, key = (
-            await self._api.checked(req, _EVENT),
-            await self._api.locate(req, submission_id),
-        )
+        key = await self._api.locate(req, submission_id)
+        given = await self._api.checked(req, _EVENT)
         holding = Holding(key, submission_id, req.principal.account, given.pop("lease", None))
         await self._api.grader.leases.report_progress(holding, progress.Event(**given))
         resp.status = 204

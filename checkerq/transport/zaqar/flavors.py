@@ -56,7 +56,7 @@ class Flavors:
     async def put(self, req: Request, resp: Response, flavor: str) -> None:
         changes = _changes(await self._api.json_body(req, _FLAVOR))
         if "pools" not in changes:
-            raise Invalid("pool is required: the name of the pool that the flavor's queues go to.")
+            raise Invalid("pool_list or pool is required: where the flavor's queues go.")
         await self._registry.edit_flavor(spec_name(flavor, "flavor"), lambda _: Flavor(**changes))
         resp.status = 201
         resp.set_header("Location", f"{req.base_url}{self._path}/{flavor}")

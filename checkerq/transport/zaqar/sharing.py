@@ -7,7 +7,7 @@ from urllib.parse import unquote
 
 from falcon.asgi import Response
 
-from checkerq.auth.principal import Principal, Role
+from checkerq.auth.principal import Principal, Role, check_project
 from checkerq.config.settings import DAY
 from checkerq.errors import Invalid, NotFound, quoted
 from checkerq.transport.request import Request
@@ -66,7 +66,8 @@ class Sharing:
         def listed(header: str) -> list[str]:
             return sorted({item.strip() for item in (req.get_header(header) or "").split(",")})
 
-        project, until = req.get_header("X-Project-Id") or "", req.get_header("URL-Expires") or ""
+        project = check_project(req.get_header("X-Project-Id") or "", "X-Project-Id")
+        until = req.get_header("URL-Expires") or ""
         paths, methods = listed("URL-Paths"), listed("URL-Methods")
         signed = await self._signed(project, {"paths": paths, "methods": methods, "expires": until})
         good = await self._core.signer.verify(req.get_header("URL-Signature") or "", *signed)
@@ -91,7 +92,7 @@ def _segments(path: str) -> list[str]:
 
 def _parse_time(iso: str) -> float | None:
     try:
-        moment = datetime.fromisoformat(iso)
+        moment = datetime.fromisoformat(iso).replace(microsecond=0)
         return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).astimezone(UTC).timestamp()
     except (ValueError, OverflowError):
         return None

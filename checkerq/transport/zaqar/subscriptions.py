@@ -84,6 +84,8 @@ class Subscriptions:
             subscription = await self._subscriptions.add(
                 key, Style.COPY, given["endpoint"], req.base_url, options=options, ttl=ttl
             )
+        elif subscription.state == DECLINED:
+            await self._subscriptions.edit(subscription, lambda stored: replace(stored, state=b""))
         await self._take_effect(subscription, ask=True)
         resp.set_header("Location", f"{req.base_url}{self._path(key)}/{subscription.id}")
         reply(req, resp, {"subscription_id": subscription.id}, 201)
@@ -96,10 +98,10 @@ class Subscriptions:
     async def update(
         self, req: Request, resp: Response, queue_name: str, subscription_id: str
     ) -> None:
-        changes = await self._read(req, _CHANGES)
+        old = await self._find(req, queue_name, subscription_id)
+        changes, now = await self._read(req, _CHANGES), self._api.core.clock()
         if not changes:
             raise Invalid("Give at least one of subscriber, ttl and options.")
-        old, now = await self._find(req, queue_name, subscription_id), self._api.core.clock()
         moved = changes.get("endpoint", old.endpoint) != old.endpoint
         if moved:
             if await self._at(old.key, changes["endpoint"]):
@@ -114,9 +116,9 @@ class Subscriptions:
     async def confirm(
         self, req: Request, resp: Response, queue_name: str, subscription_id: str
     ) -> None:
-        agreed = (await self._api.json_body(req, _CONFIRMATION))["confirmed"]
         # A subscriber that follows a signed link has no Client-ID.
         key = req.principal.key(queue_name_in(queue_name))
+        agreed = (await self._api.json_body(req, _CONFIRMATION))["confirmed"]
         old = await self._subscriptions.get(key, subscription_id, Style.COPY)
         state = b"" if agreed else DECLINED
         await self._subscriptions.edit(
