@@ -35,7 +35,9 @@ def _document(routes: Iterable[Route], media_types: Sequence[str], prefix: str) 
             )
             hints["allow"].append(route.method)
             if route.method in ("POST", "PATCH"):
-                hints[f"accept-{route.method.lower()}"] = list(media_types)
+                hints[f"accept-{route.method.lower()}"] = (
+                    list(media_types) if route.media in media_types else [route.media]
+                )
     return {"resources": resources}
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from falcon.asgi import Response
+from falcon.asgi import Response, WebSocket
 
 from checkerq.errors import Invalid
 from checkerq.transport.home import send_home
@@ -13,7 +13,12 @@ from checkerq.transport.zaqar.api import MEDIA_TYPES, V1, V2, Api, reply
 
 class Versions:
     def routes(self) -> list[Route]:
-        return [Route("GET", "/", self.get, "versions.list", tenant=False)]
+        return [Route("GET", "/", self.get, "versions.list", tenant=False, websocket=self.socket)]
+
+    async def socket(self, req: Request, ws: WebSocket) -> None:
+        # A refused handshake could not say why.
+        await ws.accept()
+        await ws.close(4400, "Zaqar's WebSocket API is not supported. Use /v2 over HTTP.")
 
     async def get(self, req: Request, resp: Response) -> None:
         versions = [
