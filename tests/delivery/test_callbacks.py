@@ -23,6 +23,7 @@ async def test_the_final_submission_is_posted_once_with_no_poll(api, receiver, c
     final = await calls.read(api, submission)
     sent = {"kind": "callback", "to": receiver.origin, "state": "delivered", "tries": 1}
     assert final.pop("deliveries") == [sent]
+    del final["progress_url"]
     assert request.json == final
 
     clock.advance(DAY)

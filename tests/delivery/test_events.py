@@ -24,7 +24,8 @@ async def test_a_final_state_is_copied_once_without_its_payload(api):
     ok(await api.post(f"{submission['url']}/resend"), 202)
     (event,) = await events(api)
     final = await calls.read(api, submission)
-    assert event == {k: v for k, v in final.items() if k not in ("payload", "deliveries")}
+    left_out = ("payload", "deliveries", "progress_url")
+    assert event == {k: v for k, v in final.items() if k not in left_out}
 
 
 async def test_a_superseded_submission_has_an_event_but_no_callback(api, receiver):

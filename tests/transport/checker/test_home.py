@@ -22,10 +22,19 @@ async def test_a_client_reaches_every_operation_from_home(api, receiver):
     assert ok(await call("GET", "queue", **queue))["length"] == 2
     ok(await call("POST", "lease", wait=5, **queue), 201)
     ok(await call("PATCH", "submission-update", {"seconds": 90}, submission_id=graded), 204)
+    ok(await call("POST", "heartbeat", {"checker": "one"}))
+    assert ok(await call("GET", "checkers"))["checkers"]
+    ok(await call("POST", "progress-report", {"command": "STARTED"}, submission_id=graded), 204)
+    assert ok(await call("GET", "progress", submission_id=graded))["events"]
     result = {"state": "SUCCESS", "result": "A"}
     ok(await call("PUT", "submission-update", result, submission_id=graded), 204)
     assert ok(await call("GET", "submission", submission_id=graded, wait=5))["result"] == "A"
     ok(await call("DELETE", "submission-cancel", submission_id=dropped), 204)
+
+    assert len(ok(await call("GET", "submissions", **queue))["submissions"]) == 2
+    assert ok(await call("POST", "regrade", {"callback": False}, **queue), 201)["count"] == 1
+    ok(await call("PATCH", "queue-settings", {"paused": True}, **queue), 204)
+    assert ok(await call("GET", "queues"))["queues"][0]["settings"]["paused"] is True
 
     ok(await call("POST", "resend", submission_id=graded), 202)
     assert ok(await call("GET", "deliveries", state="failed")) == {"deliveries": []}
