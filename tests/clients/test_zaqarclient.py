@@ -1,17 +1,14 @@
-"""python-zaqarclient 3.0.1, the last release that speaks v1.1, against a real server."""
+"""python-zaqarclient against a real server. 3.0.1 is the last release that speaks v1.1."""
 
 import subprocess
 
 import pytest
 
-from tests.clients import zaqarclient_v1_1 as script
+from tests.clients import zaqarclient_v1_1, zaqarclient_v2
 from tests.support.installs import installed
 from tests.support.server import Server, environment
 
-
-@pytest.fixture(scope="module")
-def python():
-    return installed("python-zaqarclient==3.0.1") / "bin/python"
+SCRIPTS = {"3.0.1": zaqarclient_v1_1, "4.7.0": zaqarclient_v2}
 
 
 @pytest.fixture(scope="module")
@@ -23,8 +20,12 @@ def url(tmp_path_factory):
     assert "Traceback" not in server.output, server.output
 
 
-@pytest.mark.parametrize("scenario", script.SCENARIOS)
-def test_with_the_unchanged_client(python, url, scenario):
-    command = [python, "-I", script.__file__, url, scenario]
+@pytest.mark.parametrize(
+    ("release", "scenario"),
+    [(r, name) for r, script in SCRIPTS.items() for name in script.SCENARIOS],
+)
+def test_with_the_unchanged_client(url, release, scenario):
+    python = installed(f"python-zaqarclient=={release}") / "bin/python"
+    command = [python, "-I", SCRIPTS[release].__file__, url, scenario]
     done = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
