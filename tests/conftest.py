@@ -88,7 +88,7 @@ async def api(make_api):
 async def start_receiver():
     """Starts loopback servers for callbacks and notifications to go to."""
     async with AsyncExitStack() as stack:
-        yield lambda status=204: stack.enter_async_context(Receiver(status))
+        yield lambda status=204, tls=None: stack.enter_async_context(Receiver(status, tls))
 
 
 @pytest.fixture

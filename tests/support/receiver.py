@@ -23,15 +23,16 @@ class Received(NamedTuple):
 class Receiver:
     """It answers with `status`, or hangs up if that is None. Clearing `answering` stalls it."""
 
-    def __init__(self, status):
+    def __init__(self, status, tls=None):
+        self._tls = tls
         self.status, self.headers, self.received = status, {}, []
         self.answering, self._arrived = asyncio.Event(), asyncio.Event()
         self.answering.set()
 
     async def __aenter__(self):
-        self._server = await asyncio.start_server(self._serve, "127.0.0.1", 0)
+        self._server = await asyncio.start_server(self._serve, "127.0.0.1", 0, ssl=self._tls)
         self.port = self._server.sockets[0].getsockname()[1]
-        self.origin = f"http://127.0.0.1:{self.port}"
+        self.origin = f"{'https' if self._tls else 'http'}://127.0.0.1:{self.port}"
         self.url = f"{self.origin}/hook"
         return self
 

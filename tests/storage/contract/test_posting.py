@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from checkerq.errors import Invalid
-from checkerq.model import Delivery, Encoding, Status
+from checkerq.model import Delivery, Encoding, Outcome, Status
 from checkerq.storage.engine.ordering import MAX_LINES
 from tests.support.queue import TestQueue, bodies
 
@@ -66,6 +66,35 @@ async def test_racing_retries_store_one_message(nodes):
     posted = await asyncio.gather(*(n.post_one(idempotency_key="k") for n in nodes * 4))
     assert len({message.id for message in posted}) == 1
     assert len(await nodes[0].page()) == 1
+
+
+def with_receipt(queue, body):
+    receipt = queue.draft(
+        b"", ttl=60, idempotency_key="k", status=Status.SPENT, outcome=Outcome(queue.clock())
+    )
+    return queue.store.post(queue.key, [receipt, queue.draft(body)])
+
+
+async def test_a_batch_led_by_a_receipt_is_a_repeat_for_as_long_as_the_receipt_lasts(queue, clock):
+    receipt, first = await with_receipt(queue, "first")
+    await queue.remove(first)
+    assert await with_receipt(queue, "second") == [receipt]
+    assert await queue.page() == []
+    clock.advance(60)
+    await with_receipt(queue, "third")
+    assert bodies(await queue.page()) == ["third"]
+
+
+async def test_racing_batches_with_one_receipt_store_and_count_one_message(nodes):
+    await asyncio.gather(*(with_receipt(node, "once") for node in nodes * 3))
+    stats = await nodes[0].store.stats(nodes[0].key)
+    assert (stats.volume.total, stats.posted) == (1, 1)
+
+
+async def test_a_repeated_open_message_does_not_hold_back_the_rest_of_its_batch(queue):
+    await queue.post("first", idempotency_key="k")
+    await queue.store.post(queue.key, [queue.draft("again", idempotency_key="k"), queue.draft("b")])
+    assert bodies(await queue.page()) == ["first", "b"]
 
 
 async def test_rivals_are_the_open_messages_with_the_key_in_any_queue(store, queue, clock):

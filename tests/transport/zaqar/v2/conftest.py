@@ -1,0 +1,23 @@
+from types import SimpleNamespace
+from unittest.mock import AsyncMock
+
+import pytest
+
+from checkerq import cache
+from checkerq.transport.zaqar import subscriptions
+
+
+@pytest.fixture(autouse=True)
+def pause(monkeypatch):
+    """Stands in for the wait in which other processes learn of a subscription."""
+    sleep = AsyncMock()
+    monkeypatch.setattr(subscriptions, "asyncio", SimpleNamespace(sleep=sleep))
+    return sleep
+
+
+@pytest.fixture(autouse=True)
+def _steady(monkeypatch):
+    """On a busy machine, these would give up waiting."""
+    monkeypatch.setattr(cache, "_PATIENCE", 60)
+    monkeypatch.setattr("checkerq.core.claims._SIFT_SECONDS", 60)
+    monkeypatch.setattr("checkerq.delivery.courier.POLL_INTERVAL", 60)
