@@ -1,0 +1,1 @@
+"""Starts real servers and databases, for the tests and the tools."""

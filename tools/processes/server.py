@@ -1,0 +1,82 @@
+"""Real server processes."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
+
+CHECKERQ = (sys.executable, "-m", "checkerq")
+
+
+def environment(**extra: object) -> dict[str, str]:
+    """This environment without the developer's own checkerq and proxy settings."""
+    kept = {k: v for k, v in os.environ.items() if not re.search(r"^CHECKERQ_|(?i:_proxy$)", k)}
+    return kept | {name: str(value) for name, value in extra.items()}
+
+
+def until(condition: Callable[[], T | None], seconds: float = 30) -> T:
+    """Wait for what another process will do. The limit only stops a hang."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return value
+
+
+class Server:
+    def __init__(
+        self,
+        arguments: Iterable[object],
+        folder: Path,
+        env: Mapping[str, object] | None = None,
+        command: Sequence[str] = CHECKERQ,
+    ) -> None:
+        self._log = folder / f"server-{uuid.uuid4().hex[:8]}.log"
+        with self._log.open("w") as log:
+            self.process = subprocess.Popen(
+                [*command, "serve", *map(str, arguments)],
+                cwd=folder,
+                env=environment(**env or {}),
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+        try:
+            self.url: str = until(self._announced)[1]
+        except BaseException:
+            self.kill()
+            raise
+
+    @property
+    def output(self) -> str:
+        return self._log.read_text()
+
+    @property
+    def address(self) -> str:
+        return self.url.partition("://")[2]
+
+    def stop(self) -> int:
+        """SIGTERM. Returns the exit status."""
+        self.process.terminate()
+        return self.process.wait(60)
+
+    def kill(self) -> None:
+        """`kill -9`, for the workers too."""
+        if self.process.returncode is None:
+            with suppress(ProcessLookupError):
+                os.killpg(self.process.pid, signal.SIGKILL)
+            self.process.wait()
+
+    def _announced(self) -> re.Match[str] | None:
+        found = re.search(r"is serving (\S+)\n", self.output)
+        assert found or self.process.poll() is None, self.output
+        return found
