@@ -4,6 +4,7 @@ import fnmatch
 import glob
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 
 from checkerq.errors import Invalid, quoted
@@ -26,6 +27,10 @@ def split_queue_path(path: str) -> tuple[str, str]:
 def check_queue_name(name: str) -> str:
     if not 0 < len(name) <= MAX_QUEUE_NAME:
         raise Invalid(f"A queue name must be 1 to {MAX_QUEUE_NAME} characters, not {len(name)}.")
+    return _check_shape(name)
+
+
+def _check_shape(name: str) -> str:
     if _CONTROL.search(name):
         raise Invalid(f"The queue name {quoted(name)} must not hold control characters.")
     if "*" in name:
@@ -46,11 +51,13 @@ def check_queue_name(name: str) -> str:
 
 def check_pattern(pattern: str) -> str:
     """A pattern is a name in which * stands for any characters, slashes too."""
-    try:
-        check_queue_name(pattern.replace("*", "x"))
-    except Invalid:
-        raise Invalid(f"No queue can have a name that fits {quoted(pattern)}.") from None
-    return pattern
+    stars = pattern.count("*")
+    if max(stars, len(pattern) - stars) <= MAX_QUEUE_NAME:
+        with suppress(Invalid):
+            # Two parts, so that the star is never read as the id in /subscription/{id}.
+            _check_shape(pattern.replace("*", "x/x"))
+            return pattern
+    raise Invalid(f"No queue can have a name that fits {quoted(pattern)}.")
 
 
 def matches(pattern: str, name: str) -> bool:
