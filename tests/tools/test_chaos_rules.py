@@ -1,0 +1,163 @@
+"""Each test doctors a sound history, and only the rule in question may object."""
+
+import pytest
+from msgspec.structs import replace
+
+from tools.chaos.history import Call, Callback, History, Item, Kind, Outcome
+from tools.chaos.rules import check
+
+ESSAY = Item("essay", "s1")
+LEASED = replace(ESSAY, token="first")
+GRADED = replace(LEASED, result="A")
+RIVAL = replace(ESSAY, token="second")
+ONE, TWO = Item("one", "m1", "claim"), Item("two", "m2", "claim")
+LINES = Item("line 1", "m3"), Item("line 2", "m4")
+
+
+def call(kind, queue, start, sent=(), got=(), outcome=Outcome.SUCCEEDED, **fields):
+    return Call(kind, "p", queue, tuple(sent), tuple(got), start, start + 1, outcome, **fields)
+
+
+@pytest.fixture
+def calls():
+    return {
+        "submit": call(Kind.SUBMIT, "jobs", 0, [ESSAY], [ESSAY]),
+        "lease": call(Kind.LEASE, "jobs", 20, got=[LEASED], seconds=10),
+        "result": call(Kind.RESULT, "jobs", 25, [GRADED]),
+        "read": call(Kind.READ, "jobs", 90, got=[GRADED], last=True),
+        "post": call(Kind.POST, "work", 0, [ONE, TWO], [ONE, TWO]),
+        "claim": call(Kind.LEASE, "work", 2, got=[ONE, TWO], seconds=10),
+        "delete one": call(Kind.DELETE, "work", 4, [ONE]),
+        "delete two": call(Kind.DELETE, "work", 6, [TWO]),
+        "append": call(Kind.POST, "log", 0, LINES, LINES),
+        "page": call(Kind.PAGE, "log", 2, got=LINES, limit=20),
+    }
+
+
+def broken(calls, told=(GRADED,), to="p"):
+    callbacks = [Callback(to, item) for item in told]
+    return set(check(History(list(calls.values()), callbacks, complete=True)))
+
+
+def test_a_sound_history_breaks_no_rule_even_with_a_repeated_callback(calls):
+    assert broken(calls, told=[GRADED, GRADED]) == set()
+
+
+@pytest.mark.parametrize("shown", [(), (ESSAY,)], ids=["gone", "ungraded"])
+def test_an_acknowledged_submission_must_end_with_a_result(calls, shown):
+    calls["read"].got = shown
+    assert broken(calls) == {"lost"}
+
+
+@pytest.mark.parametrize(
+    ("delete", "rules"), [(Outcome.FAILED, {"lost"}), (Outcome.UNKNOWN, set())]
+)
+def test_an_acknowledged_message_may_go_only_by_a_delete(calls, delete, rules):
+    calls["delete two"].outcome = delete
+    assert broken(calls) == rules
+
+
+@pytest.mark.parametrize(
+    ("post", "rules"), [(Outcome.FAILED, {"unexpected"}), (Outcome.UNKNOWN, set())]
+)
+def test_a_post_in_doubt_may_appear_and_a_refused_one_may_not(calls, post, rules):
+    calls["post"].outcome, calls["post"].got = post, ()
+    assert broken(calls) == rules
+
+
+def test_a_retry_must_not_make_a_second_submission(calls):
+    calls["retry"] = call(Kind.SUBMIT, "jobs", 2, [ESSAY], [replace(ESSAY, id="s2")])
+    assert broken(calls) == {"unexpected"}
+
+
+def test_a_deleted_message_must_not_come_back(calls):
+    calls["again"] = call(Kind.LEASE, "work", 50, got=[replace(ONE, token="late")], seconds=10)
+    assert broken(calls) == {"unexpected"}
+
+
+@pytest.mark.parametrize(("seconds", "rules"), [(19, set()), (20, {"leases"})])
+def test_a_lease_may_follow_only_one_that_can_have_lapsed(calls, seconds, rules):
+    calls["earlier"] = call(Kind.LEASE, "jobs", 2, got=[RIVAL], seconds=seconds)
+    assert broken(calls) == rules
+
+
+def test_a_release_in_doubt_may_have_ended_a_lease(calls):
+    calls["earlier"] = call(Kind.LEASE, "jobs", 2, got=[RIVAL], seconds=60)
+    calls["release"] = call(Kind.RELEASE, "jobs", 4, [RIVAL], outcome=Outcome.UNKNOWN)
+    assert broken(calls) == set()
+
+
+@pytest.mark.parametrize(
+    ("extension", "rules"), [(Outcome.SUCCEEDED, {"leases"}), (Outcome.UNKNOWN, set())]
+)
+def test_an_acknowledged_extension_keeps_others_out(calls, extension, rules):
+    calls["earlier"] = call(Kind.LEASE, "jobs", 2, got=[RIVAL], seconds=5)
+    calls["extend"] = call(Kind.EXTEND, "jobs", 4, [RIVAL], outcome=extension, seconds=60)
+    assert broken(calls) == rules
+
+
+def test_a_checker_that_was_taken_over_must_not_have_its_result_accepted(calls):
+    calls["takeover"] = call(Kind.LEASE, "jobs", 40, got=[RIVAL], seconds=10)
+    calls["result"] = call(Kind.RESULT, "jobs", 60, [GRADED])
+    assert broken(calls) == {"leases"}
+
+
+def test_a_second_result_must_not_be_accepted(calls):
+    calls["second"] = call(Kind.RESULT, "jobs", 27, [replace(GRADED, result="B")])
+    assert broken(calls) == {"results"}
+
+
+def test_a_refused_result_must_not_be_stored(calls):
+    calls["result"].outcome = Outcome.FAILED
+    assert broken(calls) == {"results"}
+
+
+def test_a_callback_must_carry_the_stored_result(calls):
+    other = replace(GRADED, result="B")
+    calls["second"] = call(Kind.RESULT, "jobs", 27, [other], outcome=Outcome.UNKNOWN)
+    assert broken(calls, told=[other]) == {"results"}
+
+
+@pytest.mark.parametrize("told", [[], [ESSAY]], ids=["never", "without the result"])
+def test_a_producer_must_be_told_the_result(calls, told):
+    assert broken(calls, told=told) == {"callbacks"}
+
+
+@pytest.mark.parametrize(("stored", "rules"), [((), set()), ((ONE,), {"batches"})])
+def test_a_batch_in_doubt_must_appear_whole_or_not_at_all(calls, stored, rules):
+    calls["post"].outcome, calls["post"].got = Outcome.UNKNOWN, ()
+    calls["claim"].got = stored
+    assert broken(calls) == rules
+
+
+@pytest.mark.parametrize(("limit", "rules"), [(1, set()), (20, {"batches"})])
+def test_only_a_full_page_may_end_inside_a_batch(calls, limit, rules):
+    calls["page"] = call(Kind.PAGE, "log", 2, got=LINES[:1], limit=limit)
+    calls["next"] = call(Kind.PAGE, "log", 4, got=LINES[1:], limit=limit)
+    assert broken(calls) == rules
+
+
+@pytest.mark.parametrize("read", [LINES[1:], LINES * 2], ids=["missed", "repeated"])
+def test_every_reader_must_get_each_message_once(calls, read):
+    calls["other reader"] = call(Kind.PAGE, "log", 2, got=read, limit=20, actor="other")
+    assert broken(calls) == {"markers"}
+
+
+def test_a_project_must_not_read_anothers_submission(calls):
+    calls["peek"] = replace(call(Kind.READ, "jobs", 2, got=[ESSAY]), project="other")
+    assert broken(calls) == {"projects"}
+
+
+def test_a_callback_must_not_go_to_another_project(calls):
+    assert broken(calls, to="other") == {"projects"}
+
+
+@pytest.mark.parametrize(("status", "rules"), [(503, set()), (500, {"health"}), (404, {"health"})])
+def test_a_post_may_be_turned_away_only_with_503(calls, status, rules):
+    calls["refused"] = call(Kind.POST, "work", 9, outcome=Outcome.UNKNOWN, status=status)
+    assert broken(calls) == rules
+
+
+def test_a_run_that_was_cut_short_fails_without_calling_its_backlog_lost(calls):
+    history = History([calls["submit"], calls["post"]], troubles=["time ran out while draining"])
+    assert check(history) == {"health": ["time ran out while draining"]}

@@ -1,0 +1,1 @@
+"""Fault injection. docs/faults.md has the method."""
