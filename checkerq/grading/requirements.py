@@ -1,6 +1,6 @@
 """Matches what a submission requires against what a checker offers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -47,16 +47,23 @@ def unmet(lane: str, capabilities: Mapping[str, Any]) -> list[str]:
     return [
         name
         for name, wanted in requires_of(lane).items()
-        if not any(
-            _meets(offer, choice)
-            for choice in _listed(wanted)
-            for offer in _listed(capabilities.get(name, []))
-        )
+        if not _satisfied(_listed(capabilities.get(name, [])), wanted)
     ]
+
+
+def all_of(wanted: list[object]) -> object:
+    """One requirement that is met only when each of these is. A plain list means any of them."""
+    return {"all": wanted}
 
 
 def acceptor(capabilities: Mapping[str, Any]) -> Callable[[str], bool] | None:
     return (lambda lane: not unmet(lane, capabilities)) if capabilities else None
+
+
+def _satisfied(offers: list[object], wanted: object) -> bool:
+    if isinstance(wanted, dict):
+        return all(_satisfied(offers, part) for part in wanted["all"])
+    return any(_meets(offer, choice) for choice in _listed(wanted) for offer in offers)
 
 
 def _meets(offer: object, wanted: object) -> bool:
@@ -72,6 +79,13 @@ def _listed(value: object) -> list[object]:
 
 
 def _normal(wanted: object) -> object:
+    if isinstance(wanted, dict):
+        parts = _distinct(map(_normal, wanted["all"]))
+        return all_of(parts) if len(parts) > 1 else parts[0]
     plain = (int(c) if isinstance(c, float) and c.is_integer() else c for c in _listed(wanted))
-    choices = [choice for _, choice in sorted({canonical(c): c for c in plain}.items())]
+    choices = _distinct(plain)
     return choices if len(choices) > 1 else choices[0]
+
+
+def _distinct(values: Iterable[object]) -> list[object]:
+    return [value for _, value in sorted({canonical(v): v for v in values}.items())]
