@@ -39,6 +39,8 @@ class Courier:
     def __init__(self, core: Core, settings: Deliveries) -> None:
         self._core, self._settings = core, settings
         self.senders: dict[str, Sender] = {}
+        self.serves: Callable[[str], bool] = lambda place: True
+        """Deliveries to any other place are left for another process."""
         self._sending: dict[tuple[str, int], asyncio.Task[None]] = {}
         self._load: Counter[tuple[str, str | None]] = Counter()
         self._behind: set[str] = set()
@@ -108,6 +110,8 @@ class Courier:
         return sum(d.due_at is not None for d in message.deliveries) if message else 0
 
     def _room(self, project: str, place: str) -> int:
+        if not self.serves(place):
+            return 0
         most = self._settings.concurrency
         room = min(
             most - self._load[project, place], _PROJECT_SHARE * most - self._load[project, None]
