@@ -110,6 +110,30 @@ class Zaqar(Section, frozen=True):
     require_confirmation: bool = False
 
 
+class Recodex(Section, frozen=True):
+    project: Text = "default"
+    queue: Text = "recodex"
+    client_bind: Text = "127.0.0.1:9658"
+    worker_bind: Text = "127.0.0.1:9657"
+    http_bind: Text = "127.0.0.1:4567"
+    ping_interval_ms: Annotated[int, Meta(ge=10, le=600_000)] = 1000
+    liveness: Count = 4
+    max_run_seconds: Seconds = 3600
+    api_url: str = ""
+    api_username: str = ""
+    api_password: str = ""
+    files_username: Text = "recodex"
+    files_password: str = ""
+    max_files: Count = 500
+    max_file_bytes: Annotated[int, Meta(ge=0, le=1 << 30)] = 64 << 20
+
+    def __post_init__(self) -> None:
+        for name in ("client_bind", "worker_bind", "http_bind"):
+            split_address(getattr(self, name), f"recodex.{name}")
+        if self.api_url:
+            check_url(self.api_url, "recodex.api_url")
+
+
 class Smtp(Section, frozen=True):
     host: str = ""
     port: Annotated[int, Meta(ge=1, le=65_535)] = 587
@@ -170,6 +194,7 @@ class Config(Section, frozen=True):
     grading: Grading = Grading()
     delivery: Deliveries = Deliveries()
     zaqar: Zaqar = Zaqar()
+    recodex: Recodex = Recodex()
     smtp: Smtp = Smtp()
     quotas: Quota = Quota()
     keystone: Keystone = Keystone()

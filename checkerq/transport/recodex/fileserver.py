@@ -1,0 +1,135 @@
+"""The file server: submissions' archives, task files named by SHA-1, and results."""
+
+import asyncio
+import base64
+import hashlib
+import hmac
+import re
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from functools import partial
+
+import msgspec
+from falcon import MEDIA_JSON
+from falcon.asgi import Response
+from msgspec.structs import replace
+
+from checkerq.config import Config
+from checkerq.errors import Forbidden, Invalid, NotFound, Unauthenticated
+from checkerq.grading.files import CHUNK_BYTES, Upload
+from checkerq.transport.forms import Form
+from checkerq.transport.recodex import archives
+from checkerq.transport.recodex.jobs import Jobs
+from checkerq.transport.request import Request
+
+Responder = Callable[..., Awaitable[None]]
+
+_NAME = re.compile(r"[A-Za-z0-9_-][A-Za-z0-9_.-]{0,159}")
+_MAX_ID = 128
+
+
+class FileServer:
+    def __init__(self, jobs: Jobs, config: Config) -> None:
+        self._jobs, self._shelf, self._settings = jobs, jobs.shelf, config.recodex
+        limits = replace(
+            config.grading,
+            max_files=self._settings.max_files,
+            max_file_bytes=self._settings.max_file_bytes,
+        )
+        field_bytes = min(limits.max_submission_bytes, limits.max_file_bytes)
+        self._form = partial(Form, limits, field_bytes)
+
+    def routes(self) -> Iterator[tuple[str, dict[str, Responder]]]:
+        """Each template with its responders, by Falcon's names for them."""
+        routes: dict[str, dict[str, Responder]] = {
+            "/submissions/{name}": {"post": self._post_submission},
+            "/submission_archives/{name}": {"get": partial(self._get, "archive")},
+            "/results/{name}": {"get": partial(self._get, "result"), "put": self._put_result},
+        }
+        for tasks in ("/tasks", "/exercises"):
+            routes[tasks] = {"post": self._post_tasks}
+            routes[f"{tasks}/{{name}}"] = {"get": partial(self._get, "task")}
+        for template, responders in routes.items():
+            yield template, {f"on_{verb}": self._guarded(r) for verb, r in responders.items()}
+
+    def _guarded(self, responder: Responder) -> Responder:
+        async def respond(req: Request, resp: Response, **names: str) -> None:
+            self._admit(req, resp)
+            if not all(map(_NAME.fullmatch, names.values())):
+                raise Invalid("A name may hold letters, digits, '_', '-' and, later on, '.'.")
+            await responder(req, resp, **names)
+
+        return respond
+
+    def _admit(self, req: Request, resp: Response) -> None:
+        settings = self._settings
+        if not settings.files_password:
+            raise Forbidden("The file server is off until recodex.files_password is set.")
+        login = base64.b64encode(f"{settings.files_username}:{settings.files_password}".encode())
+        scheme, _, given = req.raw.get(b"authorization", b"").partition(b" ")
+        if scheme.lower() != b"basic" or not hmac.compare_digest(given.strip(), login):
+            resp.set_header("WWW-Authenticate", 'Basic realm="recodex"')
+            raise Unauthenticated("The file server needs its Basic credentials.")
+        # A browser adds remembered credentials to what any page sends.
+        if b"origin" in req.raw:
+            raise Forbidden("Web pages may not call the file server.", code="foreign_origin")
+
+    async def _get(self, kind: str, req: Request, resp: Response, name: str) -> None:
+        file = await self._shelf.file(f"{kind}/{name}")
+        if file is None:
+            raise NotFound("There is no such file.")
+        resp.content_type, resp.content_length = "application/octet-stream", file.size
+        resp.set_headers({"Content-Disposition": "attachment", "X-Content-Type-Options": "nosniff"})
+        resp.stream = self._shelf.read(f"{kind}/{name}", file)
+
+    async def _post_submission(self, req: Request, resp: Response, name: str) -> None:
+        if len(name) > _MAX_ID:
+            raise Invalid(f"A job id must be at most {_MAX_ID} characters.")
+        with self._form() as form, archives.spool() as file:
+            await archives.write_zip(file, name, await _uploads(form, req))
+            archive, seconds = archives.spooled(name, file), await self._jobs.lifetime()
+            await self._shelf.put_file(f"archive/{name}.zip", archive, seconds)
+        _reply(
+            resp,
+            archive_path=f"/submission_archives/{name}.zip",
+            result_path=f"/results/{name}.zip",
+        )
+
+    async def _put_result(self, req: Request, resp: Response, name: str) -> None:
+        with archives.spool() as file:
+            async for chunk in req.chunks_up_to(self._settings.max_file_bytes):
+                await asyncio.to_thread(file.write, chunk)
+            result, seconds = archives.spooled(name, file), await self._jobs.lifetime()
+            await self._shelf.put_file(f"result/{name}", result, seconds)
+        _reply(resp, result="OK")
+
+    async def _post_tasks(self, req: Request, resp: Response) -> None:
+        paths = {}
+        with self._form() as form:
+            for upload in await _uploads(form, req):
+                digest = hashlib.sha1(usedforsecurity=False)
+                async for chunk in upload.chunks():
+                    digest.update(chunk)
+                name = digest.hexdigest()
+                # The first stays, so a crafted collision cannot change an exercise.
+                if await self._shelf.file(f"task/{name}") is None:
+                    await self._shelf.put_file(f"task/{name}", upload, None)
+                paths[upload.name] = f"/tasks/{name}"
+        _reply(resp, result="OK", files=paths)
+
+
+async def _uploads(form: Form, req: Request) -> list[Upload]:
+    """A plain field counts as a file too."""
+    await form.read(req)
+    fields = {n: Upload(n, len(data), partial(_chunks, data)) for n, data in form.fields.items()}
+    if not (uploads := fields | form.files):
+        raise Invalid("The body must be a form with at least one file.")
+    return list(uploads.values())
+
+
+async def _chunks(data: bytes) -> AsyncIterator[bytes]:
+    for offset in range(0, len(data), CHUNK_BYTES):
+        yield data[offset : offset + CHUNK_BYTES]
+
+
+def _reply(resp: Response, **fields: object) -> None:
+    resp.content_type, resp.data = MEDIA_JSON, msgspec.json.encode(fields)

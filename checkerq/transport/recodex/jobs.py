@@ -1,0 +1,68 @@
+"""Jobs as submissions, which can be found again by their ReCodEx ids."""
+
+from collections import Counter
+
+import msgspec
+
+from checkerq.core import Core
+from checkerq.errors import Conflict
+from checkerq.grading import Grader, requirements
+from checkerq.grading.submissions import Document, NewSubmission
+from checkerq.model import Message, QueueKey, Status
+from checkerq.transport.recodex import headers
+from checkerq.transport.recodex.frames import Eval
+from checkerq.transport.recodex.payload import TYPE, Job, job_in
+from checkerq.transport.recodex.reports import Reports
+from checkerq.transport.recodex.shelf import Shelf
+
+
+class Jobs:
+    def __init__(
+        self, core: Core, grader: Grader, reports: Reports, key: QueueKey, base_url: str
+    ) -> None:
+        self.core, self.grader, self.reports, self.key = core, grader, reports, key
+        self.shelf, self._base_url = Shelf(core, key), base_url
+        self.ended: Counter[Status] = Counter()
+        """How the jobs that this process saw to their end turned out."""
+
+    async def submit(self, request: Eval) -> None:
+        """Repeating a job that is still open changes nothing. One that has ended runs again."""
+        job = Job(
+            request.job_id, request.job_url, request.result_url, headers.meta(request.headers)
+        )
+        requires, earlier = headers.requires(request.headers), await self.find(job.job_id)
+        if earlier is not None and earlier.outcome is None:
+            if (job_in(earlier), earlier.lane) != (job, requirements.lane_of(requires)):
+                raise Conflict("A different job with this id has not ended yet.")
+            return
+        new = NewSubmission(
+            type=TYPE,
+            payload=document(job),
+            base_url=self._base_url,
+            callback=self.reports.on_ending(job.job_id),
+            requires=requires,
+            # Two requests at once, or a repeat after a crash, make one job.
+            idempotency_key=f"{TYPE}\n{job.job_id}\n{await self._latest(job.job_id)}",
+        )
+        await self.remember(job.job_id, await self.grader.submissions.submit(self.key, new))
+
+    async def remember(self, job_id: str, message: Message) -> None:
+        if await self._latest(job_id) != message.id:
+            await self.shelf.put(f"job/{job_id}", message.id.encode(), await self.lifetime())
+
+    async def find(self, job_id: str) -> Message | None:
+        """The latest run of this job."""
+        found = await self.core.messages.get(self.key, [await self._latest(job_id)])
+        return next(iter(found), None)
+
+    async def lifetime(self) -> float:
+        """The longest that a job made now can be waiting, running and then retained."""
+        policies = self.grader.policies
+        return policies.settings.max_age + (await policies.of(self.key)).retention
+
+    async def _latest(self, job_id: str) -> str:
+        return (await self.shelf.get(f"job/{job_id}") or b"").decode()
+
+
+def document(value: object) -> Document:
+    return Document(msgspec.json.encode(value), msgspec.to_builtins(value))

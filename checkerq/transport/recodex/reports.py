@@ -1,0 +1,79 @@
+"""Reports to ReCodEx's API. They are deliveries, so they are stored with what they report."""
+
+import base64
+from urllib.parse import quote, urlencode
+
+import msgspec
+
+from checkerq.config import Config
+from checkerq.core import Core
+from checkerq.delivery.carriers import carrier
+from checkerq.delivery.courier import Courier
+from checkerq.delivery.guard import Guard
+from checkerq.delivery.http import Http
+from checkerq.model import Delivery, Message, QueueKey, Reason, Status
+
+PLACE = "recodex://api"
+"""No user's URL has this origin, and no queue this name."""
+
+_JOB_STATUS, _ERROR = "recodex-status", "recodex-error"
+_ENDINGS = {
+    Reason.ATTEMPTS: "The job failed too many times.",
+    Reason.AGE: "No worker finished the job in time.",
+    Reason.CANCELLED: "The job was cancelled.",
+}
+
+
+class Reports:
+    def __init__(self, core: Core, courier: Courier, config: Config) -> None:
+        self._core, self._settings = core, config.recodex
+        self._retention = config.grading.retention
+        # The address comes from this process's settings and never from the store, so it may be
+        # a private one. Users' URLs go out through another client, with the usual guard.
+        self._http = Http(Guard(("0.0.0.0/0", "::/0"), allow_loopback=True), config.delivery)
+        courier.senders |= {_JOB_STATUS: self._send_status, _ERROR: self._send_error}
+        if not self._settings.api_url:
+            otherwise = courier.serves
+            courier.serves = lambda place: place != PLACE and otherwise(place)
+
+    def on_ending(self, job_id: str) -> Delivery | None:
+        return Delivery(_JOB_STATUS, job_id, PLACE) if self._settings.api_url else None
+
+    async def error(self, key: QueueKey, text: str) -> None:
+        """Report a fault that belongs to no job."""
+        if self._settings.api_url:
+            now, body = self._core.clock(), msgspec.json.encode(text)
+            like = Message(id="", queue=key, body=body, created_at=now, expires_at=now)
+            report = carrier(like, [Delivery(_ERROR, "", PLACE)], self._retention)
+            await self._core.messages.post(key, [report])
+
+    async def close(self) -> None:
+        await self._http.close()
+
+    async def _send_status(self, message: Message, delivery: Delivery) -> None:
+        route = f"job-status/{quote(delivery.target, safe='')}"
+        if message.status is Status.SUCCEEDED:
+            await self._post(route, status="OK")
+        else:
+            await self._post(route, status="FAILED", message=_why_failed(message))
+
+    async def _send_error(self, message: Message, delivery: Delivery) -> None:
+        await self._post("error", message=msgspec.json.decode(message.body, type=str))
+
+    async def _post(self, route: str, **fields: str) -> None:
+        settings, headers = self._settings, {"Content-Type": "application/x-www-form-urlencoded"}
+        if settings.api_username:
+            login = f"{settings.api_username}:{settings.api_password}".encode()
+            headers["Authorization"] = f"Basic {base64.b64encode(login).decode()}"
+        url = f"{settings.api_url.rstrip('/')}/{route}"
+        await self._http.post(url, urlencode(fields).encode(), headers)
+
+
+def _why_failed(message: Message) -> str:
+    outcome = message.outcome
+    if outcome and outcome.reason in _ENDINGS:
+        last = next((a.error for a in reversed(message.attempts) if a.error), "")
+        return _ENDINGS[outcome.reason] + (f" The last error was: {last}" if last else "")
+    result = msgspec.json.decode(outcome.body) if outcome and outcome.body else None
+    said = result.get("message") if isinstance(result, dict) else None
+    return str(said or "The job failed.")

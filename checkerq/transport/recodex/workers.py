@@ -1,0 +1,86 @@
+"""The workers' socket: who is connected, and who has gone silent."""
+
+import asyncio
+import logging
+from functools import partial
+
+from checkerq.config.settings import Recodex
+from checkerq.documents import canonical
+from checkerq.grading import requirements
+from checkerq.transport.recodex import frames
+from checkerq.transport.recodex.attendant import Attendant
+from checkerq.transport.recodex.jobs import Jobs
+from checkerq.transport.recodex.router import Router
+
+log = logging.getLogger(__name__)
+
+MAX_WORKERS = 5000
+_CLOSING_SECONDS = 5
+
+
+class Workers:
+    def __init__(self, router: Router, jobs: Jobs, settings: Recodex) -> None:
+        self._router, self._jobs, self._settings = router, jobs, settings
+        self._connected: dict[bytes, Attendant] = {}
+        self._at_work: dict[Attendant, asyncio.Task[None]] = {}
+        """Also those whose worker has gone, until they have stored what it said."""
+
+    @property
+    def present(self) -> list[Attendant]:
+        return [a for a in self._connected.values() if a.capabilities and not a.leaving]
+
+    def objection(self, lane: str) -> str | None:
+        """Why no worker can take a job of this lane, if none can."""
+        lacking = [requirements.unmet(lane, worker.capabilities) for worker in self.present]
+        if not lacking:
+            return "No worker is connected."
+        wanted = {name: requirements.requires_of(lane)[name] for name in min(lacking, key=len)}
+        if not wanted:
+            return None
+        return f"No worker fits the job. The nearest lacks {canonical(wanted).decode()}."
+
+    async def handle(self, peer: bytes, message: list[bytes]) -> None:
+        attendant = self._connected.get(peer)
+        if attendant is not None:
+            attendant.missed_pings = 0  # Even a malformed message shows that it is alive.
+        said = frames.from_worker(message)
+        if attendant is None or attendant.leaving:
+            attendant = None if isinstance(said, frames.Ping) else self._admit(peer)
+        if attendant is not None:
+            attendant.hear(said)
+        if isinstance(said, frames.Ping):
+            await self._router.send(
+                peer, "pong" if attendant and attendant.capabilities else "intro"
+            )
+
+    async def watch(self) -> None:
+        # It counts its own turns and not time, so a pause in this process is no worker's fault.
+        while True:
+            await asyncio.sleep(self._settings.ping_interval_ms / 1000)
+            for peer, attendant in list(self._connected.items()):
+                attendant.missed_pings += 1
+                if attendant.leaving or attendant.missed_pings > self._settings.liveness:
+                    log.warning("The worker %s has gone silent", attendant.name)
+                    self._connected.pop(peer).leave(silent=True)
+
+    def drain(self) -> None:
+        while self._connected:
+            self._connected.popitem()[1].leave(silent=False)
+
+    async def close(self) -> None:
+        self.drain()
+        if tasks := list(self._at_work.values()):
+            await asyncio.wait(tasks, timeout=_CLOSING_SECONDS)
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def _admit(self, peer: bytes) -> Attendant | None:
+        if len(self._at_work) >= MAX_WORKERS:
+            log.warning("A worker was ignored: there are %d already", MAX_WORKERS)
+            return None
+        send, max_run = partial(self._router.send, peer), self._settings.max_run_seconds
+        attendant = self._connected[peer] = Attendant(self._jobs, send, self._at_work, max_run)
+        task = self._at_work[attendant] = asyncio.create_task(attendant.run())
+        task.add_done_callback(lambda _: self._at_work.pop(attendant))
+        return attendant
