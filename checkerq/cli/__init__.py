@@ -11,6 +11,7 @@ from checkerq.cli.output import printable
 from checkerq.cli.pools import pool
 from checkerq.cli.queues import queue
 from checkerq.cli.quotas import quota
+from checkerq.cli.recodex import recodex
 from checkerq.cli.serve import serve
 from checkerq.errors import BadSetting, Error
 
@@ -32,3 +33,4 @@ def main() -> None:
 
 for command in (serve, account, quota, pool, flavor, queue, catalogue):
     main.add_command(command)
+main.add_command(recodex)

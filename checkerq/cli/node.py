@@ -17,6 +17,7 @@ from checkerq.transport import admin, checker, xqueue, zaqar
 from checkerq.transport.app import create_app
 from checkerq.transport.checker.subscriptions import render_notice
 from checkerq.transport.gate import Gate
+from checkerq.transport.recodex.reports import Reports
 from checkerq.transport.xqueue.push import Pusher
 from checkerq.transport.xqueue.work import Work
 
@@ -33,6 +34,7 @@ class Node:
         gate = Gate(config, Authenticator(config, self.accounts, clock), self.core.quotas)
         self.grader = Grader(self.core, config.grading)
         self.outbox = Outbox(self.core, config)
+        self.reports = Reports(self.core, self.outbox.courier, config)
         work = Work(self.core, self.grader, config)
         self.notices = Notices(self.core, self.outbox, config.delivery.timeout + 10, render_notice)
         self.pusher = Pusher(work, self.outbox, config.grading.max_result_bytes)
@@ -74,4 +76,5 @@ class Node:
         await asyncio.gather(*self._duties, return_exceptions=True)
         await asyncio.gather(self.notices.close(), self.pusher.close())
         await self.outbox.close()
+        await self.reports.close()
         await self.store.close()

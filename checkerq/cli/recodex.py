@@ -1,0 +1,95 @@
+"""`checkerq recodex`."""
+
+import asyncio
+import logging
+import socket
+import time
+from importlib.util import find_spec
+
+import click
+from msgspec.structs import replace
+
+from checkerq.auth.loopback import is_loopback
+from checkerq.auth.principal import check_project
+from checkerq.cli.local import configure, opened, store_options
+from checkerq.config import Config
+from checkerq.core.names import check_queue_name
+from checkerq.errors import BadSetting, Invalid
+from checkerq.storage.pooling.handover import require_serviceable
+from checkerq.storage.secrecy import masked_uri
+from checkerq.transport.server import Server, check_tls, listen
+
+log = logging.getLogger(__name__)
+
+_BINDS = ("client_bind", "worker_bind", "http_bind")
+_GREETING = """\
+checkerq is standing in for ReCodEx's broker
+  store    {store}
+  queue    {settings.queue} in the project {settings.project}
+  clients  tcp://{clients}
+  workers  tcp://{workers}
+  http     {scheme}://{http} (monitor and file server)
+"""
+
+
+@click.command()
+@click.option("--client-bind", metavar="HOST:PORT", help="For the API.  [default: 127.0.0.1:9658]")
+@click.option("--worker-bind", metavar="HOST:PORT", help="For workers.  [default: 127.0.0.1:9657]")
+@click.option(
+    "--http-bind", metavar="HOST:PORT", help="Monitor and files.  [default: 127.0.0.1:4567]"
+)
+@store_options
+def recodex(**flags: str | None) -> None:
+    """Stand in for ReCodEx's broker, monitor and file server."""
+    if find_spec("zmq") is None:
+        raise BadSetting("This command needs an extra: install checkerq[recodex].")
+    config = configure({f"recodex.{k}" if k in _BINDS else k: v for k, v in flags.items()})
+    try:
+        check_project(config.recodex.project, "recodex.project")
+        check_queue_name(config.recodex.queue)
+    except Invalid as error:
+        raise BadSetting(f"In [recodex]: {error}") from None
+    check_tls(config)
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    clients, workers, http = (_listen(config, name) for name in _BINDS)
+    asyncio.run(_check_store(config))
+    if not config.recodex.api_url:
+        log.warning("recodex.api_url is not set, so the API will not be told how jobs end.")
+    if not all(is_loopback(listener.getsockname()[0]) for listener in (clients, workers)):
+        log.warning("The broker protocol has no authentication: keep it on a private network.")
+    greeting = _GREETING.format(
+        store=masked_uri(config.store_uri),
+        settings=config.recodex,
+        clients=_address(clients),
+        workers=_address(workers),
+        scheme="https" if config.tls_certificate else "http",
+        http=_address(http),
+    )
+
+    def build() -> object:
+        # Imported here, because every other command must work without pyzmq.
+        from checkerq.cli.gateway import Gateway
+
+        return Gateway(config, time.time, clients, workers)
+
+    # One process, because it must know every worker in order to accept or reject a job.
+    Server(replace(config, workers=1), http, build, lambda: click.echo(greeting)).run()
+
+
+def _listen(config: Config, name: str) -> socket.socket:
+    try:
+        return listen(getattr(config.recodex, name))
+    except BadSetting as error:
+        raise BadSetting(str(error).replace("--bind", f"--{name.replace('_', '-')}")) from None
+
+
+def _address(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+async def _check_store(config: Config) -> None:
+    async with opened(config.store_uri) as store:
+        await require_serviceable(store.connections.home.link)
+        for risk in (await store.connections.home.shortfalls()).values():
+            log.warning("%s", risk)
