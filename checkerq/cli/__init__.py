@@ -14,6 +14,7 @@ from checkerq.cli.output import printable
 from checkerq.cli.pools import pool
 from checkerq.cli.queues import queue
 from checkerq.cli.quotas import quota
+from checkerq.cli.recodex import recodex
 from checkerq.cli.serve import serve
 from checkerq.cli.submissions import submission
 from checkerq.cli.submit import submit
@@ -36,7 +37,7 @@ def main() -> None:
     """A durable message queue server made for automated grading."""
 
 
-for command in (serve, submit, worker, demo, check, backup):
+for command in (serve, submit, worker, demo, check, backup, recodex):
     main.add_command(command)
 for group in (queue, submission, account, quota, pool, flavor, catalogue):
     main.add_command(group)
