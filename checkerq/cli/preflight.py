@@ -1,5 +1,7 @@
 """What must hold before a server starts. `serve` and `check` share it."""
 
+import asyncio
+import logging
 import time
 from importlib.metadata import entry_points
 from importlib.util import find_spec
@@ -8,7 +10,7 @@ import click
 
 from checkerq.auth.accounts import Accounts
 from checkerq.auth.loopback import is_loopback
-from checkerq.cli.local import F, store_options
+from checkerq.cli.local import F, opened, store_options
 from checkerq.config import Config
 from checkerq.config.forms import split_address
 from checkerq.errors import BadSetting
@@ -16,6 +18,8 @@ from checkerq.storage import Router
 from checkerq.storage.pooling.handover import require_serviceable
 from checkerq.storage.pooling.topology import DEFAULT_POOL
 from checkerq.transport.server import check_tls
+
+log = logging.getLogger(__name__)
 
 
 def serving_options(command: F) -> F:
@@ -58,3 +62,14 @@ async def check_store(config: Config, store: Router) -> list[str]:
     if "accounts" in config.auth and not await Accounts(store.catalogue, time.time).page("", 1):
         warnings.append("There is no account yet. Make one with `checkerq account add`.")
     return warnings
+
+
+def prepare_store(config: Config) -> None:
+    """Migrate once, and report a bad store in one line rather than from every worker."""
+
+    async def prepare() -> None:
+        async with opened(config.store_uri) as store:
+            for warning in await check_store(config, store):
+                log.warning("%s", warning)
+
+    asyncio.run(prepare())

@@ -1,6 +1,5 @@
 """`checkerq recodex`."""
 
-import asyncio
 import logging
 import socket
 import time
@@ -11,13 +10,14 @@ from msgspec.structs import replace
 
 from checkerq.auth.loopback import is_loopback
 from checkerq.auth.principal import check_project
-from checkerq.cli.local import configure, opened, store_options
+from checkerq.cli.local import configure, store_options
+from checkerq.cli.logs import start_logging
+from checkerq.cli.preflight import prepare_store
 from checkerq.config import Config
 from checkerq.core.names import check_queue_name
 from checkerq.errors import BadSetting, Invalid
-from checkerq.storage.pooling.handover import require_serviceable
 from checkerq.storage.secrecy import masked_uri
-from checkerq.transport.server import Server, check_tls, listen
+from checkerq.transport.server import Server, address_of, check_tls, listen
 
 log = logging.getLogger(__name__)
 
@@ -50,9 +50,9 @@ def recodex(**flags: str | None) -> None:
     except Invalid as error:
         raise BadSetting(f"In [recodex]: {error}") from None
     check_tls(config)
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    start_logging(config)
     clients, workers, http = (_listen(config, name) for name in _BINDS)
-    asyncio.run(_check_store(config))
+    prepare_store(config)
     if not config.recodex.api_url:
         log.warning("recodex.api_url is not set, so the API will not be told how jobs end.")
     if not all(is_loopback(listener.getsockname()[0]) for listener in (clients, workers)):
@@ -60,10 +60,10 @@ def recodex(**flags: str | None) -> None:
     greeting = _GREETING.format(
         store=masked_uri(config.store_uri),
         settings=config.recodex,
-        clients=_address(clients),
-        workers=_address(workers),
+        clients=address_of(clients),
+        workers=address_of(workers),
         scheme="https" if config.tls_certificate else "http",
-        http=_address(http),
+        http=address_of(http),
     )
 
     def build() -> object:
@@ -81,15 +81,3 @@ def _listen(config: Config, name: str) -> socket.socket:
         return listen(getattr(config.recodex, name))
     except BadSetting as error:
         raise BadSetting(str(error).replace("--bind", f"--{name.replace('_', '-')}")) from None
-
-
-def _address(listener: socket.socket) -> str:
-    host, port = listener.getsockname()[:2]
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-
-
-async def _check_store(config: Config) -> None:
-    async with opened(config.store_uri) as store:
-        await require_serviceable(store.connections.home.link)
-        for risk in (await store.connections.home.shortfalls()).values():
-            log.warning("%s", risk)

@@ -1,7 +1,5 @@
 """`checkerq serve`."""
 
-import asyncio
-import logging
 import resource
 import time
 from contextlib import suppress
@@ -9,13 +7,10 @@ from contextlib import suppress
 import click
 
 from checkerq.cli.greeting import greeting
-from checkerq.cli.local import configure, opened
+from checkerq.cli.local import configure
 from checkerq.cli.logs import start_logging
-from checkerq.cli.preflight import check_settings, check_store, serving_options
-from checkerq.config import Config
-from checkerq.transport.server import Server, listen
-
-log = logging.getLogger(__name__)
+from checkerq.cli.preflight import check_settings, prepare_store, serving_options
+from checkerq.transport.server import Server, address_of, listen
 
 
 @click.command()
@@ -28,10 +23,8 @@ def serve(auth: tuple[str, ...], **flags: str | None) -> None:
     start_logging(config)
     _allow_many_connections()
     listener = listen(config.bind)
-    asyncio.run(_check_store(config))
-    host, port = listener.getsockname()[:2]
-    scheme = "https" if config.tls_certificate else "http"
-    url = f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
+    prepare_store(config)
+    url = f"{'https' if config.tls_certificate else 'http'}://{address_of(listener)}"
 
     def build() -> object:
         # Imported in the worker, so that the supervising process stays small.
@@ -43,13 +36,6 @@ def serve(auth: tuple[str, ...], **flags: str | None) -> None:
         click.echo(greeting(config, url))
 
     Server(config, listener, build, greet).run()
-
-
-async def _check_store(config: Config) -> None:
-    """Migrate once, and report a bad store in one line rather than from every worker."""
-    async with opened(config.store_uri) as store:
-        for warning in await check_store(config, store):
-            log.warning("%s", warning)
 
 
 def _allow_many_connections() -> None:

@@ -33,6 +33,11 @@ def listen(address: str) -> socket.socket:
         raise BadSetting(f"Cannot listen on {address}: {cause}. Try another --bind.") from None
 
 
+def address_of(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
 def check_tls(config: Config) -> None:
     """Report a bad certificate in one line, rather than from every worker."""
 
