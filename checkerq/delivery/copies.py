@@ -99,10 +99,14 @@ class Copies:
         if _by_mail(delivery.target):
             subject = options.get("subject") or f"A message in {key.name}"
             await self._mail.send(delivery.target, subject, text, options.get("from"))
+        elif template := options.get("post_data"):
+            body = template.replace(_PLACEHOLDER, text).encode()
+            await self._webhooks.send_unvouched(delivery.target, body, options.get("post_headers"))
         else:
-            body = (options.get("post_data") or _PLACEHOLDER).replace(_PLACEHOLDER, text).encode()
             webhook_id, headers = f"{message.id}-{subscriber.id}", options.get("post_headers")
-            await self._webhooks.send(key.project, delivery.target, webhook_id, body, headers)
+            await self._webhooks.send(
+                key.project, delivery.target, webhook_id, message.body, headers
+            )
 
 
 def _notification(message: Message) -> dict[str, Any]:

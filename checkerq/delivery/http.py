@@ -36,6 +36,7 @@ class Http:
         *,
         seconds: float | None = None,
         reply_limit: int = 0,
+        login: bool = True,
     ) -> bytes:
         """Raises `Undelivered` unless the answer is 2xx. Given `reply_limit`, returns its body."""
         # Imported late: many servers never call out, and it costs each process 10 MB.
@@ -47,7 +48,7 @@ class Http:
             async with self._open().post(
                 yarl.URL(url, encoded=True),
                 data=body,
-                headers={**headers, **self._login(url)},
+                headers={**headers, **(self._login(url) if login else {})},
                 allow_redirects=False,
                 timeout=aiohttp.ClientTimeout(total=seconds),
             ) as response:

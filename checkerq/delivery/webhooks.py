@@ -29,14 +29,26 @@ class Webhooks:
         signed = f"{webhook_id}.{sent_at}.".encode() + body
         signature = base64.b64encode(hmac.digest(await self._key(project), signed, "sha256"))
         all_headers = {
-            "content-type": "application/json",
-            **{name.lower(): value for name, value in (headers or {}).items()},
+            **_with_type(headers),
             "webhook-id": webhook_id,
             "webhook-timestamp": sent_at,
             "webhook-signature": f"v1,{signature.decode()}",
         }
         await self._http.post(url, body, all_headers)
 
+    async def send_unvouched(
+        self, url: str, body: bytes, headers: Mapping[str, str] | None
+    ) -> None:
+        """For a body that a user wrote. Signed, or with a login, it could pass for a grade."""
+        await self._http.post(url, body, _with_type(headers), login=False)
+
     async def _key(self, project: str) -> bytes:
         generation = (await self._core.projects.get(project)).key_generation
         return bytes.fromhex(await self._core.signer.sign("webhook", project, generation))
+
+
+def _with_type(headers: Mapping[str, str] | None) -> dict[str, str]:
+    return {
+        "content-type": "application/json",
+        **{k.lower(): v for k, v in (headers or {}).items()},
+    }

@@ -38,7 +38,9 @@ def commands():
     for page in PAGES:
         for block in blocks(page, "sh"):
             for found in re.findall(
-                r"(?:^|[ (/])checkerq ([a-z][^|)>\n]*)", block.replace("\\\n", " "), re.M
+                r"(?:^|[ (/])checkerq (?!checkerq)([a-z][^|)>\n]*)",
+                block.replace("\\\n", " "),
+                re.M,
             ):
                 yield pytest.param(
                     shlex.split(found, comments=True), id=f"{page.name}: {found[:40]}"
@@ -86,4 +88,5 @@ def test_settings_are_accepted(block, tmp_path):
         )
         return
     (tmp_path / "settings.toml").write_text(block)
-    assert config.load(tmp_path / "settings.toml", {}, {}) != config.Config()
+    secrets = {"CHECKERQ_KEYSTONE_PASSWORD": "kept out of the file"}
+    assert config.load(tmp_path / "settings.toml", secrets, {}) != config.load(None, secrets, {})
