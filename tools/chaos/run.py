@@ -21,6 +21,8 @@ from tools.chaos.workload import WAIT, Workload
 
 _ACTORS = {Grading.queue: (4, 6), Claiming.queue: (2, 8), Following.queue: (2, 2)}
 """Producers and consumers, for each project."""
+_CROWD = 10
+"""Beside MongoDB, the two queues that stay on SQLite get this many times more: they cost less."""
 _CLOSING_READERS = 24
 
 
@@ -76,7 +78,8 @@ class Run:
         async with asyncio.TaskGroup() as actors:
             producers = []
             for queue in queues:
-                producing, consuming = _ACTORS[queue.queue]
+                crowd = _CROWD if self._site.replicas and queue in queues[:2] else 1
+                producing, consuming = (crowd * n for n in _ACTORS[queue.queue])
                 for n in range(producing):
                     client = self._client(queue, f"producer-{n}")
                     producers.append(actors.create_task(queue.produce(client)))
