@@ -133,7 +133,7 @@ class Messages:
     async def _supersede(self, message: Message, supersede_key: str, reaches: Reach) -> None:
         # Rivals may be on other pools, so this follows the post. Concurrent posters all
         # run it, and all keep the same one.
-        found = await self._store.rivals(message.queue.project, supersede_key)
+        found = await self._store.rivals(message.queue.project, supersede_key, message.id)
         rivals = [rival for rival in found if reaches(rival.queue.name)]
         latest = {rival.queue: rival for rival in sorted(rivals, key=lambda m: m.sequence)}
         kept = max(latest.values(), key=lambda m: (m.created_at, m.id), default=None)

@@ -90,8 +90,11 @@ class Store(ABC):
         """The messages under a live claim, in sequence order."""
 
     @abstractmethod
-    async def rivals(self, project: str, supersede_key: str) -> list[Message]:
-        """The open messages with this supersede key, in any queue of the project."""
+    async def rivals(self, project: str, supersede_key: str, of: str = "") -> list[Message]:
+        """The open messages with this supersede key, in any queue of the project.
+
+        Empty if the message with the id `of` is the only one.
+        """
 
     @abstractmethod
     async def stats(self, key: QueueKey) -> Stats:

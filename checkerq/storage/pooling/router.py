@@ -106,8 +106,10 @@ class Router(Store):
     async def position(self, message: Message) -> int:
         return await self._on(message.queue, lambda pool, uid: pool.position(uid, message), 1)
 
-    async def rivals(self, project: str, supersede_key: str) -> list[Message]:
+    async def rivals(self, project: str, supersede_key: str, of: str = "") -> list[Message]:
         found = await self._from_all(lambda pool: pool.rivals(project, supersede_key))
+        if all(message.id == of for message in found):
+            return []
         # A move's copy, or a deleted queue's message, counts only if its queue still has it.
         current: list[Message] = []
         for message in found:
