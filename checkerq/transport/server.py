@@ -108,6 +108,8 @@ class Server(BaseApplication):  # type: ignore[misc]
 
 
 class _Logger(Logger):  # type: ignore[misc]
+    access_log_enabled = False
+
     def setup(self, cfg: Any) -> None:
         # gunicorn's own lines go the way of all others, and so in the same format.
         self.loglevel = logging.WARNING

@@ -14,7 +14,7 @@ def failing(error):
 
 
 @pytest.mark.parametrize(
-    "path", ["/nowhere", "/v1.1/nowhere", f"{QUEUE}/nowhere", "/checker/v1/queue/", "/%FF"]
+    "path", ["/nowhere", "/v1.1/nowhere", f"{QUEUE}/nowhere", "/checker/v1/queues", "/%FF"]
 )
 async def test_an_unknown_route_is_a_json_404(api, path):
     refused(await api.get(path), 404)
@@ -29,7 +29,9 @@ async def test_a_wrong_method_is_told_the_right_one(api, path):
 
 @pytest.mark.parametrize("path", STATS)
 async def test_storage_that_is_down_is_a_503_with_retry_after(api, monkeypatch, path):
-    monkeypatch.setattr(api.node.store, "stats", failing(Unavailable("Storage did not answer.")))
+    monkeypatch.setattr(
+        api.node.store.directory, "get", failing(Unavailable("Storage did not answer."))
+    )
     reply = await api.get(path)
     refused(reply, 503)
     assert int(reply.headers["Retry-After"]) > 0
@@ -37,7 +39,7 @@ async def test_storage_that_is_down_is_a_503_with_retry_after(api, monkeypatch, 
 
 @pytest.mark.parametrize("path", STATS)
 async def test_a_bug_is_logged_and_not_shown(api, monkeypatch, caplog, path):
-    monkeypatch.setattr(api.node.store, "stats", failing(RuntimeError("inner detail")))
+    monkeypatch.setattr(api.node.store.directory, "get", failing(RuntimeError("inner detail")))
     reply = await api.get(path)
     refused(reply, 500)
     assert "inner detail" not in reply.text

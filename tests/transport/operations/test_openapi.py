@@ -6,12 +6,18 @@ import pytest
 from falcon.inspect import inspect_compiled_router
 from openapi_spec_validator import OpenAPIV31SpecValidator
 
+from checkerq.transport.zaqar.metadata import PATCH_MEDIA_TYPE
 from tests.support.calls import ok
 from tests.support.installs import installed
 from tests.support.server import environment
 
 SCHEMATHESIS = ("schemathesis==4.24.3", "jsonschema-rs==0.49.*")
 """It fails on the jsonschema-rs that the server uses, so it has an environment of its own."""
+JSON_PATCH_IS_JSON = f"""
+import schemathesis
+
+schemathesis.serializer.alias("{PATCH_MEDIA_TYPE}", "application/json")
+"""
 WITH_NO_WAY_OUT = """
 from checkerq.cli import main
 from checkerq.delivery.http import Http, Undelivered
@@ -56,6 +62,7 @@ def test_generated_requests_never_make_the_server_fail(start_server, tmp_path):
     # No long poll may wait. Generated text could spell a URI, so no pool is registered.
     sealed = (sys.executable, "-c", WITH_NO_WAY_OUT)
     server = start_server(env={"CHECKERQ_LIMITS_MAX_WAIT": 0}, command=sealed)
+    (tmp_path / "hooks.py").write_text(JSON_PATCH_IS_JSON)
     finished = subprocess.run(
         [
             *(installed(*SCHEMATHESIS) / "bin/schemathesis", "run", f"{server.url}/openapi.json"),
@@ -65,7 +72,7 @@ def test_generated_requests_never_make_the_server_fail(start_server, tmp_path):
             *("--header", "X-Project-Id: generated", "--generation-database", "none"),
         ],
         cwd=tmp_path,
-        env=environment(),
+        env=environment(SCHEMATHESIS_HOOKS="hooks", PYTHONPATH=tmp_path),
         capture_output=True,
         text=True,
     )

@@ -23,7 +23,7 @@ async def test_trust_subscribers_and_encryption_are_refused(api, receiver):
 
 
 async def test_a_websocket_client_is_told_why_it_is_closed(api):
-    conductor = ASGIConductor(api.node._app)
+    conductor = ASGIConductor(api.node.app)
     async with conductor.simulate_ws("/", host="localhost", spec_version="2.3") as socket:
         with pytest.raises(WebSocketDisconnected):
             await socket.receive_text()

@@ -41,6 +41,7 @@ async def test_options_shape_the_request_and_a_delay_holds_it_back(api, receiver
     await deliver(api)
     (request,) = receiver.received
     assert (request.headers["x-key"], request.json["text"]["body"]) == ("k", "hello")
+    assert "webhook-signature" not in request.headers, "its author could forge a grade"
 
 
 async def test_a_copy_outlasts_its_message_and_its_node(make_api, receiver, clock):
