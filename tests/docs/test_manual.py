@@ -12,13 +12,10 @@ import pytest
 from checkerq import config
 from checkerq.cli import main
 from tests.support.installs import ROOT
+from tests.support.manual import blocks
 from tests.support.server import environment
 
 PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"(?ms)^ *```{language}\n(.*?)^ *```", page.read_text())
 
 
 def every(language):
