@@ -93,6 +93,10 @@ class Worker(gasgi.ASGIWorker):  # type: ignore[misc]
 
     def notify(self) -> None:
         super().notify()
+        if self.alive and self.servers:
+            # The event loop listens anew with a backlog of 100, which resets clients in a burst.
+            for listener in self.sockets:
+                listener.sock.listen(self.cfg.backlog)
         self._close_idle(self.cfg.keepalive)
         since = time.monotonic() - self.read_timeout
         for connection in list(self.connections):
