@@ -175,7 +175,8 @@ def refusals_become_the_clients_own_errors():
 @scenario
 def pools_and_flavors_are_managed():
     client = connect()
-    with tempfile.TemporaryDirectory() as folder:
+    # The server may still be closing a removed pool's files.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         # No weight, so that the other scenarios' queues stay off them.
         pools = [client.pool(n, weight=0, uri=f"sqlite://{folder}/{n}.db") for n in "abc"]
         assert [pool.name for pool in client.pools(limit=2).stream()] == ["a", "b", "c"]

@@ -109,7 +109,8 @@ def the_operators_routes_work():
     assert client.ping() is True
     assert client.health()["catalog_reachable"] is True
     assert "rel/queues" in client.homedoc()["resources"]
-    with tempfile.TemporaryDirectory() as folder:
+    # The server may still be closing a removed pool's files.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         # No weight, so that the other scenarios' queues stay off them.
         pools = [client.pool(n, weight=0, uri=f"sqlite://{folder}/{n}.db") for n in "ab"]
         assert [pool.name for pool in client.pools(limit=1).stream()] == ["a", "b"]
