@@ -1,21 +1,13 @@
 """For commands built on `checkerq.client`, which is imported late: `serve` has no use for it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-import click
-
-from checkerq.cli.remote import server_options
 from checkerq.errors import BadSetting, Error
 
 if TYPE_CHECKING:
     from checkerq.client import Client
-
-
-def client_options(command: Callable[..., None]) -> Callable[..., None]:
-    project = click.option("--project", envvar="CHECKERQ_PROJECT", help="Or CHECKERQ_PROJECT.")
-    return server_options(project(command))
 
 
 @contextmanager

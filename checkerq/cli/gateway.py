@@ -24,8 +24,6 @@ from checkerq.transport.recodex.router import Router
 from checkerq.transport.recodex.web import create_app
 from checkerq.transport.recodex.workers import Workers
 
-_UPKEEP_INTERVAL = 1.0
-
 
 class Gateway:
     """An ASGI application that also serves the two ZeroMQ sockets."""
@@ -64,9 +62,8 @@ class Gateway:
             self._front.serve(self._clients.handle),
             self._back.serve(self._workers.handle),
             self._workers.watch(),
-            *(upkeep.repeat(name, duty, _UPKEEP_INTERVAL) for name, duty in duties.items()),
         ]
-        self._duties = list(map(asyncio.create_task, running))
+        self._duties = [*map(asyncio.create_task, running), *upkeep.start(duties)]
 
     def drain(self) -> None:
         for duty in self._duties:

@@ -21,8 +21,6 @@ from checkerq.transport.recodex.reports import Reports
 from checkerq.transport.xqueue.push import Pusher
 from checkerq.transport.xqueue.work import Work
 
-_UPKEEP_INTERVAL = 1.0
-
 
 class Node:
     """An ASGI application."""
@@ -64,8 +62,7 @@ class Node:
             "Expiring subscriptions": self.outbox.subscriptions.sweep,
             "Forgetting checkers": self.grader.roster.sweep,
         }
-        for name, duty in duties.items():
-            self._duties.append(asyncio.create_task(upkeep.repeat(name, duty, _UPKEEP_INTERVAL)))
+        self._duties = upkeep.start(duties)
 
     def drain(self) -> None:
         self.pusher.drain()

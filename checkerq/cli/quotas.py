@@ -1,11 +1,10 @@
 """`checkerq quota`."""
 
-import json
 from typing import Any
 
 import click
 
-from checkerq.cli.output import json_option, say, table
+from checkerq.cli.output import json_option, print_json, say, table
 from checkerq.cli.pairs import parse_pairs
 from checkerq.cli.remote import Remote, segment, with_server
 from checkerq.config.settings import UNLIMITED
@@ -24,7 +23,7 @@ def show(server: Remote, name: str, as_json: bool) -> None:
     """Show a project's quotas and what it uses."""
     found = server.call("GET", _path(name))
     if as_json:
-        click.echo(json.dumps(found, indent=2))
+        print_json(found)
         return
     rows = [
         {

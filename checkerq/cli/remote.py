@@ -117,11 +117,15 @@ def server_options(command: Callable[..., None]) -> Callable[..., None]:
     return url(key(command))
 
 
+def client_options(command: Callable[..., None]) -> Callable[..., None]:
+    project = click.option("--project", envvar="CHECKERQ_PROJECT", help="Or CHECKERQ_PROJECT.")
+    return server_options(project(command))
+
+
 def with_server(command: Callable[..., None]) -> Callable[..., None]:
     """Adds the options that find a server, and passes it as the first argument."""
 
-    @server_options
-    @click.option("--project", envvar="CHECKERQ_PROJECT", help="Or CHECKERQ_PROJECT.")
+    @client_options
     @functools.wraps(command)
     def connected(url: str, key: str | None, project: str | None, **arguments: Any) -> None:
         command(Remote(url, key, project), **arguments)

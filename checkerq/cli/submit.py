@@ -9,9 +9,10 @@ import click
 import msgspec
 
 from checkerq.cli.client_logs import logging_as
-from checkerq.cli.connecting import client_options, connected
-from checkerq.cli.output import printable, say
+from checkerq.cli.connecting import connected
+from checkerq.cli.output import say, warn
 from checkerq.cli.pairs import pairs_option
+from checkerq.cli.remote import client_options
 from checkerq.errors import BadSetting
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ def submit(
             queue, owner=owner, priority=priority, requires=requires, **content
         )
         if wait:
-            _note(f"Submitted {submission.id}")
+            warn(f"Submitted {submission.id}")
             submission = _follow(client, submission)
         if as_json:
             click.echo(json.dumps(msgspec.to_builtins(submission), indent=2))
@@ -107,9 +108,9 @@ def _follow(client: "Client", submission: "Submission") -> "Submission":
 
     for news in client.follow(submission.id):
         if isinstance(news, Event):
-            _note(_step(news))
+            warn(_step(news))
         elif (submission := news).state == "PENDING":
-            _note(_place(submission))
+            warn(_place(submission))
     return submission
 
 
@@ -136,12 +137,8 @@ def _show(client: "Client", submission: "Submission") -> None:
     for file in submission.result_files:
         if file.name in ("stdout.txt", "stderr.txt"):
             lines = client.download(file).decode(errors="replace").expandtabs().splitlines()
-            _note(f"--- {'the end of ' if len(lines) > _SHOWN_LINES else ''}{file.name}")
+            warn(f"--- {'the end of ' if len(lines) > _SHOWN_LINES else ''}{file.name}")
             for line in lines[-_SHOWN_LINES:]:
-                _note(line[:500])
+                warn(line[:500])
         else:
-            _note(f"--- {file.name}: {file.url}")
-
-
-def _note(text: str) -> None:
-    click.echo(printable(text), err=True)
+            warn(f"--- {file.name}: {file.url}")

@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from checkerq.cli.client_logs import logging_as
-from checkerq.cli.connecting import client_options, connected
+from checkerq.cli.connecting import connected
 from checkerq.cli.pairs import pairs_option
+from checkerq.cli.remote import client_options
 from checkerq.errors import BadSetting
 
 if TYPE_CHECKING:

@@ -2,11 +2,17 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 
 from checkerq.errors import Error
 
 log = logging.getLogger(__name__)
+
+_INTERVAL = 1.0
+
+
+def start(duties: Mapping[str, Callable[[], Awaitable[bool]]]) -> list[asyncio.Task[None]]:
+    return [asyncio.create_task(repeat(name, duty, _INTERVAL)) for name, duty in duties.items()]
 
 
 async def repeat(name: str, duty: Callable[[], Awaitable[bool]], interval: float) -> None:

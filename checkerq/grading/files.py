@@ -24,6 +24,14 @@ class Upload(NamedTuple):
     chunks: Callable[[], AsyncIterator[bytes]]
     """Each of at most CHUNK_BYTES."""
 
+    @classmethod
+    def of(cls, name: str, data: bytes) -> "Upload":
+        async def chunks() -> AsyncIterator[bytes]:
+            for offset in range(0, len(data), CHUNK_BYTES):
+                yield data[offset : offset + CHUNK_BYTES]
+
+        return cls(name, len(data), chunks)
+
 
 class Files:
     def __init__(self, core: Core) -> None:

@@ -1,6 +1,5 @@
 """The checker's side: leasing, extending, handing back and reporting."""
 
-import hashlib
 import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -51,6 +50,11 @@ class Holding(Struct, frozen=True):
     token: str | None
     abridged: bool = False
     """Whether `token` is only the end of one."""
+
+    @classmethod
+    def of(cls, message: Message, account: str) -> "Holding":
+        """For a part of the server that takes leases itself."""
+        return cls(message.queue, message.id, account, message.claim.id if message.claim else None)
 
     def has_token_of(self, claim: Claim) -> bool:
         if self.abridged and self.token:
@@ -220,10 +224,7 @@ def _extend(message: Message, now: float, claim: Claim, until: float) -> Message
 
 def _unnamed(capabilities: Mapping[str, Any]) -> str:
     """Checkers that give no name are told apart by what they offer."""
-    digest = (
-        hashlib.sha256(documents.canonical(capabilities)).hexdigest()[:6] if capabilities else ""
-    )
-    return f"unnamed-{digest}".removesuffix("-")
+    return f"unnamed-{requirements.digest(capabilities)}" if capabilities else "unnamed"
 
 
 def _held_claim(message: Message, holding: Holding, token_required: bool) -> Claim:

@@ -1,5 +1,6 @@
 """Matches what a submission requires against what a checker offers."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 from typing import Any
@@ -49,6 +50,16 @@ def unmet(lane: str, capabilities: Mapping[str, Any]) -> list[str]:
         for name, wanted in requires_of(lane).items()
         if not _satisfied(_listed(capabilities.get(name, [])), wanted)
     ]
+
+
+def nearest_lack(lane: str, offers: Iterable[Mapping[str, Any]]) -> str | None:
+    """What the closest of these capabilities lacks, as JSON. None if one of them fits."""
+    names = min((unmet(lane, offer) for offer in offers), key=len)
+    return canonical({name: requires_of(lane)[name] for name in names}).decode() if names else None
+
+
+def digest(capabilities: Mapping[str, Any]) -> str:
+    return hashlib.sha256(canonical(capabilities)).hexdigest()[:6]
 
 
 def all_of(wanted: list[object]) -> object:

@@ -104,11 +104,8 @@ class Roster:
         here = [c for c in checkers if c.present_until > now and c.watches(key.name)]
         if not here:
             return "No checker is leasing from this queue."
-        nearest = min((requirements.unmet(lane, decode(c.capabilities)) for c in here), key=len)
-        if not nearest:
-            return None
-        wanted = {name: requirements.requires_of(lane)[name] for name in nearest}
-        return f"No checker of this queue fits. The nearest lacks {canonical(wanted).decode()}."
+        lack = requirements.nearest_lack(lane, (decode(c.capabilities) for c in here))
+        return lack and f"No checker of this queue fits. The nearest lacks {lack}."
 
     async def _record_asking(self, about: tuple[str, Checker]) -> None:
         (project, told), now = about, self._clock()

@@ -96,10 +96,8 @@ async def _refuse(
         started = tracer.begin(req, resp)
         refusals.refuse(req, resp, error, refusals.STATUSES)
         tracer.end(req, resp, "/", "unrouted", started)
-    elif ws is not None and not isinstance(error, falcon.WebSocketDisconnected):
-        if not isinstance(error, falcon.HTTPError):
-            refusals.log_failure(req, error)
-        await ws.close(1011)
+    elif ws is not None:
+        await refusals.fail_socket(req, ws, error)
 
 
 class _Router(CompiledRouter):

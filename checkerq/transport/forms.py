@@ -69,7 +69,7 @@ class Form:
             except ValueError:
                 raise Invalid(f"{field_name((field, name))} must be Base64 text.") from None
             self._admit(name, len(data), self._limits.max_files)
-            self.files[name] = Upload(name, len(data), partial(_in_chunks, data))
+            self.files[name] = Upload.of(name, data)
 
     async def _read_parts(self, req: Request, max_files: int) -> None:
         boundary = falcon.parse_header(req.content_type or "")[1].get("boundary", "")
@@ -137,8 +137,3 @@ def _pairs(data: bytes) -> dict[str, bytes]:
     except ValueError:
         raise TooLarge(f"A form may have at most {_MAX_FIELDS} fields.") from None
     return {name: value.encode("latin-1") for name, value in pairs}
-
-
-async def _in_chunks(data: bytes) -> AsyncIterator[bytes]:
-    for offset in range(0, len(data), CHUNK_BYTES):
-        yield data[offset : offset + CHUNK_BYTES]

@@ -10,7 +10,7 @@ from http import HTTPStatus
 
 import falcon
 import msgspec
-from falcon.asgi import Response
+from falcon.asgi import Response, WebSocket
 
 from checkerq import errors
 from checkerq.pacing import Pacer
@@ -30,6 +30,7 @@ STATUSES: Mapping[type[errors.Error], int] = {
     errors.Error: 503,
 }
 _LINGER_SECONDS = 2.0
+_SERVER_ERROR = 1011
 _outages = Pacer(time.monotonic)
 
 
@@ -73,6 +74,13 @@ def status_of(error: errors.Error, statuses: Mapping[type[errors.Error], int]) -
 
 def log_failure(req: Request, error: Exception) -> None:
     log.error("%s %s failed", req.method, errors.quoted(req.path, 200), exc_info=error)
+
+
+async def fail_socket(req: Request, ws: WebSocket, error: Exception) -> None:
+    if not isinstance(error, falcon.WebSocketDisconnected):
+        if not isinstance(error, falcon.HTTPError):
+            log_failure(req, error)
+        await ws.close(_SERVER_ERROR)
 
 
 def _log_outage(req: Request, error: errors.Unavailable) -> None:

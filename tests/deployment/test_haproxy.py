@@ -1,8 +1,7 @@
 import itertools
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 
 import httpx
 import pytest
@@ -10,6 +9,7 @@ import pytest
 from tests.support import haproxy
 from tests.support.commands import Commands
 from tests.support.server import until
+from tests.support.threads import Background
 
 QUEUE = "/checker/v1/queue/jobs"
 BEHIND_A_PROXY = {
@@ -40,25 +40,15 @@ class Site:
         return int(self.proxy.stats(name)["lbtot"])
 
 
-class Grading:
+class Grading(Background):
     """Producers and checkers that retry as the docs tell them to."""
 
     def __init__(self, site):
         self.acknowledged, self.graded, self.retries = {}, [], 0
         self._site, self._numbers = site, itertools.count()
-        self._stopping = threading.Event()
 
-    def __enter__(self):
-        self._threads = ThreadPoolExecutor(6)
-        steps = [self._submit, self.grade] * 3
-        self._running = [self._threads.submit(self._repeat, step) for step in steps]
-        return self
-
-    def __exit__(self, *_):
-        self._stopping.set()
-        self._threads.shutdown()
-        for running in self._running:
-            running.result()
+    def loops(self):
+        return [partial(self._repeat, step) for step in [self._submit, self.grade] * 3]
 
     def progress(self):
         submitted, graded = len(self.acknowledged) + 10, len(self.graded) + 10
@@ -83,7 +73,7 @@ class Grading:
 
     def _repeat(self, step):
         with self._site.proxy.client(self._site.key) as client:
-            while not self._stopping.is_set():
+            while not self.stopping.is_set():
                 step(client)
 
     def _send(self, client, method, url, body, headers=None):

@@ -1,13 +1,13 @@
 """Producers and consumers that keep going through an outage, and note what they were told."""
 
 import itertools
-import threading
 import time
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 
 from tests.support.server import until
+from tests.support.threads import Background
 
 QUEUE = "/v1.1/queues/jobs"
 BATCH = 5
@@ -17,36 +17,27 @@ class _Refused(Exception):
     """A 503: the request may or may not have taken effect."""
 
 
-class Load:
+class Load(Background):
     """On each server, one producer and one consumer. No post is sent twice."""
 
     def __init__(self, servers):
         self.acknowledged, self.in_doubt, self.claimed = [], [], []
         self.deleted, self.maybe_deleted = [], []
         self._servers, self._numbers = servers, itertools.count()
-        self._stopping = threading.Event()
 
-    def __enter__(self):
-        self._threads = ThreadPoolExecutor(2 * len(self._servers))
-        self._running = [
-            self._threads.submit(self._repeat, step, server.client())
+    def loops(self):
+        return [
+            partial(self._repeat, step, server.client())
             for server in self._servers
             for step in (self.produce, self._consume)
         ]
-        return self
-
-    def __exit__(self, *_):
-        self._stopping.set()
-        self._threads.shutdown()
-        for running in self._running:
-            running.result()
 
     def progress(self):
         """Waits until more has been both posted and consumed."""
         posted, deleted = len(self.acknowledged) + 100, len(self.deleted) + 20
 
         def made():
-            broken = any(running.done() for running in self._running)
+            broken = any(running.done() for running in self.running)
             return broken or (len(self.acknowledged) > posted and len(self.deleted) > deleted)
 
         until(made, 90)
@@ -81,7 +72,7 @@ class Load:
             self.deleted.append(message["body"])
 
     def _repeat(self, step, client):
-        while not self._stopping.is_set():
+        while not self.stopping.is_set():
             with suppress(_Refused):
                 step(client)
             time.sleep(0.01)

@@ -24,7 +24,7 @@ class Receiver:
     """It answers with `status`, or hangs up if that is None. Clearing `answering` stalls it."""
 
     def __init__(self, status, tls=None):
-        self._tls = tls
+        self._tls, self._connections = tls, []
         self.status, self.headers, self.received = status, {}, []
         self.answering, self._arrived = asyncio.Event(), asyncio.Event()
         self.answering.set()
@@ -39,6 +39,10 @@ class Receiver:
     async def __aexit__(self, *_):
         self.answering.set()
         self._server.close()
+        # Closing TLS waits for the peer's goodbye, which may come after the test's loop has ended.
+        for connection in self._connections:
+            connection.abort()
+        await asyncio.sleep(0)
         await self._server.wait_closed()
 
     def values(self, field):
@@ -53,6 +57,7 @@ class Receiver:
         return self.received
 
     async def _serve(self, reader, writer):
+        self._connections.append(writer.transport)
         with suppress(asyncio.IncompleteReadError, ConnectionError):
             first, *lines = (await reader.readuntil(b"\r\n\r\n")).decode().strip().split("\r\n")
             headers = {k.lower(): v for k, _, v in (line.partition(": ") for line in lines)}

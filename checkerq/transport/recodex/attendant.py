@@ -138,7 +138,7 @@ class Attendant:
             await self._dispatch(message)
 
     async def _dispatch(self, message: Message) -> None:
-        job, holding = job_in(message), _holding_of(message)
+        job, holding = job_in(message), Holding.of(message, ACCOUNT)
         if job is None:
             result = document({"message": "The submission is not a ReCodEx job."})
             await self._leases.report(holding, Status.FAILED, result)
@@ -160,7 +160,7 @@ class Attendant:
         self.running = job_id
         if not message or message.outcome or not message.claim or message.claim.holder != ACCOUNT:
             return
-        holding = _holding_of(message)
+        holding = Holding.of(message, ACCOUNT)
         holders = [other for other in self._others if other._holding == holding]
         # A holder of the same name is this worker's previous connection, or as good.
         if all(other.name == self.name for other in holders):
@@ -207,7 +207,3 @@ class Attendant:
     def _stir(self) -> None:
         if not self._stirred.done():
             self._stirred.set_result(None)
-
-
-def _holding_of(message: Message) -> Holding:
-    return Holding(message.queue, message.id, ACCOUNT, message.claim.id if message.claim else None)

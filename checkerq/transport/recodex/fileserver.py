@@ -5,7 +5,7 @@ import base64
 import hashlib
 import hmac
 import re
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
 
 import msgspec
@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from checkerq.config import Config
 from checkerq.errors import Forbidden, Invalid, NotFound, Unauthenticated
-from checkerq.grading.files import CHUNK_BYTES, Upload
+from checkerq.grading.files import Upload
 from checkerq.transport.forms import Form
 from checkerq.transport.recodex import archives
 from checkerq.transport.recodex.jobs import Jobs
@@ -120,15 +120,10 @@ class FileServer:
 async def _uploads(form: Form, req: Request) -> list[Upload]:
     """A plain field counts as a file too."""
     await form.read(req)
-    fields = {n: Upload(n, len(data), partial(_chunks, data)) for n, data in form.fields.items()}
+    fields = {n: Upload.of(n, data) for n, data in form.fields.items()}
     if not (uploads := fields | form.files):
         raise Invalid("The body must be a form with at least one file.")
     return list(uploads.values())
-
-
-async def _chunks(data: bytes) -> AsyncIterator[bytes]:
-    for offset in range(0, len(data), CHUNK_BYTES):
-        yield data[offset : offset + CHUNK_BYTES]
 
 
 def _reply(resp: Response, **fields: object) -> None:

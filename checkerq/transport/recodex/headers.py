@@ -1,10 +1,8 @@
 """ReCodEx's headers as requirements and capabilities."""
 
-import hashlib
 import re
 from collections import defaultdict
 
-from checkerq.documents import canonical
 from checkerq.grading import requirements
 from checkerq.transport.recodex.frames import Headers, Init
 
@@ -33,7 +31,7 @@ def capabilities(init: Init) -> dict[str, object]:
 
 def checker_name(init: Init) -> str:
     """Sites often leave one description on workers that offer different things."""
-    digest = hashlib.sha256(canonical(capabilities(init))).hexdigest()[:6]
+    digest = requirements.digest(capabilities(init))
     description = "".join(filter(str.isprintable, init.description))[:_MAX_DESCRIPTION]
     return f"{description or 'worker'} ({digest})"
 

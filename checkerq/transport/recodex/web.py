@@ -14,8 +14,6 @@ from checkerq.transport.recodex.jobs import Jobs
 from checkerq.transport.recodex.monitor import Monitor
 from checkerq.transport.request import Request
 
-_SERVER_ERROR = 1011
-
 
 def create_app(jobs: Jobs, config: Config, lifespan: Any) -> falcon.asgi.App[Any, Any]:
     app = falcon.asgi.App(request_type=Request, middleware=[lifespan])
@@ -35,7 +33,5 @@ async def _refuse(
         refusals.refuse(req, resp, error, refusals.STATUSES)
     elif ws is not None and isinstance(error, Error):
         await ws.close(4000 + refusals.status_of(error, refusals.STATUSES), error.code)
-    elif ws is not None and not isinstance(error, falcon.WebSocketDisconnected):
-        if not isinstance(error, falcon.HTTPError):
-            refusals.log_failure(req, error)
-        await ws.close(_SERVER_ERROR)
+    elif ws is not None:
+        await refusals.fail_socket(req, ws, error)

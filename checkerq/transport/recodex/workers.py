@@ -5,7 +5,6 @@ import logging
 from functools import partial
 
 from checkerq.config.settings import Recodex
-from checkerq.documents import canonical
 from checkerq.grading import requirements
 from checkerq.transport.recodex import frames
 from checkerq.transport.recodex.attendant import Attendant
@@ -31,13 +30,10 @@ class Workers:
 
     def objection(self, lane: str) -> str | None:
         """Why no worker can take a job of this lane, if none can."""
-        lacking = [requirements.unmet(lane, worker.capabilities) for worker in self.present]
-        if not lacking:
+        if not (offers := [worker.capabilities for worker in self.present]):
             return "No worker is connected."
-        wanted = {name: requirements.requires_of(lane)[name] for name in min(lacking, key=len)}
-        if not wanted:
-            return None
-        return f"No worker fits the job. The nearest lacks {canonical(wanted).decode()}."
+        lack = requirements.nearest_lack(lane, offers)
+        return lack and f"No worker fits the job. The nearest lacks {lack}."
 
     async def handle(self, peer: bytes, message: list[bytes]) -> None:
         attendant = self._connected.get(peer)

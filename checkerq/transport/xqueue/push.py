@@ -122,9 +122,7 @@ class Pusher:
                 await asyncio.wait([stop], timeout=1)
 
     async def _grade(self, subscription: Subscription, options: _Options, message: Message) -> None:
-        holding = Holding(
-            message.queue, message.id, _ACCOUNT, message.claim.id if message.claim else None
-        )
+        holding = Holding.of(message, _ACCOUNT)
         with suppress(Conflict, NotFound):
             try:
                 reply = await self._outbox.http.post(

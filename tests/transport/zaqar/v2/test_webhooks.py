@@ -94,8 +94,7 @@ async def test_https_needs_a_certificate_that_the_server_trusts(
     (authority if trusted else trustme.CA()).cert_pem.write_to_path(tmp_path / "ca.pem")
     receiver = await start_receiver(tls=tls)
     # The trusted authorities are read once in a process.
-    server = start_server(env={"SSL_CERT_FILE": tmp_path / "ca.pem"})
-    api = server.client()
+    api = start_server(env={"SSL_CERT_FILE": tmp_path / "ca.pem"}).client()
     ok(api.post(f"{QUEUE}/subscriptions", json={"subscriber": receiver.url}), 201)
     ok(api.post(f"{QUEUE}/messages", json={"messages": [{"body": "secret"}]}), 201)
     if trusted:
@@ -104,7 +103,4 @@ async def test_https_needs_a_certificate_that_the_server_trusts(
         async with asyncio.timeout(30):
             while "certificate" not in api.get("/checker/v1/delivery?state=pending").text:
                 await asyncio.sleep(0.02)
-        # A retry caught in mid-handshake would leave the receiver's socket open.
-        server.kill()
-        await asyncio.sleep(0.1)
         assert receiver.received == []
