@@ -64,7 +64,7 @@ class Cache(Generic[K, V]):
                 self._values[key] = (asked_at, task.result())
 
 
-class Fresh(Generic[K, V]):
+class SharedRead(Generic[K, V]):
     """Shares fetches without keeping any: each caller gets one that began after it asked."""
 
     def __init__(self, fetch: Callable[[K], Coroutine[Any, Any, V]]) -> None:

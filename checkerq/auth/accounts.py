@@ -13,8 +13,7 @@ from checkerq.clock import Clock
 from checkerq.core.names import check_pattern
 from checkerq.errors import Conflict, Invalid, NotFound, quoted
 from checkerq.model import Entry, Record
-from checkerq.storage.kinds import Kind
-from checkerq.storage.pooling.catalogue import Catalogue
+from checkerq.storage import Catalogue, EntryKind
 
 CACHED_FOR = 2.0
 """And so the time within which a removal takes effect on every server."""
@@ -41,7 +40,7 @@ class Account(Record, frozen=True):
         }
 
 
-class _Accounts(Kind[Account]):
+class _Accounts(EntryKind[Account]):
     def entry(self, key: str, record: Account) -> Entry:
         return replace(super().entry(key, record), alias=record.key_hash)
 

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from checkerq.auth import hashing
 from checkerq.clock import Clock
 from checkerq.errors import Throttled
-from checkerq.pacing import Pacer
+from checkerq.ratelimit import RateLimiter
 
 REMEMBERED_FOR = 120.0
 GUESS_INTERVAL = 1.0
@@ -24,7 +24,7 @@ class Passwords:
     the guesser's address still gets in."""
 
     def __init__(self, clock: Clock) -> None:
-        self._clock, self._pacer = clock, Pacer(clock)
+        self._clock, self._limiter = clock, RateLimiter(clock)
         self._threads = ThreadPoolExecutor(2, thread_name_prefix="password")
         self._pepper = secrets.token_bytes(32)
         self._proven: dict[bytes, float] = {}
@@ -45,11 +45,11 @@ class Passwords:
         self, source: str, name: str, password: str, stored: str | None, proof: bytes
     ) -> bool:
         limits = {(source, name[:64]): FREE_GUESSES, source: 10 * FREE_GUESSES}
-        pause = max(self._pacer.delay(key, GUESS_INTERVAL, free) for key, free in limits.items())
+        pause = max(self._limiter.delay(key, GUESS_INTERVAL, free) for key, free in limits.items())
         if pause > LONGEST_PAUSE:
             raise Throttled("Too many wrong passwords have come from this address.", pause)
         for key in limits:
-            self._pacer.take(key, GUESS_INTERVAL)
+            self._limiter.take(key, GUESS_INTERVAL)
         await asyncio.sleep(pause)
 
         if self._proven.get(proof, 0) <= self._clock():
@@ -62,7 +62,7 @@ class Passwords:
             self._proven = {known: until for known, until in self._proven.items() if until > now}
             self._proven[proof] = now + REMEMBERED_FOR
         for key in limits:
-            self._pacer.give_back(key, GUESS_INTERVAL)
+            self._limiter.give_back(key, GUESS_INTERVAL)
         return True
 
 

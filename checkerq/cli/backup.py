@@ -9,7 +9,7 @@ import click
 from checkerq.cli.local import configure, opened, store_options
 from checkerq.cli.output import say, warn
 from checkerq.errors import BadSetting
-from checkerq.storage.secrecy import masked_uri
+from checkerq.storage import back_up, file_of, masked_uri
 
 
 @click.command()
@@ -18,10 +18,6 @@ from checkerq.storage.secrecy import masked_uri
 @store_options
 def backup(target: Path, force: bool, **flags: str | None) -> None:
     """Copy the embedded store to the file DEST. The server may keep running."""
-    # Imported late, because a server on MongoDB would carry them for nothing.
-    from checkerq.storage.sqlite import file_of
-    from checkerq.storage.sqlite.backup import back_up
-
     uri = configure(flags).store_uri
     if (source := file_of(uri)) is None:
         raise BadSetting(

@@ -6,8 +6,7 @@ import click
 
 from checkerq.cli.local import configure, existing_store, opened, store_options
 from checkerq.cli.output import say
-from checkerq.storage.pooling.handover import hand_over
-from checkerq.storage.secrecy import masked_uri
+from checkerq.storage import copy_catalogue, masked_uri
 
 
 @click.group()
@@ -27,7 +26,6 @@ def copy(uri: str, **flags: str | None) -> None:
 
     async def run() -> int:
         async with opened(existing_store(configure(flags))) as old, opened(uri) as new:
-            links = old.connections.home.link, new.connections.home.link
-            return await hand_over(*links, masked_uri(uri))
+            return await copy_catalogue(old, new, masked_uri(uri))
 
     say(f"Copied {asyncio.run(run())} entries. Restart each server with --store {masked_uri(uri)}")

@@ -3,7 +3,6 @@
 import asyncio
 import os
 import time
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +13,7 @@ from checkerq.cli.output import json_option, print_json, say, table
 from checkerq.cli.preflight import check_settings, check_store, serving_options
 from checkerq.config import Config
 from checkerq.errors import BadSetting, Error, Unavailable
-from checkerq.storage import open_store
-from checkerq.storage.drivers import open_tables
-from checkerq.storage.engine.entries import Entries
-from checkerq.storage.engine.pool import Pool
-from checkerq.storage.engine.tables import CATALOGUE
-from checkerq.storage.pooling.catalogue import DATABASE
-from checkerq.storage.pooling.topology import DEFAULT_POOL, PoolSpec
-from checkerq.storage.secrecy import masked_uri
+from checkerq.storage import DEFAULT_POOL, PoolSpec, Store, check_pool, masked_uri, missing_file
 
 Row = dict[str, Any]
 
@@ -47,9 +39,9 @@ def check(auth: tuple[str, ...], as_json: bool, **flags: str | None) -> None:
 
 async def _examine(config: Config) -> tuple[list[Row], list[str]]:
     home: Row = {"pool": DEFAULT_POOL, "state": "ok", "uri": masked_uri(config.store_uri)}
-    store = open_store(config.store_uri, time.time)
+    store = Store(config.store_uri, time.time)
     try:
-        if missing := _missing_file(config.store_uri):
+        if missing := missing_file(config.store_uri):
             _require_creatable(missing)
             return [home | {"state": "new"}], [f"{missing} is not there. `serve` will create it."]
         warnings = await check_store(config, store)
@@ -62,35 +54,13 @@ async def _examine(config: Config) -> tuple[list[Row], list[str]]:
     async def examine(name: str, spec: PoolSpec) -> Row:
         row = {"pool": name, "state": "ok", "uri": masked_uri(spec.uri)}
         try:
-            risks = await _reach(name, spec)
+            risks = await check_pool(name, spec, time.time)
         except Error as error:
             return row | {"state": "failed", "error": error.for_operator}
         warnings.extend(f"Pool {name}: {risk}" for risk in risks.values())
         return row
 
     return [home, *await asyncio.gather(*(examine(n, specs[n]) for n in sorted(specs)))], warnings
-
-
-async def _reach(name: str, spec: PoolSpec) -> Mapping[str, str]:
-    if missing := _missing_file(spec.uri):
-        raise Error(f"{missing} is not there.")
-    pool = Pool(name, open_tables(spec.uri, spec.options), time.time)
-    try:
-        found = await Entries(pool.link, CATALOGUE).get(DATABASE, "id")
-        if found is None or found.value.decode() != spec.database:
-            raise Error("This is not the database that was registered. Was it wiped or replaced?")
-        return await pool.shortfalls()
-    finally:
-        await pool.link.close()
-
-
-def _missing_file(uri: str) -> Path | None:
-    """Connecting would create it."""
-    # Imported late, because a server on MongoDB would carry it for nothing.
-    from checkerq.storage.sqlite import file_of
-
-    path = file_of(uri)
-    return path if path and not os.access(path, os.F_OK) else None
 
 
 def _require_creatable(path: Path) -> None:

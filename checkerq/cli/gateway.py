@@ -12,11 +12,11 @@ import aiohttp  # noqa: F401
 from checkerq.clock import Clock
 from checkerq.config import Config
 from checkerq.core import Core, upkeep
-from checkerq.delivery.courier import Courier
+from checkerq.delivery.dispatcher import Dispatcher
 from checkerq.errors import Error
-from checkerq.grading import Grader
+from checkerq.grading import Grading
 from checkerq.model import QueueKey
-from checkerq.storage import open_store
+from checkerq.storage import Store
 from checkerq.transport.recodex.clients import Clients
 from checkerq.transport.recodex.jobs import Jobs
 from checkerq.transport.recodex.reports import PLACE, Reports
@@ -32,15 +32,15 @@ class Gateway:
         self, config: Config, clock: Clock, clients: socket.socket, workers: socket.socket
     ) -> None:
         settings = config.recodex
-        self._store = open_store(config.store_uri, clock)
+        self._store = Store(config.store_uri, clock)
         self._core = Core(self._store, clock, config.quotas)
-        self._grader = Grader(self._core, config.grading)
-        self._courier = Courier(self._core, config.delivery)
+        self._grading = Grading(self._core, config.grading)
+        self._dispatcher = Dispatcher(self._core, config.delivery)
         # Users' callbacks are left to the servers, whose settings say where those may go.
-        self._courier.serves = lambda place: place == PLACE
-        self._reports = Reports(self._core, self._courier, config)
+        self._dispatcher.serves = lambda place: place == PLACE
+        self._reports = Reports(self._core, self._dispatcher, config)
         key, base_url = QueueKey(settings.project, settings.queue), config.public_url.rstrip("/")
-        jobs = Jobs(self._core, self._grader, self._reports, key, base_url)
+        jobs = Jobs(self._core, self._grading, self._reports, key, base_url)
         self._front, self._back = Router(clients, "client"), Router(workers, "worker")
         self._workers = Workers(self._back, jobs, settings)
         self._clients = Clients(self._front, jobs, self._workers)
@@ -53,10 +53,10 @@ class Gateway:
     async def process_startup(self, *_: object) -> None:
         duties = {
             "Sweeping": self._store.sweep,
-            "Tending pools": self._store.registry.tend,
-            "Reporting": self._courier.run_once,
+            "Tending pools": self._store.registry.refresh,
+            "Reporting": self._dispatcher.run_once,
             "Storing the freeze": self._clients.freezer.save,
-            "Forgetting checkers": self._grader.roster.sweep,
+            "Forgetting checkers": self._grading.registry.sweep,
         }
         running = [
             self._front.serve(self._clients.handle),
@@ -69,7 +69,7 @@ class Gateway:
         for duty in self._duties:
             duty.cancel()
         self._workers.drain()
-        self._core.waiting.close()
+        self._core.long_polls.close()
 
     async def process_shutdown(self, *_: object) -> None:
         self.drain()
@@ -79,6 +79,6 @@ class Gateway:
             await self._clients.freezer.save()
         self._front.close()
         self._back.close()
-        await self._courier.close()
+        await self._dispatcher.close()
         await self._reports.close()
         await self._store.close()

@@ -1,7 +1,7 @@
 """What a server prints when it starts."""
 
 from checkerq.config import Config
-from checkerq.storage.secrecy import masked_uri
+from checkerq.storage import masked_uri
 
 _GREETING = """\
 checkerq is serving {address}

@@ -11,8 +11,7 @@ import click
 
 from checkerq import config
 from checkerq.errors import BadSetting, Unavailable
-from checkerq.storage import Router, open_store
-from checkerq.storage.secrecy import masked_uri
+from checkerq.storage import Store, masked_uri
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -40,8 +39,8 @@ def existing_store(settings: config.Config) -> str:
 
 
 @asynccontextmanager
-async def opened(uri: str) -> AsyncIterator[Router]:
-    store = open_store(uri, time.time)
+async def opened(uri: str) -> AsyncIterator[Store]:
+    store = Store(uri, time.time)
     try:
         try:
             await store.ping()

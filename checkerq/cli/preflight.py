@@ -14,10 +14,8 @@ from checkerq.cli.local import F, opened, store_options
 from checkerq.config import Config
 from checkerq.config.forms import split_address
 from checkerq.errors import BadSetting
-from checkerq.storage import Router
-from checkerq.storage.pooling.handover import require_serviceable
-from checkerq.storage.pooling.topology import DEFAULT_POOL
-from checkerq.transport.server import check_tls
+from checkerq.storage import DEFAULT_POOL, Store, check_default_pool
+from checkerq.transport.server.master import check_tls
 
 log = logging.getLogger(__name__)
 
@@ -54,11 +52,10 @@ def check_settings(config: Config) -> None:
         ProblemTypes()
 
 
-async def check_store(config: Config, store: Router) -> list[str]:
+async def check_store(config: Config, store: Store) -> list[str]:
     """Refuses a store that cannot be served from. Returns warnings."""
-    home = store.connections.home
-    await require_serviceable(home.link)
-    warnings = [f"Pool {DEFAULT_POOL}: {risk}" for risk in (await home.shortfalls()).values()]
+    risks = await check_default_pool(store)
+    warnings = [f"Pool {DEFAULT_POOL}: {risk}" for risk in risks.values()]
     if "accounts" in config.auth and not await Accounts(store.catalogue, time.time).page("", 1):
         warnings.append("There is no account yet. Make one with `checkerq account add`.")
     return warnings

@@ -16,8 +16,8 @@ from checkerq.cli.preflight import prepare_store
 from checkerq.config import Config
 from checkerq.core.names import check_queue_name
 from checkerq.errors import BadSetting, Invalid
-from checkerq.storage.secrecy import masked_uri
-from checkerq.transport.server import Server, address_of, check_tls, listen
+from checkerq.storage import masked_uri
+from checkerq.transport.server.master import Server, address_of, check_tls, listen
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ import click
 import msgspec
 
 from checkerq.errors import BadSetting, Error, NotFound, Unavailable, quoted
-from checkerq.storage.secrecy import masked_uri
+from checkerq.storage import masked_uri
 
 DEFAULT_URL = "http://127.0.0.1:8888"
 _POLL_INTERVAL = 0.25

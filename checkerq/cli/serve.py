@@ -10,7 +10,7 @@ from checkerq.cli.greeting import greeting
 from checkerq.cli.local import configure
 from checkerq.cli.logs import start_logging
 from checkerq.cli.preflight import check_settings, prepare_store, serving_options
-from checkerq.transport.server import Server, address_of, listen
+from checkerq.transport.server.master import Server, address_of, listen
 
 
 @click.command()

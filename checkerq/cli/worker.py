@@ -94,8 +94,8 @@ def worker(
 
     Without --sandbox, a job can do whatever this user can: learners' code is not contained.
     """
-    from checkerq.worker.keeper import conceal
     from checkerq.worker.loop import Worker
+    from checkerq.worker.supervisor import conceal
 
     conceal()
     with logging_as("%(asctime)s %(message)s"), connected(url, key, project, math.inf) as client:

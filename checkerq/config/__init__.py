@@ -1,6 +1,6 @@
 """The operator's settings."""
 
 from checkerq.config.loading import load
-from checkerq.config.settings import Config, Grading, Limits
+from checkerq.config.settings import Config, GradingSettings, Limits
 
-__all__ = ["Config", "Grading", "Limits", "load"]
+__all__ = ["Config", "GradingSettings", "Limits", "load"]

@@ -69,7 +69,7 @@ class Limits(Section, frozen=True):
             self._require_order("limits", f"min_{name}", f"default_{name}", f"max_{name}")
 
 
-class Grading(Section, frozen=True):
+class GradingSettings(Section, frozen=True):
     lease_seconds: Seconds = 60
     max_lease_seconds: Seconds = 43_200
     max_lease_count: Count = 20
@@ -89,7 +89,7 @@ class Grading(Section, frozen=True):
         self._require_order("grading", "retry_delay", "max_retry_delay")
 
 
-class Deliveries(Section, frozen=True):
+class DeliverySettings(Section, frozen=True):
     allow: tuple[str, ...] = ()
     credentials: tuple[str, ...] = ()
     timeout: Seconds = 15
@@ -194,8 +194,8 @@ class Config(Section, frozen=True):
     idle_timeout: Seconds = 75
     read_timeout: Seconds = 20
     limits: Limits = Limits()
-    grading: Grading = Grading()
-    delivery: Deliveries = Deliveries()
+    grading: GradingSettings = GradingSettings()
+    delivery: DeliverySettings = DeliverySettings()
     zaqar: Zaqar = Zaqar()
     recodex: Recodex = Recodex()
     smtp: Smtp = Smtp()

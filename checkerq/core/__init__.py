@@ -3,15 +3,14 @@
 from checkerq.clock import Clock
 from checkerq.config.settings import Quota
 from checkerq.core.claims import Claims
-from checkerq.core.health import Health
+from checkerq.core.long_polls import LongPolls
 from checkerq.core.messages import Messages
 from checkerq.core.projects import Projects
 from checkerq.core.queues import Queues
 from checkerq.core.quotas import Quotas
-from checkerq.core.rotation import Rotation
+from checkerq.core.round_robin import RoundRobin
 from checkerq.core.signing import Signer
-from checkerq.core.waiting import Waiting
-from checkerq.storage import Router
+from checkerq.storage import Store
 
 _DEFAULT_QUOTA = Quota()
 
@@ -19,15 +18,13 @@ _DEFAULT_QUOTA = Quota()
 class Core:
     """The services of one process over one store."""
 
-    def __init__(self, store: Router, clock: Clock, quota: Quota = _DEFAULT_QUOTA) -> None:
+    def __init__(self, store: Store, clock: Clock, quota: Quota = _DEFAULT_QUOTA) -> None:
         self.store, self.clock = store, clock
         self.quotas = Quotas(store, quota, clock)
-        store.directory.creating = self.quotas.creating_queue
-        self.waiting = Waiting(store, self.quotas)
+        self.long_polls = LongPolls(store, self.quotas)
         self.queues = Queues(store, clock)
-        self.messages = Messages(store, self.waiting, self.quotas)
-        self.claims = Claims(store, self.queues, self.messages, self.waiting)
-        self.rotation = Rotation(store, self.queues, self.claims, self.waiting, clock)
+        self.messages = Messages(store, self.long_polls, self.quotas)
+        self.claims = Claims(store, self.queues, self.messages, self.long_polls)
+        self.round_robin = RoundRobin(store, self.queues, self.claims, self.long_polls, clock)
         self.projects = Projects(store.catalogue, clock)
         self.signer = Signer(store.catalogue, clock)
-        self.health = Health(store, clock)

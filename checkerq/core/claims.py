@@ -7,9 +7,9 @@ from typing import Any
 from msgspec.structs import replace
 
 from checkerq.core import ids
+from checkerq.core.long_polls import LongPolls, Wait
 from checkerq.core.messages import Messages, discard
 from checkerq.core.queues import Queues
-from checkerq.core.waiting import Wait, Waiting
 from checkerq.errors import NotFound, Unavailable
 from checkerq.model import Claim, ClaimRequest, Message, QueueKey
 from checkerq.storage import Store, lifecycle
@@ -23,18 +23,25 @@ Sift = Callable[[list[Message], Mapping[str, Any]], Awaitable[list[Message]]]
 
 
 class Claims:
-    def __init__(self, store: Store, queues: Queues, messages: Messages, waiting: Waiting) -> None:
-        self._store, self._queues, self._messages, self._waiting = store, queues, messages, waiting
+    def __init__(
+        self, store: Store, queues: Queues, messages: Messages, long_polls: LongPolls
+    ) -> None:
+        self._store, self._queues, self._messages, self._long_polls = (
+            store,
+            queues,
+            messages,
+            long_polls,
+        )
         self.sift: Sift = _keep_all
 
     async def create(self, key: QueueKey, request: ClaimRequest, wait: Wait) -> list[Message]:
         """Claim what is ready. If nothing is, wait for something."""
         claimed = await self._take(key, request)
         while not claimed and not wait.over:
-            call = await self._waiting.for_work([key], request.serves, wait)
-            if call is not None and not wait.hung_up:
+            wakeup = await self._long_polls.for_work([key], request.serves, wait)
+            if wakeup is not None and not wait.hung_up:
                 claimed = await self._take(key, request)
-                self._waiting.answered(call, took=bool(claimed))
+                self._long_polls.answered(wakeup, took=bool(claimed))
         if claimed and wait.hung_up:
             await self._change_held(key, request.id, claimed, _release)
             return []

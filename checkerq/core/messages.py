@@ -6,24 +6,23 @@ from collections.abc import AsyncIterator, Callable, Collection, Iterable, Seque
 from msgspec.structs import replace
 
 from checkerq.core import ids
-from checkerq.core.names import Reach, everywhere
+from checkerq.core.long_polls import LongPolls, Wait
+from checkerq.core.names import QueueFilter, everywhere
 from checkerq.core.quotas import Quotas
-from checkerq.core.waiting import Wait, Waiting
 from checkerq.errors import Forbidden, Invalid
 from checkerq.model import Listing, Message, QueueKey, Reason, Status, Usage
-from checkerq.storage import Store, lifecycle
-from checkerq.storage.base import Change
+from checkerq.storage import Change, Store, lifecycle
 
 _SCAN_PAGE = 100
 
 
 class Messages:
-    def __init__(self, store: Store, waiting: Waiting, quotas: Quotas) -> None:
-        self._store, self._waiting, self._quotas = store, waiting, quotas
+    def __init__(self, store: Store, long_polls: LongPolls, quotas: Quotas) -> None:
+        self._store, self._long_polls, self._quotas = store, long_polls, quotas
         self.on_delivery_due: Callable[[Message], None] = lambda _: None
 
     async def post(
-        self, key: QueueKey, messages: Sequence[Message], reaches: Reach = everywhere
+        self, key: QueueKey, messages: Sequence[Message], reaches: QueueFilter = everywhere
     ) -> list[Message]:
         """`reaches` says in which queues the poster may supersede messages."""
         more = Usage(
@@ -35,7 +34,7 @@ class Messages:
         )
         for message in stored:
             if message.status is Status.READY:
-                self._waiting.offer(key, message.lane)
+                self._long_polls.offer(key, message.lane)
             elif message.outcome and message.deliveries:
                 self.on_delivery_due(message)
             if message.supersede_key is not None and message.outcome is None:
@@ -54,7 +53,7 @@ class Messages:
         while found := await self.get(key, [message_id]):
             if found[0].outcome is not None or wait.over:
                 return found[0]
-            await self._waiting.for_change(found[0], wait)
+            await self._long_polls.for_change(found[0], wait)
         return None
 
     async def page(self, key: QueueKey, listing: Listing) -> list[Message]:
@@ -87,9 +86,9 @@ class Messages:
         if not ids.is_message_id(message_id):
             return None
         changed = await self._store.change(key, message_id, change)
-        self._waiting.changed(key, message_id)
+        self._long_polls.changed(key, message_id)
         if changed is not None and changed.status is Status.READY:
-            self._waiting.offer(key, changed.lane)
+            self._long_polls.offer(key, changed.lane)
         elif changed is not None and changed.outcome and changed.deliveries:
             self.on_delivery_due(changed)
         return changed
@@ -130,10 +129,12 @@ class Messages:
 
         await self.change_all(key, message_ids, delete)
 
-    async def _supersede(self, message: Message, supersede_key: str, reaches: Reach) -> None:
+    async def _supersede(self, message: Message, supersede_key: str, reaches: QueueFilter) -> None:
         # Rivals may be on other pools, so this follows the post. Concurrent posters all
         # run it, and all keep the same one.
-        found = await self._store.rivals(message.queue.project, supersede_key, message.id)
+        found = await self._store.with_supersede_key(
+            message.queue.project, supersede_key, message.id
+        )
         rivals = [rival for rival in found if reaches(rival.queue.name)]
         latest = {rival.queue: rival for rival in sorted(rivals, key=lambda m: m.sequence)}
         kept = max(latest.values(), key=lambda m: (m.created_at, m.id), default=None)

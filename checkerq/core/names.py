@@ -11,7 +11,7 @@ from checkerq.errors import Invalid, quoted
 
 MAX_QUEUE_NAME = 256
 
-Reach = Callable[[str], bool]
+QueueFilter = Callable[[str], bool]
 """Says whether a caller may use the queue of this name."""
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")

@@ -5,8 +5,7 @@ from collections.abc import Awaitable, Callable
 from checkerq.cache import Cache
 from checkerq.clock import Clock
 from checkerq.model import Record
-from checkerq.storage.kinds import Kind
-from checkerq.storage.pooling.catalogue import Catalogue
+from checkerq.storage import Catalogue, EntryKind
 
 CACHED_FOR = 2.0
 
@@ -17,7 +16,7 @@ class Project(Record, frozen=True):
     """Advancing it changes the key that the project's webhooks are signed with."""
 
 
-_KIND = Kind("project", Project)
+_KIND = EntryKind("project", Project)
 
 
 class Projects:

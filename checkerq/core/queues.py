@@ -11,8 +11,7 @@ from checkerq.clock import Clock
 from checkerq.core.names import matches
 from checkerq.errors import NotFound
 from checkerq.model import REF_LENGTH, Entry, Queue, QueueKey, Stats
-from checkerq.storage import Router
-from checkerq.storage.pooling.placement import NO_METADATA
+from checkerq.storage import NO_METADATA, Store
 
 SETTINGS_CACHED_FOR = 2.0
 _UNSTAMPED_FOR = 120.0
@@ -22,7 +21,7 @@ _SCAN_PAGE = 200
 
 
 class Queues:
-    def __init__(self, store: Router, clock: Clock) -> None:
+    def __init__(self, store: Store, clock: Clock) -> None:
         self._store = store
         self.on_delete: list[Callable[[QueueKey], Awaitable[None]]] = []
         """Each removes what an upper layer keeps about a queue."""
@@ -79,7 +78,7 @@ class Queues:
         prefix = pattern.name.partition("*")[0]
         if prefix == pattern.name:
             return [pattern]
-        known = await self._store.directory.names(pattern.project, prefix)
+        known = await self._store.queue_names(pattern.project, prefix)
         return [QueueKey(pattern.project, name) for name in known if matches(pattern.name, name)]
 
     async def paused(self, key: QueueKey) -> bool:

@@ -10,26 +10,25 @@ from msgspec.structs import replace
 from checkerq.cache import Cache
 from checkerq.clock import Clock
 from checkerq.config.settings import UNLIMITED, Quota
-from checkerq.core.usage import Meter
+from checkerq.core.usage import UsageMeter
 from checkerq.errors import OverQuota
 from checkerq.model import QueueKey, Usage
-from checkerq.pacing import Pacer
-from checkerq.storage import Router
-from checkerq.storage.kinds import Kind
+from checkerq.ratelimit import RateLimiter
+from checkerq.storage import EntryKind, Store
 
 T = TypeVar("T")
 
 CACHED_FOR = 2.0
-_OVERRIDES = Kind("quota", dict[str, int])
+_OVERRIDES = EntryKind("quota", dict[str, int])
 _RETRY_AFTER = 5
 
 
 class Quotas:
-    def __init__(self, store: Router, defaults: Quota, clock: Clock) -> None:
+    def __init__(self, store: Store, defaults: Quota, clock: Clock) -> None:
         self._store, self._defaults, self._clock = store, defaults, clock
         self._quotas = Cache(self._read, clock, CACHED_FOR, stale_in_outage=True)
-        self._requests = Pacer(clock)
-        self._meters: dict[str, Meter] = {}
+        self._requests = RateLimiter(clock)
+        self._meters: dict[str, UsageMeter] = {}
         self._open: Counter[tuple[str, str]] = Counter()
         self._new_queues: list[QueueKey] = []
 
@@ -62,7 +61,7 @@ class Quotas:
         quota = await self._quotas.get(project)
         if quota.messages == quota.bytes == UNLIMITED:
             return await write()
-        meter = self._meters.get(project) or Meter(self._store, project, self._clock)
+        meter = self._meters.get(project) or UsageMeter(self._store, project, self._clock)
         self._meters[project] = meter
         if meter.stale or _exceeded(quota, meter.estimate, more):
             await meter.measure(with_bytes=quota.bytes != UNLIMITED)

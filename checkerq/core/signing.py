@@ -10,7 +10,7 @@ from checkerq.cache import Cache
 from checkerq.clock import Clock
 from checkerq.errors import Forbidden
 from checkerq.model import Entry
-from checkerq.storage.pooling.catalogue import Catalogue
+from checkerq.storage import Catalogue
 
 _KIND = "secret"
 

@@ -21,7 +21,7 @@ _REST = 10
 _PATIENCE = 1.0
 
 
-class Meter:
+class UsageMeter:
     """One project's usage."""
 
     def __init__(self, store: Store, project: str, clock: Clock) -> None:

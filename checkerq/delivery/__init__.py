@@ -2,11 +2,11 @@
 
 from checkerq.config import Config
 from checkerq.core import Core
-from checkerq.delivery.copies import Copies
-from checkerq.delivery.courier import Courier
+from checkerq.delivery.dispatcher import Dispatcher
 from checkerq.delivery.forwarding import Forwarding
 from checkerq.delivery.guard import Guard
 from checkerq.delivery.http import Http
+from checkerq.delivery.notifications import Notifications
 from checkerq.delivery.subscriptions import Subscriptions
 from checkerq.delivery.webhooks import Webhooks
 
@@ -18,11 +18,13 @@ class Outbox:
         self.guard = Guard(config.delivery.allow, allow_loopback=not config.auth)
         self.http = Http(self.guard, config.delivery)
         self.webhooks = Webhooks(core, self.http)
-        self.courier = Courier(core, config.delivery)
+        self.dispatcher = Dispatcher(core, config.delivery)
         self.subscriptions = Subscriptions(core)
-        self.copies = Copies(core, self.courier, self.subscriptions, self.webhooks, config)
-        self.forwarding = Forwarding(core, self.courier, self.copies, config)
+        self.notifications = Notifications(
+            core, self.dispatcher, self.subscriptions, self.webhooks, config
+        )
+        self.forwarding = Forwarding(core, self.dispatcher, self.notifications, config)
 
     async def close(self) -> None:
-        await self.courier.close()
+        await self.dispatcher.close()
         await self.http.close()

@@ -12,10 +12,10 @@ from msgspec.structs import replace
 
 from checkerq.config import Config
 from checkerq.core import Core, ids
-from checkerq.core.names import Reach
-from checkerq.delivery.carriers import carrier
-from checkerq.delivery.copies import Copies
-from checkerq.delivery.courier import Courier
+from checkerq.core.names import QueueFilter
+from checkerq.delivery.dispatcher import Dispatcher
+from checkerq.delivery.notifications import Notifications
+from checkerq.delivery.outbox import outbox_message
 from checkerq.model import Delivery, Message, Outcome, QueueKey, Record, Status
 from checkerq.storage import lifecycle
 
@@ -28,23 +28,25 @@ class _Terms(Record, frozen=True):
 
 
 class Forwarding:
-    def __init__(self, core: Core, courier: Courier, copies: Copies, config: Config) -> None:
-        self._core, self._courier, self._copies = core, courier, copies
+    def __init__(
+        self, core: Core, dispatcher: Dispatcher, notifications: Notifications, config: Config
+    ) -> None:
+        self._core, self._dispatcher, self._notifications = core, dispatcher, notifications
         self._retention = config.grading.retention
         self._receipt_life = config.delivery.retry_for + config.delivery.max_retry_delay + 3600
-        courier.senders[FORWARD] = self._deliver
+        dispatcher.senders[FORWARD] = self._deliver
         core.claims.sift = self._sift
 
     async def post_once(self, message: Message, token: str) -> None:
         """Post the message, unless one was already posted with this token."""
         receipt = replace(
-            carrier(replace(message, body=b""), (), 0),
+            outbox_message(replace(message, body=b""), (), 0),
             expires_at=message.created_at + self._receipt_life,
             idempotency_key=f"receipt\n{token}",
         )
-        await self._copies.post(message.queue, [message], receipt)
+        await self._notifications.post(message.queue, [message], receipt)
 
-    async def redrive(self, key: QueueKey, reaches: Reach, limit: int | None) -> int:
+    async def redrive(self, key: QueueKey, reaches: QueueFilter, limit: int | None) -> int:
         """Send the unclaimed dead letters in a queue back to where each came from."""
         count, own = 0, dict[str, bool]()
 
@@ -61,7 +63,7 @@ class Forwarding:
             ended = await self._core.messages.change_all(key, chosen, back)
             count += sum(own[message.id] for message in ended if message)
             own.clear()
-            await self._courier.first_tries(chosen)
+            await self._dispatcher.first_tries(chosen)
             if count == limit:
                 break
         return count
@@ -84,7 +86,7 @@ class Forwarding:
 
         if dead:
             await self._core.messages.change_all(claimed[0].queue, dead, away)
-            await self._courier.first_tries(dead)
+            await self._dispatcher.first_tries(dead)
         return [message for message in claimed if message.id not in dead]
 
     def _ended(self, message: Message, now: float, target: str, terms: _Terms) -> Message | None:

@@ -33,7 +33,7 @@ class Guard:
         self._allowed = [ip_network(network, strict=False) for network in allowed]
         self._allow_loopback = allow_loopback
 
-    def objection(self, address: Address) -> str | None:
+    def why_refused(self, address: Address) -> str | None:
         """Why nothing may be sent to this address, if it may not."""
         address = _unwrapped(address)
         if address.is_link_local or any(address in network for network in _METADATA):
@@ -63,9 +63,9 @@ class Guard:
             raise Invalid(f"{name} must be an http or https URL with an ASCII host name.")
         if "@" in parts.netloc:
             raise Invalid(f"{name} must hold no login. The server's delivery.credentials can.")
-        objections = [self.objection(address) for address in _plain_addresses(host)]
-        if objections and all(objections):
-            raise Invalid(f"{name} leads to {objections[0]}.", code="destination_refused")
+        reasons = [self.why_refused(address) for address in _plain_addresses(host)]
+        if reasons and all(reasons):
+            raise Invalid(f"{name} leads to {reasons[0]}.", code="destination_refused")
         return quote(url, _ASCII)
 
 

@@ -8,7 +8,7 @@ from ipaddress import ip_address
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote, urlsplit
 
-from checkerq.config.settings import Deliveries
+from checkerq.config.settings import DeliverySettings
 from checkerq.delivery.guard import Guard
 from checkerq.errors import Error
 
@@ -24,7 +24,7 @@ class Undelivered(Error):
 
 
 class Http:
-    def __init__(self, guard: Guard, settings: Deliveries) -> None:
+    def __init__(self, guard: Guard, settings: DeliverySettings) -> None:
         self._guard, self._settings = guard, settings
         self._session: aiohttp.ClientSession | None = None
 
@@ -92,8 +92,8 @@ class Http:
 
     def _guarded_socket(self, resolved: Any) -> socket.socket:
         family, kind, protocol, _, (host, *_) = resolved
-        if objection := self._guard.objection(ip_address(host)):
-            raise PermissionError(errno.EACCES, f"it is {objection}")
+        if reason := self._guard.why_refused(ip_address(host)):
+            raise PermissionError(errno.EACCES, f"it is {reason}")
         return socket.socket(family, kind, protocol)
 
     def _login(self, url: str) -> dict[str, str]:

@@ -10,8 +10,7 @@ from checkerq.cache import Cache
 from checkerq.core import Core
 from checkerq.errors import Invalid, NotFound
 from checkerq.model import Entry, QueueKey, Record
-from checkerq.storage.kinds import Kind
-from checkerq.storage.pooling.placement import entry_key, project_prefix
+from checkerq.storage import EntryKind, entry_key, project_prefix
 
 MAX_PER_QUEUE = 100
 CACHED_FOR = 1.0
@@ -42,7 +41,7 @@ class Subscription(Record, frozen=True):
     """Belongs to whatever serves this style."""
 
 
-class _Subscriptions(Kind[Subscription]):
+class _Subscriptions(EntryKind[Subscription]):
     def entry(self, key: str, record: Subscription) -> Entry:
         return replace(
             super().entry(key, record), group=str(record.style), due_at=record.expires_at

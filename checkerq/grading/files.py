@@ -11,7 +11,7 @@ from checkerq.core import Core
 from checkerq.errors import NotFound, Unavailable
 from checkerq.grading.view import File
 from checkerq.model import Message, QueueKey
-from checkerq.storage.engine.attachments import Attachments
+from checkerq.storage import Attachments
 
 CHUNK_BYTES = 512 << 10
 _UPLOAD_SECONDS = 3600

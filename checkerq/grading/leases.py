@@ -11,14 +11,14 @@ from msgspec.structs import replace
 
 from checkerq import documents, telemetry
 from checkerq.core import Core, ids
-from checkerq.core.names import Reach, everywhere
-from checkerq.core.waiting import Wait
+from checkerq.core.long_polls import Wait
+from checkerq.core.names import QueueFilter, everywhere
 from checkerq.errors import Conflict, Invalid
 from checkerq.grading import progress, requirements, view
 from checkerq.grading.files import Files, Upload
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
-from checkerq.grading.roster import Roster
+from checkerq.grading.registry import CheckerRegistry
 from checkerq.grading.submissions import Document, Submissions, already_final
 from checkerq.model import Claim, ClaimRequest, Message, Outcome, QueueKey, Status
 from checkerq.storage import lifecycle
@@ -35,13 +35,13 @@ class LeaseRequest(Struct, frozen=True, kw_only=True):
     count: int = 1
     seconds: float | None = None
     heartbeat: float | None = None
-    reaches: Reach = everywhere
+    reaches: QueueFilter = everywhere
     confined_to: tuple[str, ...] = ()
-    """The patterns behind `reaches`, for the roster."""
+    """The patterns behind `reaches`, for the checker registry."""
     capabilities: Mapping[str, Any] = {}
 
 
-class Holding(Struct, frozen=True):
+class HeldLease(Struct, frozen=True):
     """Who says that they hold the lease on which submission."""
 
     key: QueueKey
@@ -52,7 +52,7 @@ class Holding(Struct, frozen=True):
     """Whether `token` is only the end of one."""
 
     @classmethod
-    def of(cls, message: Message, account: str) -> "Holding":
+    def of(cls, message: Message, account: str) -> "HeldLease":
         """For a part of the server that takes leases itself."""
         return cls(message.queue, message.id, account, message.claim.id if message.claim else None)
 
@@ -70,9 +70,9 @@ class Leases:
         policies: Policies,
         types: ProblemTypes,
         files: Files,
-        roster: Roster,
+        registry: CheckerRegistry,
     ) -> None:
-        self._core, self._submissions, self._roster = core, submissions, roster
+        self._core, self._submissions, self._registry = core, submissions, registry
         self._policies, self._types, self._files = policies, types, files
 
     async def lease(self, source: QueueKey, request: LeaseRequest, wait: Wait) -> list[Message]:
@@ -81,7 +81,7 @@ class Leases:
         quiet_for = max(0, round(wait.deadline - time.monotonic())) + (
             0 if request.heartbeat else claim.ttl
         )
-        await self._roster.asking(
+        await self._registry.asking(
             source,
             request.account,
             claim.label,
@@ -94,7 +94,7 @@ class Leases:
             leased = await self._core.claims.create(source, claim, wait)
         else:
             terms = partial(self._terms, request, limit=1)
-            leased = await self._core.rotation.claim(
+            leased = await self._core.round_robin.claim(
                 source, request.reaches, request.count, claim.serves, terms, wait
             )
         for message in leased:
@@ -117,24 +117,22 @@ class Leases:
             accepts=requirements.acceptor(request.capabilities),
         )
 
-    async def extend(self, holding: Holding, until: float) -> Message:
+    async def extend(self, held: HeldLease, until: float) -> Message:
         """A lapsed lease that nobody has taken over comes back to life."""
-        extended = await self._as_holder(holding, partial(_extend, until=until))
+        extended = await self._as_holder(held, partial(_extend, until=until))
         if claim := extended.claim:
             quiet_for = round(claim.expires_at - claim.renewed_at)
-            await self._roster.beating(holding.key.project, claim.holder, claim.label, quiet_for)
+            await self._registry.beating(held.key.project, claim.holder, claim.label, quiet_for)
         return extended
 
-    async def beat(self, holding: Holding) -> Message:
+    async def beat(self, held: HeldLease) -> Message:
         """Extend the lease by its own length."""
-        return await self._as_holder(holding, lambda m, now, c: _extend(m, now, c, now + c.term))
+        return await self._as_holder(held, lambda m, now, c: _extend(m, now, c, now + c.term))
 
-    async def report_progress(self, holding: Holding, event: progress.Event) -> Message:
-        return await self._as_holder(
-            holding, lambda message, *_: progress.with_event(message, event)
-        )
+    async def report_progress(self, held: HeldLease, event: progress.Event) -> Message:
+        return await self._as_holder(held, lambda message, *_: progress.with_event(message, event))
 
-    async def hand_back(self, holding: Holding, error: str | None) -> Message:
+    async def hand_back(self, held: HeldLease, error: str | None) -> Message:
         """With an error it counts as a failure, and the next try is put off."""
         settings = self._policies.settings
 
@@ -147,10 +145,10 @@ class Leases:
             kept = error[-MAX_ERROR_LENGTH:]
             return lifecycle.retry(message, now, min(delay, settings.max_retry_delay), kept)
 
-        return await self._as_holder(holding, hand_back)
+        return await self._as_holder(held, hand_back)
 
     async def report(
-        self, holding: Holding, status: Status, result: Document, uploads: Sequence[Upload] = ()
+        self, held: HeldLease, status: Status, result: Document, uploads: Sequence[Upload] = ()
     ) -> Message:
         if status is Status.FAILED and not isinstance(result.value, dict):
             raise Invalid("result must be an object when state is ERROR.")
@@ -168,19 +166,19 @@ class Leases:
 
         files: tuple[view.File, ...] = ()
         if not uploads:
-            return await self._as_holder(holding, settle, refusal)
+            return await self._as_holder(held, settle, refusal)
         # Changes nothing, and keeps a caller with no lease from storing anything.
-        await self._as_holder(holding, lambda message, *_: message, refusal)
-        files = await self._files.put(holding.key, holding.submission_id, uploads)
+        await self._as_holder(held, lambda message, *_: message, refusal)
+        files = await self._files.put(held.key, held.submission_id, uploads)
         try:
-            settled = await self._as_holder(holding, settle, refusal)
+            settled = await self._as_holder(held, settle, refusal)
         except (Conflict, Invalid):
-            await self._files.discard(holding.key, holding.submission_id, files)
+            await self._files.discard(held.key, held.submission_id, files)
             raise
         await self._files.adopt(settled)
         return settled
 
-    async def report_legacy(self, holding: Holding, result: Document, text: str) -> Message:
+    async def report_legacy(self, held: HeldLease, result: Document, text: str) -> Message:
         """An XQueue grader cannot be told to try again, so an unfit reply is an ERROR."""
 
         def settle(message: Message, now: float, claim: Claim) -> Message | None:
@@ -195,22 +193,22 @@ class Leases:
             kept = view.with_notes(message, legacy_result=text) if notes.legacy else message
             return lifecycle.settle(kept, status, Outcome(now, stored))
 
-        return await self._as_holder(holding, settle)
+        return await self._as_holder(held, settle)
 
     async def _as_holder(
         self,
-        holding: Holding,
+        held: HeldLease,
         change: Callable[[Message, float, Claim], Message | None],
         refusal: Callable[[Message], Conflict] = already_final,
     ) -> Message:
-        token_required = (await self._policies.of(holding.key)).require_lease_token
+        token_required = (await self._policies.of(held.key)).require_lease_token
 
         def checked(message: Message, now: float) -> Message | None:
             if message.outcome is not None:
                 raise refusal(message)
-            return change(message, now, _held_claim(message, holding, token_required))
+            return change(message, now, _held_claim(message, held, token_required))
 
-        changed = await self._submissions.change(holding.key, holding.submission_id, checked)
+        changed = await self._submissions.change(held.key, held.submission_id, checked)
         if changed.outcome and changed.outcome.body is not None and changed.claim:
             telemetry.meters().run_seconds.observe(changed.outcome.at - changed.claim.started_at)
         return changed
@@ -227,19 +225,15 @@ def _unnamed(capabilities: Mapping[str, Any]) -> str:
     return f"unnamed-{requirements.digest(capabilities)}" if capabilities else "unnamed"
 
 
-def _held_claim(message: Message, holding: Holding, token_required: bool) -> Claim:
+def _held_claim(message: Message, held: HeldLease, token_required: bool) -> Claim:
     claim = message.claim
     if claim is None:
         raise Conflict("The submission is not leased. Lease it first.", code="not_leased")
-    if holding.token is None and token_required:
+    if held.token is None and token_required:
         raise Conflict(
             "This queue requires the lease field: send back the token from the lease reply.",
             code="lease_token_required",
         )
-    if (
-        claim.holder != holding.account
-        if holding.token is None
-        else not holding.has_token_of(claim)
-    ):
+    if claim.holder != held.account if held.token is None else not held.has_token_of(claim):
         raise Conflict("The submission has been leased to another checker.", code="lease_lost")
     return claim

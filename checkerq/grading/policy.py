@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Raw
 from msgspec.structs import replace
 
-from checkerq.config import Grading
+from checkerq.config import GradingSettings
 from checkerq.config.settings import DAY
 from checkerq.core.queues import Queues
 from checkerq.model import QueueKey, Record
@@ -23,7 +23,7 @@ class Policy(Record, frozen=True):
     paused: bool
 
 
-def policy_fields(settings: Grading) -> dict[str, Definition]:
+def policy_fields(settings: GradingSettings) -> dict[str, Definition]:
     """The schema of each setting. In metadata its name starts with "_"."""
     return {
         "lease_seconds": integer(1, settings.max_lease_seconds),
@@ -36,7 +36,7 @@ def policy_fields(settings: Grading) -> dict[str, Definition]:
 
 
 class Policies:
-    def __init__(self, queues: Queues, settings: Grading) -> None:
+    def __init__(self, queues: Queues, settings: GradingSettings) -> None:
         self._queues = queues
         self.settings = settings
         self._default = Policy(

@@ -6,7 +6,7 @@ import msgspec
 from msgspec.structs import replace
 
 from checkerq.core import Core
-from checkerq.core.waiting import Wait
+from checkerq.core.long_polls import Wait
 from checkerq.errors import Conflict, Invalid
 from checkerq.model import Ending, Message, QueueKey, Record, Status
 
@@ -75,4 +75,4 @@ async def follow(
             yield found[0], events
         if over:
             return
-        await core.waiting.for_change(found[0], wait)
+        await core.long_polls.for_change(found[0], wait)

@@ -8,19 +8,19 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from checkerq import documents
-from checkerq.cache import Fresh
+from checkerq.cache import SharedRead
 from checkerq.core import Core, ids
+from checkerq.core.long_polls import Wait
 from checkerq.core.messages import discard
-from checkerq.core.names import Reach, everywhere
-from checkerq.core.waiting import Wait
+from checkerq.core.names import QueueFilter, everywhere
 from checkerq.errors import Conflict, Error, NotFound, Unavailable
 from checkerq.grading import requirements, view
 from checkerq.grading.files import Files, Upload
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
-from checkerq.grading.roster import Roster
+from checkerq.grading.registry import CheckerRegistry
 from checkerq.model import Delivery, Message, QueueKey, Reason, Status, Usage
-from checkerq.storage.base import Change
+from checkerq.storage import Change
 
 EVENT = "event"
 """The kind of delivery that copies a final state to the project's events queue."""
@@ -46,16 +46,21 @@ class NewSubmission(Struct, frozen=True, kw_only=True):
     requires: Mapping[str, Any] = {}
     supersede_key: str | None = None
     idempotency_key: str | None = None
-    reaches: Reach = everywhere
+    reaches: QueueFilter = everywhere
 
 
 class Submissions:
     def __init__(
-        self, core: Core, policies: Policies, types: ProblemTypes, files: Files, roster: Roster
+        self,
+        core: Core,
+        policies: Policies,
+        types: ProblemTypes,
+        files: Files,
+        registry: CheckerRegistry,
     ) -> None:
-        self._roster = roster
+        self._registry = registry
         self._core, self._policies, self._types, self._files = core, policies, types, files
-        self._lengths = Fresh(core.store.length)
+        self._lengths = SharedRead(core.store.length)
 
     async def submit(self, key: QueueKey, new: NewSubmission) -> Message:
         draft = await self._draft(key, new)
@@ -80,8 +85,10 @@ class Submissions:
         if not new.legacy:
             self._types[notes.type].check_payload(new.payload.value)
         lane = requirements.lane_of(new.requires)
-        if new.reject_if_unrunnable and (objection := await self._roster.objection(key, lane)):
-            raise Conflict(objection, code="no_checker")
+        if new.reject_if_unrunnable and (
+            why_unrunnable := await self._registry.why_unrunnable(key, lane)
+        ):
+            raise Conflict(why_unrunnable, code="no_checker")
         callbacks = [replace(new.callback, base_url=new.base_url)] if new.callback else []
         return replace(
             await self.blank(key, new.base_url, callbacks),

@@ -1,6 +1,48 @@
-"""Where queues live: the contract, the engine that keeps it, and the drivers beneath."""
+"""Where queues live. The layers above import only the names here, and `lifecycle`."""
 
-from checkerq.storage.base import Store
-from checkerq.storage.pooling.router import Router, open_store
+from checkerq.storage.engine.attachments import Attachments
+from checkerq.storage.engine.survey import Survey
+from checkerq.storage.health import PoolHealth
+from checkerq.storage.kinds import EntryKind
+from checkerq.storage.lifecycle import Change
+from checkerq.storage.maintenance import (
+    check_default_pool,
+    check_pool,
+    copy_catalogue,
+    missing_file,
+)
+from checkerq.storage.pooling.catalogue import Catalogue
+from checkerq.storage.pooling.directory import CreationGuard
+from checkerq.storage.pooling.placement import NO_METADATA, Placement, entry_key, project_prefix
+from checkerq.storage.pooling.topology import DEFAULT_POOL, Flavor, PoolSpec, Topology
+from checkerq.storage.secrecy import masked_options, masked_uri
+from checkerq.storage.sqlite import file_of
+from checkerq.storage.sqlite.backup import back_up
+from checkerq.storage.store import Store
 
-__all__ = ["Router", "Store", "open_store"]
+__all__ = [
+    "DEFAULT_POOL",
+    "NO_METADATA",
+    "Attachments",
+    "Catalogue",
+    "Change",
+    "CreationGuard",
+    "EntryKind",
+    "Flavor",
+    "Placement",
+    "PoolHealth",
+    "PoolSpec",
+    "Store",
+    "Survey",
+    "Topology",
+    "back_up",
+    "check_default_pool",
+    "check_pool",
+    "copy_catalogue",
+    "entry_key",
+    "file_of",
+    "masked_options",
+    "masked_uri",
+    "missing_file",
+    "project_prefix",
+]

@@ -11,7 +11,7 @@ from checkerq.storage.engine.entries import Entries, EntryEdit
 T = TypeVar("T")
 
 
-class Kind(Generic[T]):
+class EntryKind(Generic[T]):
     """Reads and writes the entries of one kind as typed records."""
 
     def __init__(self, name: str, record: type[T]) -> None:

@@ -1,6 +1,7 @@
 """Every step in a message's life, as pure functions. docs/architecture.md has the diagram."""
 
 import math
+from collections.abc import Callable
 
 from msgspec.structs import replace
 
@@ -18,6 +19,13 @@ from checkerq.model import (
 
 MAX_ATTEMPTS_KEPT = 20
 FAR_FUTURE = 1e18
+
+Change = Callable[[Message, float], Message | None]
+"""Given a message and the time, returns its next state, or None to remove it.
+
+It may raise an `Error` to refuse. It must be pure: it runs off the event loop, and again
+whenever another writer got there first.
+"""
 
 
 def due_at(message: Message) -> float:

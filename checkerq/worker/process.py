@@ -1,4 +1,4 @@
-"""The worker's side of a job's process. The keeper is the other."""
+"""The worker's side of a job's process. The supervisor is the other."""
 
 import json
 import os
@@ -14,7 +14,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from checkerq.worker import keeper
+from checkerq.worker import supervisor
 from checkerq.worker.faults import Trouble
 
 
@@ -44,8 +44,8 @@ class JobProcess:
         self._group: int | None = None
 
     def __enter__(self) -> Self:
-        self._keeper = subprocess.Popen(
-            [sys.executable, "-I", "-S", keeper.__file__, self.folder],
+        self._supervisor = subprocess.Popen(
+            [sys.executable, "-I", "-S", supervisor.__file__, self.folder],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,
@@ -54,9 +54,9 @@ class JobProcess:
             # Out of reach of whatever kills the worker's process group.
             start_new_session=True,
         )
-        assert self._keeper.stdin
-        assert self._keeper.stdout
-        self._orders, self._news = self._keeper.stdin, self._keeper.stdout
+        assert self._supervisor.stdin
+        assert self._supervisor.stdout
+        self._orders, self._news = self._supervisor.stdin, self._supervisor.stdout
         self._unread = b""
         try:
             self._hear(None)
@@ -68,11 +68,11 @@ class JobProcess:
     def __exit__(self, *_: object) -> None:
         self._orders.close()
         self._news.close()
-        if self._keeper.wait() != 0:
+        if self._supervisor.wait() != 0:
             if self._group is not None:
                 with suppress(OSError):
                     os.killpg(self._group, signal.SIGKILL)
-            keeper.remove(self.folder)
+            supervisor.remove(self.folder)
 
     def start(
         self, argv: Sequence[str], env: Mapping[str, str], cwd: Path, stdin: Path, limits: Limits

@@ -8,7 +8,7 @@ from contextlib import closing
 import pytest
 
 from checkerq.model import QueueKey
-from checkerq.storage import open_store
+from checkerq.storage import Store
 from checkerq.storage.sqlite import backup, schema
 from tests.failures.load import BATCH, QUEUE, Load
 from tests.support.commands import Commands
@@ -124,7 +124,7 @@ def test_mongodb_is_left_to_its_own_tools(copy):
 
 def test_pools_that_hold_queues_are_named_as_left_out(tmp_path, data, copy):
     async def spread():
-        store = open_store(f"sqlite://{data}/checkerq.db", time.time)
+        store = Store(f"sqlite://{data}/checkerq.db", time.time)
         for name, weight in (("east", 1), ("spare", 0)):
             await store.registry.put_pool(name, f"sqlite://{tmp_path}/{name}.db", weight, {})
         await store.put_queue(QueueKey("cs", "jobs"), lambda _: b"{}")

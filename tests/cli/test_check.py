@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from checkerq.storage import open_store
+from checkerq.storage import Store
 from tests.support.commands import Commands
 from tests.support.mongod import free_port
 
@@ -16,7 +16,7 @@ def east(tmp_path):
     """The file of a pool that is registered in the store in `tmp_path`."""
 
     async def register():
-        store = open_store(f"sqlite://{tmp_path}/checkerq.db", time.time)
+        store = Store(f"sqlite://{tmp_path}/checkerq.db", time.time)
         await store.registry.put_pool(
             "east", f"sqlite://{tmp_path}/east.db?synchronous=normal", 1, {}
         )

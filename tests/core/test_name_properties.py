@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from checkerq.core import names
 from checkerq.errors import Invalid
 from checkerq.transport.checker import paths
-from checkerq.transport.request import queue_name_in
+from checkerq.transport.shared.request import queue_name_in
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
 QUEUES = "/checker/v1/queue/"

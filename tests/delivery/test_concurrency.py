@@ -22,7 +22,7 @@ async def test_another_node_takes_over_only_once_a_try_must_have_ended(make_api,
     assert (await delivery_of(other, submission))["tries"] == 1
 
     clock.advance(10)
-    await other.node.outbox.courier.poll()
+    await other.node.outbox.dispatcher.poll()
     await receiver.has(2)
     receiver.answering.set()
     await deliver(stuck, other)
@@ -41,7 +41,7 @@ async def test_a_stalled_destinations_backlog_delays_no_other(make_api, start_re
     async with asyncio.timeout(10):
         while len(other.received) < 2:  # The retry has to be found in storage.
             clock.advance(0.1)
-            await api.node.outbox.courier.poll()
+            await api.node.outbox.dispatcher.poll()
     assert len(stalled.received) == 2
 
     stalled.answering.set()

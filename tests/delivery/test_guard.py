@@ -21,7 +21,7 @@ NEVER = """169.254.169.254 fe80::1 fe80::1%eth0 ::ffff:169.254.169.254 64:ff9b::
 
 
 def passes(guard, address):
-    return guard.objection(ip_address(address)) is None
+    return guard.why_refused(ip_address(address)) is None
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ async def listed(api, **params):
 async def test_the_pause_doubles_to_its_limit_less_up_to_half(
     make_api, receiver, clock, monkeypatch, luck, pauses
 ):
-    monkeypatch.setattr("checkerq.delivery.courier.random.uniform", luck)
+    monkeypatch.setattr("checkerq.delivery.dispatcher.random.uniform", luck)
     api, receiver.status = await make_api({"delivery.max_retry_delay": 8}), 503
     submission = await graded(api, callback=receiver.url)
     for tries, pause in enumerate(pauses, 1):
@@ -75,7 +75,7 @@ async def test_resending_all_reaches_past_those_that_fail_again(make_api, receiv
     undelivered = api.node.store.undelivered
 
     async def once_tries_have_ended(*arguments):
-        await api.node.outbox.courier.settle()
+        await api.node.outbox.dispatcher.settle()
         return await undelivered(*arguments)
 
     monkeypatch.setattr(api.node.store, "undelivered", once_tries_have_ended)

@@ -48,7 +48,7 @@ async def test_a_silent_checker_is_absent_and_later_forgotten(api, clock):
     seen = {c["name"]: (c["present"], clock.now - c["last_contact"]) for c in await checkers(api)}
     assert seen == {"gone": (False, 10), "beating": (True, 4)}
     clock.advance(3600)
-    await api.node.grader.roster.sweep()
+    await api.node.grading.registry.sweep()
     assert [checker["name"] for checker in await checkers(api)] == ["beating"]
 
 

@@ -6,7 +6,7 @@ from unittest import mock
 
 import pytest
 
-from checkerq.core.waiting import Wait
+from checkerq.core.long_polls import Wait
 from checkerq.grading.leases import LeaseRequest
 from checkerq.model import QueueKey
 from tests.support.accounts import ACCOUNTS, signed_in
@@ -106,7 +106,7 @@ async def test_a_queue_new_on_another_node_is_found_at_once_if_idle_and_soon_if_
 
 @pytest.mark.parametrize("exists", [True, False], ids=["known queue", "new queue"])
 async def test_a_long_poll_is_woken_from_another_node(make_api, clock, monkeypatch, exists):
-    monkeypatch.setattr("checkerq.core.rotation.RELIST_AFTER", 0.1)
+    monkeypatch.setattr("checkerq.core.round_robin.RELIST_AFTER", 0.1)
     one, other = await make_api(), await make_api()
     if exists:
         await other.patch(queue_at("a"), json={})
@@ -134,7 +134,7 @@ async def test_a_checker_that_hangs_up_halfway_through_its_count_keeps_nothing(a
 
     with mock.patch.object(api.node.store, "claim", side_effect=hang_up_at_the_second) as claims:
         request = LeaseRequest(account="", count=3)
-        await api.node.grader.leases.lease(QueueKey("default", "*"), request, Wait(60, hangup))
+        await api.node.grading.leases.lease(QueueKey("default", "*"), request, Wait(60, hangup))
     assert await length(api) == 3
 
 

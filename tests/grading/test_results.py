@@ -2,9 +2,9 @@ import asyncio
 
 import pytest
 
-from checkerq.core.waiting import Wait
+from checkerq.core.long_polls import Wait
 from checkerq.errors import Conflict
-from checkerq.grading.leases import Holding, LeaseRequest
+from checkerq.grading.leases import HeldLease, LeaseRequest
 from checkerq.model import QueueKey
 from tests.support.calls import lease, leased, ok, read, refused, submit, succeed, update
 
@@ -108,10 +108,10 @@ async def test_a_token_that_was_taken_over_is_refused(api, clock, fields):
 
 async def test_without_a_token_only_the_account_that_holds_the_lease_may_update(api, clock):
     # An open server has one account, so this goes below HTTP.
-    leases, key = api.node.grader.leases, QueueKey("default", "jobs")
+    leases, key = api.node.grading.leases, QueueKey("default", "jobs")
     submission = await submit(api)
     await leases.lease(key, LeaseRequest(account="ada"), Wait())
     with pytest.raises(Conflict):
-        await leases.extend(Holding(key, submission["id"], "bob", None), clock.now + 900)
-    await leases.extend(Holding(key, submission["id"], "ada", None), clock.now + 500)
+        await leases.extend(HeldLease(key, submission["id"], "bob", None), clock.now + 900)
+    await leases.extend(HeldLease(key, submission["id"], "ada", None), clock.now + 500)
     assert (await read(api, submission))["expires"] == clock.now + 500

@@ -1,6 +1,6 @@
 import pytest
 
-from checkerq.storage import open_store
+from checkerq.storage import Store
 from tests.support.queue import TestQueue
 
 
@@ -10,7 +10,7 @@ async def connect(store_uri, clock):
     stores = []
 
     def connect(uri=store_uri):
-        stores.append(open_store(uri, clock))
+        stores.append(Store(uri, clock))
         return stores[-1]
 
     yield connect

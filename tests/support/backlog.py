@@ -40,7 +40,7 @@ async def everyday_calls(queue):
     await queue.post(*range(10))
     await queue.post("owned", owner="learner", idempotency_key="k", supersede_key="s")
     await queue.post("regrade", owner="rare", background=True)
-    await store.rivals(queue.key.project, "s")
+    await store.with_supersede_key(queue.key.project, "s")
     assert await store.claimable([queue.key])
     assert len(await queue.page(Status.READY, limit=10, not_from="me")) == 10
     assert len(await queue.page(Status.READY, Status.CLAIMED, limit=10)) == 10

@@ -139,5 +139,5 @@ async def downloads(api, pulled):
 async def deliver(api):
     """Does an in-process node's background work, up to the callbacks that are due."""
     await api.node.store.sweep()
-    await api.node.outbox.courier.poll()
-    await api.node.outbox.courier.settle()
+    await api.node.outbox.dispatcher.poll()
+    await api.node.outbox.dispatcher.settle()

@@ -8,7 +8,7 @@ _HANG = 20
 
 async def park(api, request):
     """Starts a request to an in-process node, and returns its task once it is waiting."""
-    waiting, parked = api.node.core.waiting, asyncio.Event()
+    waiting, parked = api.node.core.long_polls, asyncio.Event()
 
     def announce(method):
         def enter(*arguments):

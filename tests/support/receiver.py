@@ -74,10 +74,10 @@ class Receiver:
 
 async def deliver(*apis):
     """One round of the duties that an in-process node does not run by itself."""
-    couriers = [api.node.outbox.courier for api in apis]
-    await asyncio.gather(*(courier.settle() for courier in couriers))
-    await asyncio.gather(*(courier.poll() for courier in couriers))
-    await asyncio.gather(*(courier.settle() for courier in couriers))
+    dispatchers = [api.node.outbox.dispatcher for api in apis]
+    await asyncio.gather(*(dispatcher.settle() for dispatcher in dispatchers))
+    await asyncio.gather(*(dispatcher.poll() for dispatcher in dispatchers))
+    await asyncio.gather(*(dispatcher.settle() for dispatcher in dispatchers))
 
 
 async def notify(*apis):

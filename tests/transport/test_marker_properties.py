@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from checkerq.errors import Invalid
 from checkerq.model import Message, QueueKey
-from checkerq.transport import markers
+from checkerq.transport.shared import markers
 
 seeded = settings(derandomize=True, database=None, deadline=None)
 sequences = st.integers(0, 2**63 - 1)

@@ -73,16 +73,16 @@ async def _look_anywhere(real: Any, store: Any, key: QueueKey, ids: Any) -> Any:
     return await real(store, key, ids) or await real(store, QueueKey("project-0", key.name), ids)
 
 
-_ROUTER = "checkerq.storage.pooling.router:Router"
+_STORE = "checkerq.storage.store:Store"
 BUGS = {
-    "forget-posts": Bug("lost", f"{_ROUTER}.post", _forget),
-    "ignore-idempotency": Bug("unexpected", f"{_ROUTER}.post", _ignore_key),
+    "forget-posts": Bug("lost", f"{_STORE}.post", _forget),
+    "ignore-idempotency": Bug("unexpected", f"{_STORE}.post", _ignore_key),
     "leave-leased-visible": Bug("leases", "checkerq.storage.lifecycle:take", _leave_visible),
     "overwrite-results": Bug("results", "checkerq.grading.submissions:Submissions.change", _reopen),
     "drop-callbacks": Bug("callbacks", "checkerq.delivery.webhooks:Webhooks.send", _stay_silent),
-    "tear-batches": Bug("batches", f"{_ROUTER}.post", _tear),
-    "skip-after-marker": Bug("markers", "checkerq.transport.markers:sequence_in", _skip_one),
-    "read-across-projects": Bug("projects", f"{_ROUTER}.get", _look_anywhere),
+    "tear-batches": Bug("batches", f"{_STORE}.post", _tear),
+    "skip-after-marker": Bug("markers", "checkerq.transport.shared.markers:sequence_in", _skip_one),
+    "read-across-projects": Bug("projects", f"{_STORE}.get", _look_anywhere),
 }
 
 

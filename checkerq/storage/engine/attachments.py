@@ -9,8 +9,8 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from checkerq.model import Entry, Message
+from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.entries import Entries
-from checkerq.storage.engine.link import Link
 from checkerq.storage.engine.tables import NotHere
 from checkerq.storage.engine.writer import open_queues
 
@@ -20,11 +20,15 @@ _SHORTEST_REST = 60.0
 
 
 class Attachments:
-    def __init__(self, link: Link, uid: int, message_id: str) -> None:
-        self._entries, self._id, self._prefix = Entries(link, uid), message_id, f"{message_id}/"
+    def __init__(self, db: Connection, uid: int, message_id: str) -> None:
+        self._entries, self._id, self._prefix = (
+            Entries(db, uid),
+            message_id,
+            f"{message_id}/",
+        )
 
     async def keep_until(self, until: float) -> None:
-        """Call this before adding any. They stay until then, and then while the message does."""
+        """CallJob this before adding any. They stay until then, and then while the message does."""
         await self._entries.edit(
             _MARKER, self._id, lambda _: Entry(_MARKER, self._id, b"", due_at=until)
         )
@@ -46,32 +50,30 @@ class Attachments:
         await self._entries.erase(_PART, self._prefix + prefix)
 
 
-async def sweep(link: Link) -> bool:
+async def sweep(db: Connection) -> bool:
     """True if more may be due."""
-    now = link.clock()
-    due = await link.read(lambda tables: tables.due_entries(_MARKER, now, _SWEPT_AT_ONCE))
+    now = db.clock()
+    due = await db.read(lambda tables: tables.due_entries(_MARKER, now, _SWEPT_AT_ONCE))
     if due:
         # Before their messages are looked for: a move's unfinished copy may lack some.
-        here = await link.read(lambda tables: open_queues(tables, {m.scope for m in due}))
+        here = await db.read(lambda tables: open_queues(tables, {m.scope for m in due}))
         due = [marker for marker in due if marker.scope in here]
     wanted = [(marker.scope, marker.key) for marker in due]
-    messages = {m.id: m for m in await link.read(lambda t: t.load(wanted))} if due else {}
+    messages = {m.id: m for m in await db.read(lambda t: t.load(wanted))} if due else {}
     handled = 0
     for marker in due:
         with suppress(NotHere):
-            await _attend(link, marker, messages.get(marker.key), now)
+            await _attend(db, marker, messages.get(marker.key), now)
             handled += 1
     return handled == _SWEPT_AT_ONCE
 
 
-async def _attend(link: Link, marker: Entry, message: Message | None, now: float) -> None:
+async def _attend(db: Connection, marker: Entry, message: Message | None, now: float) -> None:
     if message is None:
-        await Attachments(link, marker.scope, marker.key).remove("")
+        await Attachments(db, marker.scope, marker.key).remove("")
         later = None
     else:
         # The earliest that it can go: one that is open may be settled at any moment.
         gone_by = message.expires_at if message.outcome else now + (message.retention or 0)
         later = replace(marker, due_at=max(gone_by, now + _SHORTEST_REST))
-    await Entries(link, marker.scope).edit(
-        _MARKER, marker.key, lambda e: later if e == marker else e
-    )
+    await Entries(db, marker.scope).edit(_MARKER, marker.key, lambda e: later if e == marker else e)

@@ -44,7 +44,7 @@ class Job(Generic[T]):
     def fail(self, error: Exception) -> None:
         self.decided, self.error = True, error
 
-    def turn_away(self) -> None:
+    def reject(self) -> None:
         """Its queue is not open."""
         self.fail(NotHere())
 

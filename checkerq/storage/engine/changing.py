@@ -8,9 +8,9 @@ from msgspec.structs import replace
 from checkerq import telemetry
 from checkerq.model import Message
 from checkerq.storage import lifecycle
-from checkerq.storage.base import Change
 from checkerq.storage.engine.batching import Job
 from checkerq.storage.engine.tables import QueueState, Swap, Tables
+from checkerq.storage.lifecycle import Change
 
 CATCH_UP_CHUNK = 200
 """Due messages rewritten for a queue at a time, so that other work is not held up."""
@@ -18,7 +18,7 @@ CATCH_UP_CHUNK = 200
 Queues = dict[int, QueueState]
 
 
-class Edit(Job[Message | None]):
+class ChangeJob(Job[Message | None]):
     __slots__ = ("change", "message_id")
     uid: int
 
@@ -26,7 +26,7 @@ class Edit(Job[Message | None]):
         self.uid, self.message_id, self.change = uid, message_id, change
 
 
-class CatchUp(Job[bool]):
+class CatchUpJob(Job[bool]):
     """Writes one chunk of what time has done to a queue. Its value says if more is due."""
 
     __slots__ = ()
@@ -49,13 +49,13 @@ def swap(tables: Tables, swaps: list[Swap], now: float) -> set[str]:
     return lost
 
 
-def run_edits(tables: Tables, jobs: list[Edit], now: float) -> None:
-    edits: defaultdict[tuple[int, str], list[Edit]] = defaultdict(list)
+def run_changes(tables: Tables, jobs: list[ChangeJob], now: float) -> None:
+    edits: defaultdict[tuple[int, str], list[ChangeJob]] = defaultdict(list)
     for job in jobs:
         edits[job.uid, job.message_id].append(job)
 
     swaps: list[Swap] = []
-    results: list[tuple[Edit, Message | Exception | None]] = []
+    results: list[tuple[ChangeJob, Message | Exception | None]] = []
     for stored in tables.load(list(edits)):
         current = lifecycle.as_of(stored, now)
         if current is not stored:
@@ -85,7 +85,7 @@ def run_edits(tables: Tables, jobs: list[Edit], now: float) -> None:
             job.succeed(None)
 
 
-def run_catch_ups(tables: Tables, jobs: list[CatchUp], now: float) -> None:
+def run_catch_ups(tables: Tables, jobs: list[CatchUpJob], now: float) -> None:
     behind = catch_up(tables, {job.uid for job in jobs}, now)
     for job in jobs:
         job.succeed(job.uid in behind)

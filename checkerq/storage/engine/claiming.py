@@ -24,7 +24,7 @@ _TOP_UP_SECONDS = 0.4
 Lane = tuple[int, str]
 
 
-class Take(Job[list[Message]]):
+class ClaimJob(Job[list[Message]]):
     __slots__ = ("hand", "request", "top_up_until")
     uid: int
 
@@ -38,11 +38,11 @@ class Take(Job[list[Message]]):
     def wanted(self) -> int:
         return self.request.limit - len(self.hand)
 
-    def turn_away(self) -> None:
+    def reject(self) -> None:
         if self.hand:
             self.succeed(self.hand)
         else:
-            super().turn_away()
+            super().reject()
 
 
 class _Bookmark(NamedTuple):
@@ -50,7 +50,7 @@ class _Bookmark(NamedTuple):
     until: float
 
 
-class Dealer:
+class Claimer:
     """Under load, a group reads on from where the last one stopped.
 
     A database that keeps old versions walks over every recently served message on its way to
@@ -62,8 +62,8 @@ class Dealer:
         self._tables = tables
         self._bookmarks: dict[Lane, _Bookmark] = {}
 
-    def run(self, queues: Queues, jobs: list[Take], now: float) -> None:
-        served: list[tuple[Take, list[Lane]]] = []
+    def run(self, queues: Queues, jobs: list[ClaimJob], now: float) -> None:
+        served: list[tuple[ClaimJob, list[Lane]]] = []
         demand: Counter[Lane] = Counter()
         for job in jobs:
             lanes = [(job.uid, name) for name in queues[job.uid].lanes if job.request.serves(name)]
@@ -115,7 +115,9 @@ class Dealer:
         return heads, cut_short | marks.keys()
 
 
-def _deal(job: Take, lanes: list[deque[Message]], now: float, swaps: list[Swap]) -> list[Message]:
+def _deal(
+    job: ClaimJob, lanes: list[deque[Message]], now: float, swaps: list[Swap]
+) -> list[Message]:
     hand: list[Message] = []
     while len(hand) < job.wanted and (lanes := [lane for lane in lanes if lane]):
         old = min(lanes, key=lambda lane: serving_order(lane[0])).popleft()

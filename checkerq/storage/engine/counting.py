@@ -4,8 +4,9 @@ import threading
 from collections.abc import Callable, Hashable
 
 from checkerq.clock import Clock
-from checkerq.storage.base import EXACT_COUNT
 
+EXACT_COUNT = 10_000
+"""Counts above this may be a few seconds old."""
 STALE_AFTER = 3.0
 
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from checkerq.model import Entry
-from checkerq.storage.engine.link import Link
+from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.tables import CATALOGUE, NotHere, Tables
 from checkerq.storage.engine.writer import open_queues
 
@@ -21,8 +21,8 @@ LAST = "\U0010ffff" * 2
 
 
 class Entries:
-    def __init__(self, link: Link, scope: int) -> None:
-        self._link, self._scope = link, scope
+    def __init__(self, db: Connection, scope: int) -> None:
+        self._db, self._scope = db, scope
 
     async def get(self, kind: str, key: str) -> Entry | None:
         return next(iter(await self.get_many(kind, [key])), None)
@@ -62,7 +62,7 @@ class Entries:
                 tables.swap_entry(old, new)
             return new
 
-        return await self._link.write(write, self._scope)
+        return await self._db.write(write, self._scope)
 
     async def remove_if_unchanged(self, entry: Entry) -> None:
         await self.edit(entry.kind, entry.key, lambda stored: None if stored == entry else stored)
@@ -70,7 +70,7 @@ class Entries:
     async def erase(self, kind: str, prefix: str) -> None:
         """Remove the entries whose keys start with `prefix`."""
         bounds = (prefix, prefix + LAST)
-        await self._link.write(lambda t: t.erase_entries(self._scope, kind, *bounds), self._scope)
+        await self._db.write(lambda t: t.erase_entries(self._scope, kind, *bounds), self._scope)
 
     def _before_write(self, tables: Tables) -> None:
         pass
@@ -83,4 +83,4 @@ class Entries:
                 raise NotHere
             return result
 
-        return await self._link.read(in_scope)
+        return await self._db.read(in_scope)

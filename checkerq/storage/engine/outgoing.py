@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 from checkerq.model import Message
 from checkerq.storage import lifecycle
+from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.entries import LAST
-from checkerq.storage.engine.link import Link
 from checkerq.storage.engine.tables import Tables
 
 Room = Callable[[str, str], int]
@@ -20,9 +20,9 @@ _DESTINATIONS_AT_ONCE = 100
 """Each takes a query, and a pool that is slow to answer is left out altogether."""
 
 
-async def due(link: Link, room: Room) -> list[Message]:
-    now = link.clock()
-    destinations = await link.read(lambda tables: tables.destinations("", LAST, now))
+async def due(db: Connection, room: Room) -> list[Message]:
+    now = db.clock()
+    destinations = await db.read(lambda tables: tables.destinations("", LAST, now))
     limits = {name: room(*lifecycle.split_destination(name)) for name in destinations}
     with_room = [(name, limit) for name, limit in limits.items() if limit > 0]
     wanted = random.sample(with_room, min(len(with_room), _DESTINATIONS_AT_ONCE))
@@ -30,10 +30,10 @@ async def due(link: Link, room: Room) -> list[Message]:
     def read(tables: Tables) -> list[Message]:
         return [m for name, limit in wanted for m in tables.outgoing(name, 0, now, limit)]
 
-    return await link.read(read) if wanted else []
+    return await db.read(read) if wanted else []
 
 
-async def undelivered(link: Link, project: str, failed: bool, limit: int) -> list[Message]:
+async def undelivered(db: Connection, project: str, failed: bool, limit: int) -> list[Message]:
     start, end = (math.inf, math.inf) if failed else (0.0, lifecycle.FAR_FUTURE)
 
     def read(tables: Tables) -> list[Message]:
@@ -44,4 +44,4 @@ async def undelivered(link: Link, project: str, failed: bool, limit: int) -> lis
                 found += tables.outgoing(name, start, end, limit - len(found))
         return found
 
-    return await link.read(read, slow=True)
+    return await db.read(read, slow=True)

@@ -18,15 +18,15 @@ from msgspec.structs import replace
 from checkerq.clock import Clock
 from checkerq.model import OPEN, ClaimRequest, Listing, Message, Stats, Status, Usage, Volume
 from checkerq.storage import lifecycle
-from checkerq.storage.base import Change
 from checkerq.storage.engine import attachments, ordering
-from checkerq.storage.engine.changing import CatchUp, Edit, Queues
-from checkerq.storage.engine.claiming import Take
+from checkerq.storage.engine.changing import CatchUpJob, ChangeJob, Queues
+from checkerq.storage.engine.claiming import ClaimJob
+from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.counting import Counts
-from checkerq.storage.engine.link import Link
-from checkerq.storage.engine.posting import Post
+from checkerq.storage.engine.posting import PostJob
 from checkerq.storage.engine.tables import DROPPED, UNFENCED, NotHere, QueueState, Tables
 from checkerq.storage.engine.writer import open_queues
+from checkerq.storage.lifecycle import Change
 
 T = TypeVar("T")
 
@@ -36,12 +36,12 @@ _QUEUES_PER_SWEEP = 16
 
 class Pool:
     def __init__(self, name: str, tables: Tables, clock: Clock) -> None:
-        self.link = Link(name, tables, clock)
-        self._clock, self._submit = clock, self.link.writer.submit
+        self.db = Connection(name, tables, clock)
+        self._clock, self._submit = clock, self.db.writer.submit
         self._counts = Counts(clock)
 
     async def ping(self) -> None:
-        await self.link.read(lambda tables: tables.ping())
+        await self.db.read(lambda tables: tables.ping())
 
     async def shortfalls(self) -> Mapping[str, str]:
         def read(tables: Tables) -> Mapping[str, str]:
@@ -49,30 +49,30 @@ class Pool:
             tables.ping()
             return tables.shortfalls()
 
-        return await self.link.read(read)
+        return await self.db.read(read)
 
     async def create(self, uid: int, fence: int = UNFENCED) -> None:
         queue = ordering.new_queue(uid, self._clock(), fence)
-        await self.link.write(lambda tables: tables.put_queue(queue))
+        await self.db.write(lambda tables: tables.put_queue(queue))
 
     async def drop(self, uid: int) -> None:
         """At once for clients. Sweeping removes what it held."""
         await self.create(uid, DROPPED)
 
     async def state(self, uid: int) -> QueueState | None:
-        return await self.link.read(lambda tables: tables.queues([uid]).get(uid))
+        return await self.db.read(lambda tables: tables.queues([uid]).get(uid))
 
     async def set_fence(self, uid: int, expected: int, fence: int) -> bool:
-        return await self.link.write(lambda tables: tables.set_fence(uid, expected, fence))
+        return await self.db.write(lambda tables: tables.set_fence(uid, expected, fence))
 
     def post(self, uid: int, messages: Sequence[Message]) -> Awaitable[list[Message]]:
-        return self._submit(Post(uid, messages))
+        return self._submit(PostJob(uid, messages))
 
     def claim(self, uid: int, request: ClaimRequest) -> Awaitable[list[Message]]:
-        return self._submit(Take(uid, request))
+        return self._submit(ClaimJob(uid, request))
 
     def change(self, uid: int, message_id: str, change: Change) -> Awaitable[Message | None]:
-        return self._submit(Edit(uid, message_id, change))
+        return self._submit(ChangeJob(uid, message_id, change))
 
     async def get(self, uid: int, ids: Sequence[str]) -> list[Message]:
         def read(tables: Tables) -> list[Message]:
@@ -81,7 +81,7 @@ class Pool:
                 raise NotHere
             return found
 
-        found = {message.id: message for message in await self._current(await self.link.read(read))}
+        found = {message.id: message for message in await self._current(await self.db.read(read))}
         return [found[message_id] for message_id in dict.fromkeys(ids) if message_id in found]
 
     async def list_messages(self, uid: int, listing: Listing) -> list[Message]:
@@ -104,9 +104,9 @@ class Pool:
         held = await self._read_queue(uid, lambda tables: tables.by_claim(uid, claim_id))
         return sorted(held, key=lambda message: message.sequence)
 
-    async def rivals(self, project: str, supersede_key: str) -> list[Message]:
+    async def with_supersede_key(self, project: str, supersede_key: str) -> list[Message]:
         """As stored, and in fenced queues too: the router knows which copies count."""
-        return await self.link.read(lambda t: t.by_supersede_key(project, supersede_key))
+        return await self.db.read(lambda t: t.by_supersede_key(project, supersede_key))
 
     async def stats(self, uid: int) -> Stats:
         def read(tables: Tables) -> Stats:
@@ -134,14 +134,14 @@ class Pool:
 
     async def volume(self) -> Volume:
         """The open messages of all projects. It may be a few seconds old."""
-        return await self.link.read(lambda tables: self._volume(tables, None), slow=True)
+        return await self.db.read(lambda tables: self._volume(tables, None), slow=True)
 
     async def usage(self, uids: Collection[int], with_bytes: bool) -> Usage:
         def read(tables: Tables) -> Usage:
             return Usage(tables.count_open(uids), tables.stored_bytes(uids) if with_bytes else 0)
 
         await self._glance(uids, lambda *_: None)
-        return await self.link.read(read, slow=True)
+        return await self.db.read(read, slow=True)
 
     async def claimable(self, uids: Collection[int]) -> tuple[set[int], list[tuple[int, str]]]:
         """The queues that are open, and their lanes that hold a ready message."""
@@ -163,12 +163,12 @@ class Pool:
         return await self._glance({uid for uid, _ in wanted}, read)
 
     async def sweep(self) -> bool:
-        more = await attachments.sweep(self.link)
-        dropped = await self.link.read(lambda tables: tables.dropped_queue())
-        await self.link.read(lambda tables: tables.upkeep())
+        more = await attachments.sweep(self.db)
+        dropped = await self.db.read(lambda tables: tables.dropped_queue())
+        await self.db.read(lambda tables: tables.upkeep())
         if dropped is not None:
-            await self.link.write(lambda tables: tables.purge(dropped, _PURGE_CHUNK))
-        behind = await self.link.read(lambda t: t.queues_with_due(self._clock()), slow=True)
+            await self.db.write(lambda tables: tables.purge(dropped, _PURGE_CHUNK))
+        behind = await self.db.read(lambda t: t.queues_with_due(self._clock()), slow=True)
         chosen = random.sample(behind, min(len(behind), _QUEUES_PER_SWEEP))
         more = more or len(behind) > len(chosen) or dropped is not None
         return await self._catch_up(chosen) or more
@@ -180,7 +180,7 @@ class Pool:
     async def _catch_up(self, uids: Sequence[int]) -> bool:
         async def one(uid: int) -> bool:
             with suppress(NotHere):
-                return await self._submit(CatchUp(uid))
+                return await self._submit(CatchUpJob(uid))
             return False
 
         return any(await asyncio.gather(*map(one, uids)))
@@ -202,10 +202,10 @@ class Pool:
             behind = tables.queues_with_due(self._clock(), queues) if queues else []
             return behind, set(queues), read(tables, queues)
 
-        behind, here, result = await self.link.read(attempt)
+        behind, here, result = await self.db.read(attempt)
         if behind:
             await self._catch_up(behind)
-            _, here, result = await self.link.read(attempt)
+            _, here, result = await self.db.read(attempt)
         return here, result
 
     async def _read_queue(self, uid: int, read: Callable[[Tables], T], *, slow: bool = False) -> T:
@@ -218,7 +218,7 @@ class Pool:
                     raise NotHere
                 return [] if tables.queues_with_due(now, [uid]) else [read(tables)]
 
-        while not (result := await self.link.read(attempt, slow=slow)):
+        while not (result := await self.db.read(attempt, slow=slow)):
             while await self._catch_up([uid]):
                 pass
         return result[0]

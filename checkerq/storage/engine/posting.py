@@ -13,7 +13,7 @@ from checkerq.storage.engine.changing import Queues, successor, swap
 from checkerq.storage.engine.tables import QueueState, Raced, Tables
 
 
-class Post(Job[list[Message]]):
+class PostJob(Job[list[Message]]):
     __slots__ = ("messages",)
     uid: int
 
@@ -21,7 +21,7 @@ class Post(Job[list[Message]]):
         self.uid, self.messages = uid, messages
 
 
-def run(tables: Tables, queues: Queues, jobs: list[Post], now: float) -> None:
+def run(tables: Tables, queues: Queues, jobs: list[PostJob], now: float) -> None:
     posts = [(queues[job.uid], message) for job in jobs for message in job.messages]
     earlier = _earlier(tables, posts, now)
     ranker = ordering.Ranker(tables, posts)

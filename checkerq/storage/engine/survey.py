@@ -5,7 +5,7 @@ import random
 
 from checkerq.model import OPEN, Listing, QueueKey, Record, Status, Volume
 from checkerq.storage import lifecycle
-from checkerq.storage.engine.link import Link
+from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.tables import Tables
 from checkerq.storage.engine.writer import open_queues
 
@@ -27,8 +27,8 @@ class Survey(Record, frozen=True):
     failed_deliveries: int
 
 
-async def survey(link: Link) -> Survey:
-    return await link.read(_survey, slow=True)
+async def survey(db: Connection) -> Survey:
+    return await db.read(_survey, slow=True)
 
 
 def _survey(tables: Tables) -> Survey:

@@ -11,9 +11,9 @@ from checkerq.clock import Clock
 from checkerq.errors import BadSetting, Unavailable
 from checkerq.storage.engine import changing, posting
 from checkerq.storage.engine.batching import Batcher, Job, overdue
-from checkerq.storage.engine.changing import CatchUp, Edit, Queues
-from checkerq.storage.engine.claiming import Dealer, Take
-from checkerq.storage.engine.posting import Post
+from checkerq.storage.engine.changing import CatchUpJob, ChangeJob, Queues
+from checkerq.storage.engine.claiming import Claimer, ClaimJob
+from checkerq.storage.engine.posting import PostJob
 from checkerq.storage.engine.tables import UNFENCED, Raced, Tables
 
 T = TypeVar("T")
@@ -25,7 +25,7 @@ A group that saw its queues open has this long to write. A slower one looks agai
 """
 
 
-class Call(Job[T]):
+class CallJob(Job[T]):
     """A write that is not worth merging. It must be safe to run again until it returns."""
 
     __slots__ = ("function",)
@@ -37,8 +37,8 @@ class Call(Job[T]):
 class Writer:
     def __init__(self, tables: Tables, clock: Clock) -> None:
         self._tables, self._clock = tables, clock
-        self._dealer = Dealer(tables)
-        kinds = (Call, Post, Edit, Take, CatchUp)
+        self._claimer = Claimer(tables)
+        kinds = (CallJob, PostJob, ChangeJob, ClaimJob, CatchUpJob)
         if tables.single_writer:
             self._batchers = dict.fromkeys(kinds, Batcher(self._run))
         else:
@@ -68,7 +68,7 @@ class Writer:
 
     def _attempt(self, jobs: list[Job[Any]]) -> None:
         tables, started = self._tables, time.monotonic()
-        atomic = tables.single_writer or isinstance(jobs[0], Post)
+        atomic = tables.single_writer or isinstance(jobs[0], PostJob)
         try:
             with tables.connection(), tables.transaction() if atomic else nullcontext():
                 self._apply(jobs, self._clock())
@@ -87,20 +87,20 @@ class Writer:
         kinds: defaultdict[type, list[Any]] = defaultdict(list)
         for job in jobs:
             if job.uid and job.uid not in queues:
-                job.turn_away()
+                job.reject()
             else:
                 kinds[type(job)].append(job)
         # Posts and releases go before claims, which can then be served from them.
-        if Post in kinds:
-            posting.run(tables, queues, kinds[Post], now)
-        if Edit in kinds:
-            changing.run_edits(tables, kinds[Edit], now)
-        if CatchUp in kinds:
-            changing.run_catch_ups(tables, kinds[CatchUp], now)
-        if Take in kinds:
-            self._dealer.run(queues, kinds[Take], now)
+        if PostJob in kinds:
+            posting.run(tables, queues, kinds[PostJob], now)
+        if ChangeJob in kinds:
+            changing.run_changes(tables, kinds[ChangeJob], now)
+        if CatchUpJob in kinds:
+            changing.run_catch_ups(tables, kinds[CatchUpJob], now)
+        if ClaimJob in kinds:
+            self._claimer.run(queues, kinds[ClaimJob], now)
         # Last, because these may fence a queue that the others took to be open.
-        for call in kinds[Call]:
+        for call in kinds[CallJob]:
             with suppress(Raced):
                 call.succeed(call.function())
 

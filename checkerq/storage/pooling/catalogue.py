@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator
 
 from checkerq.errors import Unavailable
 from checkerq.model import Entry
+from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.entries import Entries
-from checkerq.storage.engine.link import Link
 from checkerq.storage.engine.tables import CATALOGUE, Tables
 
 DATABASE = "database"
@@ -16,18 +16,18 @@ _PAGE = 200
 
 
 class Catalogue(Entries):
-    def __init__(self, link: Link) -> None:
-        super().__init__(link, CATALOGUE)
+    def __init__(self, db: Connection) -> None:
+        super().__init__(db, CATALOGUE)
 
     @property
     def down(self) -> bool:
-        return self._link.down
+        return self._db.down
 
     async def by_alias(self, kind: str, alias: str) -> list[Entry]:
         return await self._read(lambda tables: tables.entries_by_alias(kind, alias))
 
     async def due(self, kind: str, limit: int) -> list[Entry]:
-        return await self._read(lambda t: t.due_entries(kind, self._link.clock(), limit))
+        return await self._read(lambda t: t.due_entries(kind, self._db.clock(), limit))
 
     async def group(self, kind: str, group: str) -> AsyncIterator[Entry]:
         after = ""
@@ -48,9 +48,9 @@ class Catalogue(Entries):
             raise Unavailable("The catalogue has moved, and this server has not been switched yet.")
 
 
-async def identity(link: Link) -> str:
+async def identity(db: Connection) -> str:
     """Tells whether two URIs lead to one database."""
-    own = Entries(link, CATALOGUE)
+    own = Entries(db, CATALOGUE)
     fresh = Entry(DATABASE, "id", uuid.uuid4().hex.encode())
     entry = await own.get(DATABASE, "id") or await own.edit(DATABASE, "id", lambda e: e or fresh)
     return (entry or fresh).value.decode()

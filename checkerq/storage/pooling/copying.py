@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from checkerq.model import Entry, Message
-from checkerq.storage.engine.link import Link
+from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.tables import Tables
 
 _VERSION_PAGE = 10_000
@@ -16,7 +16,9 @@ _CHUNK_BYTES = 2 << 20
 class Copier:
     """It remembers the version of all that it has copied, so a later pass copies only changes."""
 
-    def __init__(self, source: Link, source_uid: int, target: Link, target_uid: int) -> None:
+    def __init__(
+        self, source: Connection, source_uid: int, target: Connection, target_uid: int
+    ) -> None:
         self._source, self._from, self._target, self._to = source, source_uid, target, target_uid
         self._messages: dict[str, int] = {}
         self._entries: dict[tuple[str, str], int] = {}
@@ -84,7 +86,12 @@ class Copier:
 
 
 async def copy_entry(
-    source: Link, source_scope: int, target: Link, target_scope: int, kind: str, key: str
+    source: Connection,
+    source_scope: int,
+    target: Connection,
+    target_scope: int,
+    kind: str,
+    key: str,
 ) -> Entry | None:
     found = await source.read(lambda tables: tables.entries(source_scope, kind, [key]))
     entry = found[0] if found else None

@@ -1,11 +1,11 @@
 """Creates, finds and deletes queues, and mends what an interrupted server left half done.
 
 A queue is made in its pool before the catalogue names it, and dropped there before the catalogue
-forgets it. So a remembered spot is either right or raises `NotHere`, and can be kept for ever.
+forgets it. So a remembered location is either right or raises `NotHere`, and can be kept for ever.
 """
 
 from collections.abc import AsyncIterator, Callable, Collection
-from contextlib import AbstractAsyncContextManager, nullcontext, suppress
+from contextlib import AbstractAsyncContextManager, suppress
 
 from msgspec.structs import replace
 
@@ -14,26 +14,28 @@ from checkerq.errors import Unavailable, quoted
 from checkerq.model import QueueKey
 from checkerq.storage.engine import ordering
 from checkerq.storage.engine.tables import DROPPED, UNFENCED
-from checkerq.storage.pooling.connections import Connections
 from checkerq.storage.pooling.placement import (
     PLACEMENTS,
+    Location,
     Move,
     Placement,
-    Spot,
     entry_key,
     flavor_in,
     project_prefix,
 )
+from checkerq.storage.pooling.pools import Pools
 from checkerq.storage.pooling.topology import Topology, choose
 
-_TIDY_AGAIN_AFTER = 10.0
+_CLEAN_UP_AGAIN_AFTER = 10.0
+
+CreationGuard = Callable[[QueueKey], AbstractAsyncContextManager[object]]
+"""Surrounds the creation of each queue, and may refuse it by raising an `Error`."""
 
 
 class Directory:
-    def __init__(self, connections: Connections, clock: Clock) -> None:
-        self._connections, self._catalogue, self._clock = connections, connections.catalogue, clock
-        self.creating: Callable[[QueueKey], AbstractAsyncContextManager[object]] = nullcontext
-        """Surrounds the making of each queue, and may refuse it."""
+    def __init__(self, pools: Pools, clock: Clock, creating: CreationGuard) -> None:
+        self._pools, self._catalogue, self._clock = pools, pools.catalogue, clock
+        self._creating = creating
 
     async def get(self, key: QueueKey) -> Placement | None:
         placement = await PLACEMENTS.get(self._catalogue, entry_key(key))
@@ -75,26 +77,26 @@ class Directory:
 
     async def create(self, key: QueueKey, metadata: bytes) -> tuple[Placement | None, bool]:
         """The placement that won, and whether it is this call's."""
-        async with self.creating(key):
+        async with self._creating(key):
             return await self._create(key, metadata)
 
     async def _create(self, key: QueueKey, metadata: bytes) -> tuple[Placement | None, bool]:
-        topology = await self._connections.topology()
-        spot = Spot(choose(topology.candidates(flavor_in(metadata))), ordering.new_uid())
-        pool = await self._connections.pool(spot.pool)
-        await pool.create(spot.uid)
-        mine = Placement(key, spot, metadata)
+        topology = await self._pools.topology()
+        location = Location(choose(topology.candidates(flavor_in(metadata))), ordering.new_uid())
+        pool = await self._pools.pool(location.pool)
+        await pool.create(location.uid)
+        mine = Placement(key, location, metadata)
         winner = await PLACEMENTS.edit(self._catalogue, entry_key(key), lambda old: old or mine)
-        if winner and winner.spot == spot:
+        if winner and winner.spot == location:
             return winner, True
-        await pool.drop(spot.uid)
+        await pool.drop(location.uid)
         return (winner if winner and not winner.deleting else None), False
 
     async def put(self, key: QueueKey, edit: Callable[[bytes | None], bytes]) -> bool:
         while True:
             if await self.get(key) is None and (await self.create(key, edit(None)))[1]:
                 return True
-            topology = await self._connections.topology()
+            topology = await self._pools.topology()
 
             def update(old: Placement, topology: Topology = topology) -> Placement:
                 new = replace(old, metadata=edit(old.metadata))
@@ -111,12 +113,12 @@ class Directory:
         if doomed := await self.edit(key, lambda old: replace(old.without_move(), deleting=True)):
             await self._finish_deleting(doomed)
 
-    async def mend(self, key: QueueKey) -> None:
+    async def repair(self, key: QueueKey) -> None:
         """Lift a fence that no move needs any more."""
         before = await self.get(key)
         if before is None:
             return
-        pool, uid = await self._connections.pool(before.spot.pool), before.spot.uid
+        pool, uid = await self._pools.pool(before.spot.pool), before.spot.uid
         state = await pool.state(uid)
         # Read after the fence: a move is in the catalogue before it fences, so one that is
         # not there now has ended for good.
@@ -132,31 +134,31 @@ class Directory:
             await self._catalogue.require_current()
             await pool.set_fence(uid, state.fence, UNFENCED)
 
-    async def tidy(self, placement: Placement) -> None:
+    async def clean_up(self, placement: Placement) -> None:
         """Finish a deletion, or clear up after a move. What fails is tried again later."""
-        key, done = placement.key, set[Spot]()
+        key, done = placement.key, set[Location]()
         with suppress(Unavailable):
-            await self.mend(key)
-            for spot in placement.litter:
-                await self._drop(spot)
-                done.add(spot)
-        later = self._clock() + _TIDY_AGAIN_AFTER
+            await self.repair(key)
+            for location in placement.litter:
+                await self._drop(location)
+                done.add(location)
+        later = self._clock() + _CLEAN_UP_AGAIN_AFTER
 
         def record(old: Placement) -> Placement:
-            litter = tuple(spot for spot in old.litter if spot not in done)
+            litter = tuple(location for location in old.litter if location not in done)
             return replace(old, litter=litter, tidy_at=later if litter or old.deleting else 0.0)
 
         await self.edit(key, record)
 
     async def _finish_deleting(self, placement: Placement) -> None:
         await self._drop(placement.spot)
-        for spot in placement.litter:
+        for location in placement.litter:
             # A dead pool that holds only litter must not keep the name from being used again.
             with suppress(Unavailable):
-                await self._drop(spot)
+                await self._drop(location)
         await self.edit(placement.key, lambda old: None if old.spot == placement.spot else old)
 
-    async def _drop(self, spot: Spot) -> None:
-        known = self._connections.open.keys() | (await self._connections.topology()).specs.keys()
-        if spot.pool in known:
-            await (await self._connections.pool(spot.pool)).drop(spot.uid)
+    async def _drop(self, location: Location) -> None:
+        known = self._pools.open.keys() | (await self._pools.topology()).specs.keys()
+        if location.pool in known:
+            await (await self._pools.pool(location.pool)).drop(location.uid)

@@ -6,8 +6,8 @@ import math
 from checkerq.errors import BadSetting, Conflict
 from checkerq.model import Entry
 from checkerq.storage.engine import writer
+from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.entries import Entries
-from checkerq.storage.engine.link import Link
 from checkerq.storage.engine.tables import CATALOGUE
 from checkerq.storage.pooling.catalogue import DATABASE, SEALED, identity
 from checkerq.storage.pooling.copying import copy_entry
@@ -18,7 +18,7 @@ _INCOMING = "incoming"
 _AT_ONCE = 50
 
 
-async def hand_over(source: Link, target: Link, target_name: str) -> int:
+async def hand_over(source: Connection, target: Connection, target_name: str) -> int:
     """Returns how many entries were copied. If it is interrupted, run it again.
 
     The source is sealed first. Servers still on it go on serving the queues that exist, and
@@ -56,9 +56,9 @@ async def hand_over(source: Link, target: Link, target_name: str) -> int:
     return len(names)
 
 
-async def require_serviceable(link: Link) -> None:
+async def require_serviceable(db: Connection) -> None:
     """Refuse to start on a catalogue that has been left, or has not wholly arrived."""
-    own = Entries(link, CATALOGUE)
+    own = Entries(db, CATALOGUE)
     if seal := await own.get(DATABASE, SEALED):
         raise BadSetting(f"This store's catalogue has moved. Use --store {seal.value.decode()}.")
     if await own.get(DATABASE, _INCOMING):
@@ -67,15 +67,15 @@ async def require_serviceable(link: Link) -> None:
         )
 
 
-async def _require_drained(source: Link) -> None:
+async def _require_drained(source: Connection) -> None:
     if await source.read(lambda tables: tables.entry_group(PLACEMENTS.name, DEFAULT_POOL, "", 1)):
         raise Conflict("The default pool holds queues. Run `checkerq pool drain default` first.")
     if await source.read(lambda tables: tables.due_entries(PLACEMENTS.name, math.inf, 1)):
         raise Conflict("Queues are still being moved or deleted. Try again when that is done.")
 
 
-async def _names(link: Link) -> list[tuple[str, str]]:
-    versions = await link.read(lambda tables: tables.entry_versions(CATALOGUE), slow=True)
+async def _names(db: Connection) -> list[tuple[str, str]]:
+    versions = await db.read(lambda tables: tables.entry_versions(CATALOGUE), slow=True)
     return [(kind, key) for kind, key in versions if kind != DATABASE]
 
 

@@ -19,10 +19,10 @@ from checkerq.errors import Conflict, Error, NotFound, Unavailable, quoted
 from checkerq.model import QueueKey
 from checkerq.storage.engine import ordering, writer
 from checkerq.storage.engine.tables import UNFENCED
-from checkerq.storage.pooling.connections import Connections
 from checkerq.storage.pooling.copying import Copier
 from checkerq.storage.pooling.directory import Directory
-from checkerq.storage.pooling.placement import PLACEMENTS, Move, Placement, Spot
+from checkerq.storage.pooling.placement import PLACEMENTS, Location, Move, Placement
+from checkerq.storage.pooling.pools import Pools
 from checkerq.storage.pooling.topology import DEFAULT_POOL
 
 log = logging.getLogger(__name__)
@@ -39,12 +39,12 @@ class _Lost(Exception):
 
 
 class Mover:
-    def __init__(self, connections: Connections, directory: Directory, clock: Clock) -> None:
-        self._connections, self._directory, self._clock = connections, directory, clock
+    def __init__(self, pools: Pools, directory: Directory, clock: Clock) -> None:
+        self._pools, self._directory, self._clock = pools, directory, clock
         self._running: dict[QueueKey, asyncio.Task[None]] = {}
 
     async def request(self, key: QueueKey, pool: str) -> Placement:
-        (await self._connections.topology()).require([pool])
+        (await self._pools.topology()).require([pool])
 
         def wish(old: Placement) -> Placement:
             if old.move and old.move.pool != pool:
@@ -63,11 +63,11 @@ class Mover:
         def withdraw(old: Placement) -> Placement:
             return old.without_move("The move was cancelled.") if old.move else old
 
-        await self._directory.tidy(_existing(await self._directory.edit(key, withdraw)))
+        await self._directory.clean_up(_existing(await self._directory.edit(key, withdraw)))
 
     async def take_up(self) -> bool:
         """Start on whatever moves and clearing up are waiting. True if any are under way."""
-        for entry in await self._connections.catalogue.due(PLACEMENTS.name, 4 * _AT_ONCE):
+        for entry in await self._pools.catalogue.due(PLACEMENTS.name, 4 * _AT_ONCE):
             placement = PLACEMENTS.read(entry)
             if placement.key not in self._running and len(self._running) < _AT_ONCE:
                 self._running[placement.key] = asyncio.create_task(self._attend(placement))
@@ -88,7 +88,7 @@ class Mover:
             if placement.move:
                 await self._attempt(key)
             else:
-                await self._directory.tidy(placement)
+                await self._directory.clean_up(placement)
         except Exception as error:
             unexpected = not isinstance(error, Error)
             log.warning(
@@ -109,10 +109,10 @@ class Mover:
         placement = await self._directory.edit(key, seize)
         if not (placement and placement.move and placement.move.uid == uid):
             return
-        target = Spot(placement.move.pool, uid)
+        target = Location(placement.move.pool, uid)
         try:
             # Reopens the source, if the last attempt died with it fenced.
-            await self._directory.mend(key)
+            await self._directory.repair(key)
             await self._move(key, placement.spot, target)
             log.info("Moved the queue %s to the pool %s", quoted(key.name), target.pool)
         except asyncio.CancelledError:
@@ -130,30 +130,32 @@ class Mover:
         else:
             await self._end(key, target, lambda p: p)
 
-    async def _move(self, key: QueueKey, source_spot: Spot, target_spot: Spot) -> None:
-        source = await self._connections.pool(source_spot.pool)
-        target, uid = await self._connections.pool(target_spot.pool), target_spot.uid
+    async def _move(
+        self, key: QueueKey, source_location: Location, target_location: Location
+    ) -> None:
+        source = await self._pools.pool(source_location.pool)
+        target, uid = await self._pools.pool(target_location.pool), target_location.uid
         await target.create(uid, fence=uid)
-        copier = Copier(source.link, source_spot.uid, target.link, uid)
+        copier = Copier(source.db, source_location.uid, target.db, uid)
 
         async def copy() -> None:
             for _ in range(_LIVE_PASSES):
                 if await copier.run_pass() <= _FEW_CHANGES:
                     break
-            if not await source.set_fence(source_spot.uid, UNFENCED, uid):
+            if not await source.set_fence(source_location.uid, UNFENCED, uid):
                 raise Unavailable("An earlier move still has the queue fenced.")
-            if not source.link.tables.single_writer:
+            if not source.db.tables.single_writer:
                 await asyncio.sleep(writer.FENCE_SECONDS)
             await copier.run_pass()
-            if (state := await source.state(source_spot.uid)) is None or state.fence != uid:
+            if (state := await source.state(source_location.uid)) is None or state.fence != uid:
                 raise _Lost
-            await target.link.write(lambda tables: tables.put_queue(replace(state, uid=uid)))
+            await target.db.write(lambda tables: tables.put_queue(replace(state, uid=uid)))
 
         copying = asyncio.create_task(copy())
         try:
             while not (await asyncio.wait([copying], timeout=_HEARTBEAT))[0]:
                 progress = Move(
-                    *target_spot, self._clock() + HOLD_SECONDS, copier.copied, copier.total
+                    *target_location, self._clock() + HOLD_SECONDS, copier.copied, copier.total
                 )
                 await self._advance(key, uid, partial(replace, move=progress))
             await copying
@@ -162,11 +164,11 @@ class Mover:
             await asyncio.gather(copying, return_exceptions=True)
 
         def switch(old: Placement) -> Placement:
-            return replace(old, spot=target_spot, move=None, litter=(*old.litter, old.spot))
+            return replace(old, spot=target_location, move=None, litter=(*old.litter, old.spot))
 
-        if target_spot.pool != DEFAULT_POOL:
-            (await self._connections.topology()).pool(target_spot.pool)
-        if self._connections.open.get(target_spot.pool) is not target:
+        if target_location.pool != DEFAULT_POOL:
+            (await self._pools.topology()).pool(target_location.pool)
+        if self._pools.open.get(target_location.pool) is not target:
             raise Conflict("The new pool's URI or options changed during the move. Start it again.")
         await self._advance(key, uid, switch)
 
@@ -182,17 +184,17 @@ class Mover:
             raise _Lost
 
     async def _end(
-        self, key: QueueKey, target: Spot, edit: Callable[[Placement], Placement]
+        self, key: QueueKey, target: Location, edit: Callable[[Placement], Placement]
     ) -> None:
         with suppress(_Lost):
             await self._advance(key, target.uid, edit)
         # The attempt has now either taken effect or never will.
         placement = await self._directory.get(key)
         if placement is not None:
-            await self._directory.tidy(placement)
+            await self._directory.clean_up(placement)
         if placement is None or target not in placement.spots:
             # Its copy may have been written to again after someone else dropped it.
-            await (await self._connections.pool(target.pool)).drop(target.uid)
+            await (await self._pools.pool(target.pool)).drop(target.uid)
 
 
 def _existing(placement: Placement | None) -> Placement:

@@ -6,14 +6,14 @@ import msgspec
 from msgspec.structs import replace
 
 from checkerq.model import Entry, QueueKey, Record
-from checkerq.storage.kinds import Kind
+from checkerq.storage.kinds import EntryKind
 
 NO_METADATA = b"{}"
 _SEPARATOR = "\n"
 """In no project's name, and sorts before all that can be."""
 
 
-class Spot(NamedTuple):
+class Location(NamedTuple):
     pool: str
     uid: int
 
@@ -30,12 +30,12 @@ class Move(Record, frozen=True):
 
 class Placement(Record, frozen=True):
     key: QueueKey
-    spot: Spot
+    spot: Location
     metadata: bytes = NO_METADATA
     deleting: bool = False
     move: Move | None = None
     move_error: str = ""
-    litter: tuple[Spot, ...] = ()
+    litter: tuple[Location, ...] = ()
     """Copies that moves left behind, still to be dropped."""
     tidy_at: float = 0.0
 
@@ -44,8 +44,8 @@ class Placement(Record, frozen=True):
         return flavor_in(self.metadata)
 
     @property
-    def spots(self) -> list[Spot]:
-        filling = [Spot(self.move.pool, self.move.uid)] if self.move and self.move.uid else []
+    def spots(self) -> list[Location]:
+        filling = [Location(self.move.pool, self.move.uid)] if self.move and self.move.uid else []
         return [self.spot, *filling, *self.litter]
 
     def without_move(self, error: str = "") -> "Placement":
@@ -72,7 +72,7 @@ def entry_key(key: QueueKey) -> str:
     return project_prefix(key.project) + key.name
 
 
-class _Placements(Kind[Placement]):
+class _Placements(EntryKind[Placement]):
     def entry(self, key: str, record: Placement) -> Entry:
         untidy = record.tidy_at if record.litter or record.deleting else None
         return replace(

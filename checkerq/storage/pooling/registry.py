@@ -15,9 +15,9 @@ from checkerq.model import Record
 from checkerq.storage.drivers import open_tables
 from checkerq.storage.engine.pool import Pool
 from checkerq.storage.pooling.catalogue import identity
-from checkerq.storage.pooling.connections import Connections
 from checkerq.storage.pooling.directory import Directory
 from checkerq.storage.pooling.placement import Move, Placement
+from checkerq.storage.pooling.pools import Pools
 from checkerq.storage.pooling.topology import DEFAULT_POOL, Flavor, PoolSpec, Topology, choose
 from checkerq.storage.secrecy import MASK, masked_uri
 
@@ -35,11 +35,11 @@ class Occupancy(Record, frozen=True):
 
 
 class Registry:
-    def __init__(self, connections: Connections, directory: Directory, clock: Clock) -> None:
-        self._connections, self._directory, self._clock = connections, directory, clock
+    def __init__(self, pools: Pools, directory: Directory, clock: Clock) -> None:
+        self._pools, self._directory, self._clock = pools, directory, clock
 
     async def topology(self) -> Topology:
-        return await self._connections.topology()
+        return await self._pools.topology()
 
     async def put_pool(
         self, name: str, uri: str, weight: int, options: Mapping[str, Any]
@@ -59,7 +59,7 @@ class Registry:
                 "database. Register it as a new pool, and drain this one.",
                 code="pool_not_empty",
             )
-        await self._connections.edit_topology(lambda topology: topology.with_pool(name, spec))
+        await self._pools.edit_topology(lambda topology: topology.with_pool(name, spec))
         return spec
 
     async def update_pool(
@@ -84,13 +84,13 @@ class Registry:
                 code="pool_not_empty",
             )
         now = self._clock()
-        await self._connections.edit_topology(lambda current: current.without_pool(name, now))
+        await self._pools.edit_topology(lambda current: current.without_pool(name, now))
         if force:
             await self._edit_queues(name, lambda _: None)
             await self._forget(name, now)
 
     async def edit_flavor(self, name: str, edit: Callable[[Topology], Flavor | None]) -> Topology:
-        return await self._connections.edit_topology(lambda t: t.with_flavor(name, edit(t)))
+        return await self._pools.edit_topology(lambda t: t.with_flavor(name, edit(t)))
 
     async def drain(self, name: str, to: str | None) -> Occupancy:
         """Stop placing queues on the pool, and move those that it has."""
@@ -107,7 +107,7 @@ class Registry:
                 return topology
             return topology.with_pool(name, replace(topology.pool(name), weight=0))
 
-        topology = await self._connections.edit_topology(empty_weight)
+        topology = await self._pools.edit_topology(empty_weight)
 
         def wish(old: Placement) -> Placement:
             if old.move or old.deleting:
@@ -128,9 +128,9 @@ class Registry:
             error = error or placement.move_error
         return Occupancy(queues, moving, error)
 
-    async def tend(self) -> bool:
+    async def refresh(self) -> bool:
         """Follow other servers' changes, look for dead pools' return, and forget removed ones."""
-        down = [pool for pool in self._connections.open.values() if pool.link.down]
+        down = [pool for pool in self._pools.open.values() if pool.db.down]
         await asyncio.gather(*(pool.ping() for pool in down), return_exceptions=True)
         with suppress(Unavailable):
             for name, spec in (await self.topology()).specs.items():
@@ -152,7 +152,7 @@ class Registry:
                 specs[name] = replace(spec, weight=0, removed_at=None)
             return replace(topology, specs=specs)
 
-        await self._connections.edit_topology(forget)
+        await self._pools.edit_topology(forget)
 
     async def _examine(
         self, name: str, uri: str, weight: int, options: Mapping[str, Any]
@@ -160,9 +160,12 @@ class Registry:
         try:
             pool = Pool(name, open_tables(uri, options), self._clock)
             try:
-                database, shortfalls = await identity(pool.link), dict(await pool.shortfalls())
+                database, shortfalls = (
+                    await identity(pool.db),
+                    dict(await pool.shortfalls()),
+                )
             finally:
-                await pool.link.close()
+                await pool.db.close()
         except (BadSetting, Unavailable) as error:
             raise Invalid(f"uri and options give no usable pool: {error.for_operator}") from None
         for risk in shortfalls.values():

@@ -9,11 +9,11 @@ from checkerq.core import Core
 from checkerq.transport.admin.accounts import Accounts
 from checkerq.transport.admin.moves import Moves
 from checkerq.transport.admin.quotas import Quotas
-from checkerq.transport.home import send_home
-from checkerq.transport.jsonapi import MEDIA_TYPES, JsonApi
-from checkerq.transport.refusals import STATUSES
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Protocol, Route
+from checkerq.transport.shared.home import send_home
+from checkerq.transport.shared.jsonapi import MEDIA_TYPES, JsonApi
+from checkerq.transport.shared.refusals import STATUSES
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Protocol, Route
 
 PREFIX = "/admin/v1"
 

@@ -4,10 +4,10 @@ from falcon.asgi import Response
 
 from checkerq.auth import accounts
 from checkerq.auth.principal import Role
-from checkerq.transport.jsonapi import JsonApi, reply
-from checkerq.transport.query import Query, default
-from checkerq.transport.request import Request, path_text
-from checkerq.transport.routes import Route, for_operators
+from checkerq.transport.shared.jsonapi import JsonApi, reply
+from checkerq.transport.shared.query import Query, default
+from checkerq.transport.shared.request import Request, path_text
+from checkerq.transport.shared.routes import Route, for_operators
 from checkerq.validation import Schema, fields, integer, list_of, or_null, text
 
 # Only its type, because a schema's complaint repeats the value.

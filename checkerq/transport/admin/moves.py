@@ -6,10 +6,10 @@ from falcon.asgi import Response
 from msgspec.structs import asdict
 
 from checkerq.errors import NotFound
-from checkerq.storage.pooling.placement import Placement
-from checkerq.transport.jsonapi import JsonApi, reply
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route, for_operators
+from checkerq.storage import Placement
+from checkerq.transport.shared.jsonapi import JsonApi, reply
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route, for_operators
 from checkerq.validation import Schema, fields, or_null, text
 
 _MOVE = Schema(fields({"pool": text(64)}, required=["pool"], closed=True))

@@ -5,9 +5,9 @@ from msgspec.structs import asdict
 
 from checkerq.auth.principal import check_project
 from checkerq.config.settings import MAX_QUOTA, UNLIMITED, Quota
-from checkerq.transport.jsonapi import JsonApi, reply
-from checkerq.transport.request import Request, path_text
-from checkerq.transport.routes import Route, for_operators
+from checkerq.transport.shared.jsonapi import JsonApi, reply
+from checkerq.transport.shared.request import Request, path_text
+from checkerq.transport.shared.routes import Route, for_operators
 from checkerq.validation import Schema, fields, integer, or_null
 
 _NAMES = Quota.__struct_fields__

@@ -6,7 +6,7 @@ from checkerq.auth.principal import DEFAULT_PROJECT
 from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.delivery import Outbox
-from checkerq.grading import Grader
+from checkerq.grading import Grading
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
 from checkerq.transport.checker.checkers import Checkers
@@ -19,16 +19,16 @@ from checkerq.transport.checker.project import Project
 from checkerq.transport.checker.queues import Queues
 from checkerq.transport.checker.submissions import Submissions
 from checkerq.transport.checker.subscriptions import Subscriptions
-from checkerq.transport.home import send_home
-from checkerq.transport.jsonapi import MEDIA_TYPES
-from checkerq.transport.links import PREFIX
-from checkerq.transport.refusals import STATUSES
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Protocol, Route
+from checkerq.transport.shared.home import send_home
+from checkerq.transport.shared.jsonapi import MEDIA_TYPES
+from checkerq.transport.shared.links import PREFIX
+from checkerq.transport.shared.refusals import STATUSES
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Protocol, Route
 
 
-def protocol(core: Core, outbox: Outbox, grader: Grader, config: Config) -> Protocol:
-    api = Api(core, outbox, grader, config)
+def protocol(core: Core, outbox: Outbox, grading: Grading, config: Config) -> Protocol:
+    api = Api(core, outbox, grading, config)
     resources = (
         Queues(api),
         Submissions(api),

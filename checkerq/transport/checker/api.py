@@ -6,14 +6,14 @@ from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.delivery import Outbox
 from checkerq.errors import Invalid
-from checkerq.grading import Grader
+from checkerq.grading import Grading
 from checkerq.model import Encoding, QueueKey
 from checkerq.transport.checker.documents import Documents
-from checkerq.transport.forms import MULTIPART, Form
-from checkerq.transport.jsonapi import JsonApi
-from checkerq.transport.links import Links
-from checkerq.transport.query import Query, default
-from checkerq.transport.request import Request, media_type, parse_body
+from checkerq.transport.shared.forms import MULTIPART, Form
+from checkerq.transport.shared.jsonapi import JsonApi
+from checkerq.transport.shared.links import Links
+from checkerq.transport.shared.query import Query, default
+from checkerq.transport.shared.request import Request, media_type, parse_body
 from checkerq.validation import Definition, number
 
 ENCODED_FILES: Definition = {
@@ -25,15 +25,15 @@ _DOCUMENT_PART = "submission"
 
 
 class Api(JsonApi):
-    def __init__(self, core: Core, outbox: Outbox, grader: Grader, config: Config) -> None:
+    def __init__(self, core: Core, outbox: Outbox, grading: Grading, config: Config) -> None:
         super().__init__(core, config)
-        self.outbox, self.grader = outbox, grader
+        self.outbox, self.grading = outbox, grading
         self.links = Links(core, config.grading.link_seconds)
-        self.documents = Documents(grader, self.links)
+        self.documents = Documents(grading, self.links)
         self.wait = Query(wait=default(number(0, config.limits.max_wait), 0))
 
     async def locate(self, req: Request, submission_id: str) -> QueueKey:
-        key = await self.grader.submissions.locate(req.principal.project, submission_id)
+        key = await self.grading.submissions.locate(req.principal.project, submission_id)
         return req.principal.key(key.name)
 
     async def body_with_files(self, req: Request, form: Form) -> tuple[bytes, Any]:

@@ -8,14 +8,14 @@ import msgspec
 from falcon.asgi import Response
 
 from checkerq.errors import Conflict, Forbidden, NotFound, Unavailable
-from checkerq.grading.leases import Holding
-from checkerq.grading.roster import Checker
+from checkerq.grading.leases import HeldLease
+from checkerq.grading.registry import Checker
 from checkerq.model import Claim, Listing, Message, QueueKey, Status
 from checkerq.transport.checker.api import Api
-from checkerq.transport.jsonapi import reply
-from checkerq.transport.links import PREFIX, submission_url
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.jsonapi import reply
+from checkerq.transport.shared.links import PREFIX, submission_url
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, list_of, text
 
 _HEARTBEAT = Schema(
@@ -35,7 +35,7 @@ _AT_WORK = Listing(statuses=(Status.CLAIMED,), limit=200)
 
 class Checkers:
     def __init__(self, api: Api) -> None:
-        self._api, self._roster = api, api.grader.roster
+        self._api, self._registry = api, api.grading.registry
 
     def routes(self) -> list[Route]:
         return [
@@ -53,7 +53,7 @@ class Checkers:
     async def page(self, req: Request, resp: Response) -> None:
         who, core = req.principal, self._api.core
         who.require_whole_project()
-        checkers, keys = await self._roster.of_project(who.project), set[QueueKey]()
+        checkers, keys = await self._registry.of_project(who.project), set[QueueKey]()
         for pattern in {pattern for checker in checkers for pattern in checker.queues}:
             keys.update(await core.queues.matching(QueueKey(who.project, pattern)))
         work: dict[tuple[str, str], list[dict[str, Any]]] = {}
@@ -73,15 +73,15 @@ class Checkers:
         async def keep(lease: dict[str, str]) -> dict[str, str] | None:
             try:
                 key = await self._api.locate(req, lease["id"])
-                await self._api.grader.leases.beat(
-                    Holding(key, lease["id"], who.account, lease["lease"])
+                await self._api.grading.leases.beat(
+                    HeldLease(key, lease["id"], who.account, lease["lease"])
                 )
             except (Conflict, Forbidden, NotFound) as error:
                 return {"id": lease["id"], "code": error.code, "description": str(error)}
             return None
 
         lost = await asyncio.gather(*map(keep, given.get("leases", ())))
-        await self._roster.beating(who.project, who.account, given["checker"])
+        await self._registry.beating(who.project, who.account, given["checker"])
         reply(req, resp, {"lost": [loss for loss in lost if loss]})
 
 

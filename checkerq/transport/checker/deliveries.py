@@ -7,7 +7,7 @@ from falcon.asgi import Response
 from msgspec.structs import replace
 
 from checkerq.core import ids
-from checkerq.core.waiting import Wait
+from checkerq.core.long_polls import Wait
 from checkerq.delivery.http import origin
 from checkerq.errors import Conflict
 from checkerq.grading.submissions import EVENT
@@ -15,11 +15,11 @@ from checkerq.model import Delivery, Message, QueueKey, Status
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
 from checkerq.transport.checker.documents import render_delivery
-from checkerq.transport.jsonapi import reply
-from checkerq.transport.links import PREFIX, submission_url
-from checkerq.transport.query import Query, default
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.jsonapi import reply
+from checkerq.transport.shared.links import PREFIX, submission_url
+from checkerq.transport.shared.query import Query, default
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.validation import integer
 
 CALLBACK = "callback"
@@ -37,8 +37,8 @@ def callback_to(url: str) -> Delivery:
 
 class Deliveries:
     def __init__(self, api: Api) -> None:
-        self._api, self._courier = api, api.outbox.courier
-        self._courier.senders |= {CALLBACK: self._call_back, EVENT: self._copy_event}
+        self._api, self._dispatcher = api, api.outbox.dispatcher
+        self._dispatcher.senders |= {CALLBACK: self._call_back, EVENT: self._copy_event}
 
     def routes(self) -> list[Route]:
         many, one = f"{PREFIX}/delivery", f"{paths.SUBMISSION}/resend"
@@ -62,8 +62,8 @@ class Deliveries:
 
     async def resend(self, req: Request, resp: Response, submission_id: str) -> None:
         key = await self._api.locate(req, submission_id)
-        await self._api.grader.submissions.get(key, submission_id, Wait())
-        if not (count := await self._courier.resend(key, submission_id, only_failed=False)):
+        await self._api.grading.submissions.get(key, submission_id, Wait())
+        if not (count := await self._dispatcher.resend(key, submission_id, only_failed=False)):
             raise Conflict("The submission has nothing to deliver, or not yet.", code="no_delivery")
         reply(req, resp, {"resent": count}, 202)
 
@@ -76,7 +76,7 @@ class Deliveries:
                 break
             limit = len(found) - len(fresh) + _RESENT_AT_ONCE
             done.update(message.id for message in fresh)
-            resending = (self._courier.resend(m.queue, m.id, only_failed=True) for m in fresh)
+            resending = (self._dispatcher.resend(m.queue, m.id, only_failed=True) for m in fresh)
             count += sum(await asyncio.gather(*resending))
         reply(req, resp, {"resent": count}, 202)
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import msgspec
 
-from checkerq.grading import Grader, legacy, requirements, view
+from checkerq.grading import Grading, legacy, requirements, view
 from checkerq.model import Attempt, Delivery, Message
-from checkerq.transport.links import Links, submission_url
+from checkerq.transport.shared.links import Links, submission_url
 
 
 class Documents:
-    def __init__(self, grader: Grader, links: Links) -> None:
-        self._files, self._links = grader.files, links
+    def __init__(self, grading: Grading, links: Links) -> None:
+        self._files, self._links = grading.files, links
 
     async def whole(self, base_url: str, message: Message) -> dict[str, Any]:
         notes = view.notes_of(message)

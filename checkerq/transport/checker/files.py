@@ -4,13 +4,13 @@ from urllib.parse import quote
 
 from falcon.asgi import Response
 
-from checkerq.core.waiting import Wait
+from checkerq.core.long_polls import Wait
 from checkerq.errors import NotFound
 from checkerq.grading import view
 from checkerq.transport.checker.api import Api
-from checkerq.transport.links import PREFIX, SIGNED
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.links import PREFIX, SIGNED
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 
 
 class Files:
@@ -27,7 +27,7 @@ class Files:
     async def get(
         self, req: Request, resp: Response, submission_id: str, file_id: str, name: str
     ) -> None:
-        submissions = self._api.grader.submissions
+        submissions = self._api.grading.submissions
         project = await self._api.links.project_of(req, submission_id, "file", file_id)
         key = await submissions.locate(project, submission_id)
         message = await submissions.get(key, submission_id, Wait())
@@ -47,4 +47,4 @@ class Files:
             }
         )
         if req.method == "GET":
-            resp.stream = self._api.grader.files.read(message, file)
+            resp.stream = self._api.grading.files.read(message, file)

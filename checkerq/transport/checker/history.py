@@ -5,14 +5,14 @@ from falcon.asgi import Response
 from checkerq.grading import view
 from checkerq.grading.regrading import Selection
 from checkerq.model import Listing, Status
-from checkerq.transport import markers
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
 from checkerq.transport.checker.documents import summary
-from checkerq.transport.jsonapi import reply
-from checkerq.transport.query import BOOLEAN, Query, default
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared import markers
+from checkerq.transport.shared.jsonapi import reply
+from checkerq.transport.shared.query import BOOLEAN, Query, default
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, integer, list_of, text
 
 _FINAL = ["SUCCESS", "ERROR", "EXPIRED"]
@@ -70,7 +70,7 @@ class History:
         call_back, statuses = given.pop("callback", True), _statuses(given.pop("states", _FINAL))
         if "type" in given:
             given["type"] = given["type"].lower()
-        made = await self._api.grader.regrading.regrade(
+        made = await self._api.grading.regrading.regrade(
             key, Selection(statuses=statuses, **given), req.base_url, call_back=call_back
         )
         reply(req, resp, {"count": len(made), "ids": made}, 201 if made else 200)

@@ -8,16 +8,16 @@ from falcon.asgi import Response
 from checkerq.core.names import check_pattern
 from checkerq.errors import Invalid
 from checkerq.grading import requirements
-from checkerq.grading.leases import Holding, LeaseRequest
+from checkerq.grading.leases import HeldLease, LeaseRequest
 from checkerq.grading.submissions import Document
 from checkerq.model import QueueKey, Status
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import ENCODED_FILES, Api
-from checkerq.transport.forms import Form
-from checkerq.transport.jsonapi import raw_field, reply
-from checkerq.transport.links import submission_url
-from checkerq.transport.request import Request, path_text
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.forms import Form
+from checkerq.transport.shared.jsonapi import raw_field, reply
+from checkerq.transport.shared.links import submission_url
+from checkerq.transport.shared.request import Request, path_text
+from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, integer, number, or_null, text
 
 _RESULTS = {"SUCCESS": Status.SUCCEEDED, "ERROR": Status.FAILED}
@@ -26,7 +26,7 @@ _TIME = or_null({"type": "number"})
 
 class Leases:
     def __init__(self, api: Api) -> None:
-        self._api, self._leases = api, api.grader.leases
+        self._api, self._leases = api, api.grading.leases
         self._settings = settings = api.config.grading
         seconds = or_null(number(1, settings.max_lease_seconds))
         self._lease = Schema(
@@ -117,7 +117,7 @@ class Leases:
             given.pop("result_files", None)  # An echo of a final submission, which lists them.
         self._update.check(given)
         key = await self._api.locate(req, submission_id)
-        holding = Holding(key, submission_id, req.principal.account, given.get("lease"))
+        held = HeldLease(key, submission_id, req.principal.account, given.get("lease"))
         state, result = given.get("state"), given.get("result")
         if (state in _RESULTS) != (result is not None):
             raise Invalid("A result needs both fields: result, and a state of SUCCESS or ERROR.")
@@ -126,11 +126,11 @@ class Leases:
             raise Invalid("Files can be attached only to a result.")
         if state in _RESULTS:
             document = Document(raw_field(data, "result"), result)
-            await self._leases.report(holding, _RESULTS[state], document, list(form.files.values()))
+            await self._leases.report(held, _RESULTS[state], document, list(form.files.values()))
         elif state == "PENDING":
-            await self._leases.hand_back(holding, given.get("error"))
+            await self._leases.hand_back(held, given.get("error"))
         else:
-            await self._leases.extend(holding, self._lease_end(given))
+            await self._leases.extend(held, self._lease_end(given))
 
     def _lease_end(self, given: Mapping[str, Any]) -> float:
         now, longest = self._api.core.clock(), self._settings.max_lease_seconds

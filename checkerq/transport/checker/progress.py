@@ -6,19 +6,19 @@ from contextlib import aclosing, suppress
 import msgspec
 from falcon.asgi import Response, WebSocket
 
-from checkerq.core.waiting import Wait
+from checkerq.core.long_polls import Wait
 from checkerq.errors import Error
 from checkerq.grading import progress, view
-from checkerq.grading.leases import Holding
+from checkerq.grading.leases import HeldLease
 from checkerq.model import QueueKey
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
-from checkerq.transport.jsonapi import reply
-from checkerq.transport.links import PREFIX, SIGNED
-from checkerq.transport.query import Query, default
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
-from checkerq.transport.sockets import until_closed
+from checkerq.transport.shared.jsonapi import reply
+from checkerq.transport.shared.links import PREFIX, SIGNED
+from checkerq.transport.shared.query import Query, default
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
+from checkerq.transport.shared.sockets import until_closed
 from checkerq.validation import Schema, fields, integer, or_null, text
 
 _EVENT = Schema(
@@ -40,7 +40,7 @@ _GOING_AWAY = 1001
 
 class Progress:
     def __init__(self, api: Api) -> None:
-        self._api, self._submissions = api, api.grader.submissions
+        self._api, self._submissions = api, api.grading.submissions
         self._query = Query(after=default(integer(0, 10**6), 0), **api.wait.parameters)
 
     def routes(self) -> list[Route]:
@@ -63,8 +63,8 @@ class Progress:
     async def post(self, req: Request, resp: Response, submission_id: str) -> None:
         key = await self._api.locate(req, submission_id)
         given = await self._api.checked(req, _EVENT)
-        holding = Holding(key, submission_id, req.principal.account, given.pop("lease", None))
-        await self._api.grader.leases.report_progress(holding, progress.Event(**given))
+        held = HeldLease(key, submission_id, req.principal.account, given.pop("lease", None))
+        await self._api.grading.leases.report_progress(held, progress.Event(**given))
         resp.status = 204
 
     async def get(self, req: Request, resp: Response, submission_id: str) -> None:
@@ -105,7 +105,7 @@ class Progress:
         yield b": following\n\n"
         # On an error the stream just ends, and a browser comes back with Last-Event-ID.
         with req.waiting(_KEEP_ALIVE_SECONDS) as first, suppress(Error):
-            while alive and not (first.hung_up or core.waiting.closed):
+            while alive and not (first.hung_up or core.long_polls.closed):
                 wait, alive = Wait(_KEEP_ALIVE_SECONDS, first.hangup), False
                 async for message, events in progress.follow(core, key, submission_id, seen, wait):
                     for event in events:

@@ -5,10 +5,10 @@ from msgspec.structs import replace
 
 from checkerq.core.names import MAX_QUEUE_NAME, check_queue_name
 from checkerq.transport.checker.api import Api
-from checkerq.transport.jsonapi import reply
-from checkerq.transport.links import PREFIX
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.jsonapi import reply
+from checkerq.transport.shared.links import PREFIX
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, or_null, text
 
 _SETTINGS = Schema(

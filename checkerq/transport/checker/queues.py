@@ -13,11 +13,11 @@ from checkerq.grading.policy import policy_fields
 from checkerq.model import QueueKey
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
-from checkerq.transport.jsonapi import reply
-from checkerq.transport.links import PREFIX, queue_url
-from checkerq.transport.query import BOOLEAN, Query, default
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.jsonapi import reply
+from checkerq.transport.shared.links import PREFIX, queue_url
+from checkerq.transport.shared.query import BOOLEAN, Query, default
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, integer, or_null, text
 
 _DETAIL = Query(detailed=default(BOOLEAN, False))
@@ -69,24 +69,24 @@ class Queues:
         if _DETAIL.read(req)["detailed"]:
             reply(req, resp, await self._detailed(req, key))
         else:
-            length = await self._api.grader.submissions.length(key)
+            length = await self._api.grading.submissions.length(key)
             reply(req, resp, render_queue(req.base_url, key, length))
 
     async def update(self, req: Request, resp: Response, queue_name: str) -> None:
         key = self._api.key(req, queue_name)
-        await self._api.grader.policies.change(key, await self._api.checked(req, self._settings))
+        await self._api.grading.policies.change(key, await self._api.checked(req, self._settings))
         resp.status = 204
 
     async def _detailed(self, req: Request, key: QueueKey) -> dict[str, Any]:
-        stats, grader = await self._queues.stats(key), self._api.grader
-        policy, volume = await grader.policies.of(key), stats.volume
+        stats, grading = await self._queues.stats(key), self._api.grading
+        policy, volume = await grading.policies.of(key), stats.volume
         document = render_queue(req.base_url, key, 0 if policy.paused else volume.ready)
         document |= {"pending": volume.ready + volume.delayed, "leased": volume.claimed}
         document |= {"submitted": stats.posted, "settings": asdict(policy)}
         if waiting := await self._api.core.messages.longest_waiting(key):
             document["oldest_wait"] = max(0, int(self._api.core.clock() - waiting.created_at))
-            if hindrance := await grader.outlooks.hindrance(key, waiting.lane):
-                document["waiting"] = hindrance
+            if wait_reason := await grading.estimator.wait_reason(key, waiting.lane):
+                document["waiting"] = wait_reason
         return document
 
 

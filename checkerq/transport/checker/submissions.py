@@ -11,10 +11,10 @@ from checkerq.model import Message
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import ENCODED_FILES, Api
 from checkerq.transport.checker.deliveries import callback_to
-from checkerq.transport.forms import Form
-from checkerq.transport.jsonapi import raw_field, reply
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.forms import Form
+from checkerq.transport.shared.jsonapi import raw_field, reply
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, integer, or_null, text
 
 _SUBMISSION = Schema(
@@ -39,7 +39,7 @@ _IDEMPOTENCY_KEY = Schema(text(256))
 
 class Submissions:
     def __init__(self, api: Api) -> None:
-        self._api, self._submissions = api, api.grader.submissions
+        self._api, self._submissions = api, api.grading.submissions
 
     def routes(self) -> list[Route]:
         many, one = f"{paths.QUEUE}/submission", paths.SUBMISSION
@@ -87,12 +87,12 @@ class Submissions:
         with req.waiting(seconds) as wait:
             message = await self._submissions.get(key, submission_id, wait)
         document = await self._render(req, message)
-        if outlook := await self._api.grader.outlooks.of(message):
-            document["position"] = outlook.position
-            if outlook.seconds is not None:
-                document["estimated_wait"] = outlook.seconds
-            if outlook.hindrance is not None:
-                document["waiting"] = outlook.hindrance
+        if estimate := await self._api.grading.estimator.of(message):
+            document["position"] = estimate.position
+            if estimate.seconds is not None:
+                document["estimated_wait"] = estimate.seconds
+            if estimate.wait_reason is not None:
+                document["waiting"] = estimate.wait_reason
         reply(req, resp, document)
 
     async def cancel(self, req: Request, resp: Response, submission_id: str) -> None:

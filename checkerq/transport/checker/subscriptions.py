@@ -13,10 +13,10 @@ from checkerq.model import QueueKey
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
 from checkerq.transport.checker.queues import render_queue
-from checkerq.transport.jsonapi import reply
-from checkerq.transport.links import queue_url
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.jsonapi import reply
+from checkerq.transport.shared.links import queue_url
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, integer, or_null, text
 
 _STYLES = (Style.NOTICE, Style.PUSH)

@@ -8,9 +8,9 @@ from pathlib import PurePath
 from falcon.asgi import Response
 
 from checkerq.errors import NotFound
-from checkerq.transport.refusals import STATUSES
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Protocol, Route
+from checkerq.transport.shared.refusals import STATUSES
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Protocol, Route
 
 PREFIX = "/console"
 

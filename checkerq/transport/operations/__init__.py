@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from checkerq.core import Core
 from checkerq.transport.operations.metrics import Metrics
 from checkerq.transport.operations.openapi import OpenApi
-from checkerq.transport.refusals import STATUSES
-from checkerq.transport.routes import Protocol, Route
+from checkerq.transport.shared.refusals import STATUSES
+from checkerq.transport.shared.routes import Protocol, Route
 
 
 def protocol(core: Core, protocols: Sequence[Protocol]) -> Protocol:

@@ -12,8 +12,8 @@ from checkerq import telemetry
 from checkerq.cache import Cache
 from checkerq.core import Core
 from checkerq.model import OPEN
-from checkerq.storage.engine.survey import Survey
-from checkerq.transport.request import Request
+from checkerq.storage import Survey
+from checkerq.transport.shared.request import Request
 
 NAMED_QUEUES = 25
 """This many of the deepest queues get series of their own, and as many of the longest waiting."""
@@ -24,7 +24,7 @@ class Metrics:
     def __init__(self, core: Core) -> None:
         self._clock = core.clock
         self._surveys: Cache[None, dict[str, Survey | None]] = Cache(
-            lambda _: core.health.surveys(), core.clock, SURVEYED_EVERY
+            lambda _: core.store.health.surveys(), core.clock, SURVEYED_EVERY
         )
 
     async def get(self, req: Request, resp: Response) -> None:

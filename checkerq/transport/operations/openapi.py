@@ -9,8 +9,8 @@ import msgspec
 from falcon.asgi import Response
 
 from checkerq.auth import access
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Protocol, Route
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Protocol, Route
 from checkerq.validation import Definition, fields
 
 _TEXT = {"type": "string"}

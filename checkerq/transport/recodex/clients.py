@@ -59,8 +59,8 @@ class Clients:
             if await self.freezer.is_frozen():
                 raise Conflict("The broker is frozen.")
             lane = requirements.lane_of(headers.requires(request.headers))
-            if objection := self._workers.objection(lane):
-                raise Conflict(objection)
+            if reason := self._workers.why_unrunnable(lane):
+                raise Conflict(reason)
             await self._jobs.submit(request)
         except Error as error:
             log.warning("Rejected the job %s: %s", request.job_id, error.for_operator)

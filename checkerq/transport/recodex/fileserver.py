@@ -16,10 +16,10 @@ from msgspec.structs import replace
 from checkerq.config import Config
 from checkerq.errors import Forbidden, Invalid, NotFound, Unauthenticated
 from checkerq.grading.files import Upload
-from checkerq.transport.forms import Form
 from checkerq.transport.recodex import archives
 from checkerq.transport.recodex.jobs import Jobs
-from checkerq.transport.request import Request
+from checkerq.transport.shared.forms import Form
+from checkerq.transport.shared.request import Request
 
 Responder = Callable[..., Awaitable[None]]
 

@@ -6,7 +6,7 @@ import msgspec
 
 from checkerq.core import Core
 from checkerq.errors import Conflict
-from checkerq.grading import Grader, requirements
+from checkerq.grading import Grading, requirements
 from checkerq.grading.submissions import Document, NewSubmission
 from checkerq.model import Message, QueueKey, Status
 from checkerq.transport.recodex import headers
@@ -18,9 +18,9 @@ from checkerq.transport.recodex.shelf import Shelf
 
 class Jobs:
     def __init__(
-        self, core: Core, grader: Grader, reports: Reports, key: QueueKey, base_url: str
+        self, core: Core, grading: Grading, reports: Reports, key: QueueKey, base_url: str
     ) -> None:
-        self.core, self.grader, self.reports, self.key = core, grader, reports, key
+        self.core, self.grading, self.reports, self.key = core, grading, reports, key
         self.shelf, self._base_url = Shelf(core, key), base_url
         self.ended: Counter[Status] = Counter()
         """How the jobs that this process saw to their end turned out."""
@@ -44,7 +44,7 @@ class Jobs:
             # Two requests at once, or a repeat after a crash, make one job.
             idempotency_key=f"{TYPE}\n{job.job_id}\n{await self._latest(job.job_id)}",
         )
-        await self.remember(job.job_id, await self.grader.submissions.submit(self.key, new))
+        await self.remember(job.job_id, await self.grading.submissions.submit(self.key, new))
 
     async def remember(self, job_id: str, message: Message) -> None:
         if await self._latest(job_id) != message.id:
@@ -57,7 +57,7 @@ class Jobs:
 
     async def lifetime(self) -> float:
         """The longest that a job made now can be waiting, running and then retained."""
-        policies = self.grader.policies
+        policies = self.grading.policies
         return policies.settings.max_age + (await policies.of(self.key)).retention
 
     async def _latest(self, job_id: str) -> str:

@@ -6,14 +6,14 @@ import falcon
 import msgspec
 from falcon.asgi import WebSocket
 
-from checkerq.core.waiting import Wait
+from checkerq.core.long_polls import Wait
 from checkerq.errors import Invalid, NotFound
 from checkerq.grading import progress
 from checkerq.model import Message
 from checkerq.transport.recodex.frames import JOB_ID
 from checkerq.transport.recodex.jobs import Jobs
-from checkerq.transport.request import Request
-from checkerq.transport.sockets import until_closed
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.sockets import until_closed
 
 _NAMING_SECONDS = 20
 _ARRIVAL_SECONDS = 30
@@ -44,7 +44,7 @@ class Monitor:
         core = self._jobs.core
         async with core.quotas.parking(self._jobs.key.project):
             while (job := await self._jobs.find(job_id)) is None:
-                if wait.over or core.waiting.closed:
+                if wait.over or core.long_polls.closed:
                     raise NotFound("There is no such job.")
                 await asyncio.sleep(_LOOK_EVERY)
         return job

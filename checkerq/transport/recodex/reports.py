@@ -7,10 +7,10 @@ import msgspec
 
 from checkerq.config import Config
 from checkerq.core import Core
-from checkerq.delivery.carriers import carrier
-from checkerq.delivery.courier import Courier
+from checkerq.delivery.dispatcher import Dispatcher
 from checkerq.delivery.guard import Guard
 from checkerq.delivery.http import Http
+from checkerq.delivery.outbox import outbox_message
 from checkerq.model import Delivery, Message, QueueKey, Reason, Status
 
 PLACE = "recodex://api"
@@ -25,16 +25,16 @@ _ENDINGS = {
 
 
 class Reports:
-    def __init__(self, core: Core, courier: Courier, config: Config) -> None:
+    def __init__(self, core: Core, dispatcher: Dispatcher, config: Config) -> None:
         self._core, self._settings = core, config.recodex
         self._retention = config.grading.retention
         # The address comes from this process's settings and never from the store, so it may be
         # a private one. Users' URLs go out through another client, with the usual guard.
         self._http = Http(Guard(("0.0.0.0/0", "::/0"), allow_loopback=True), config.delivery)
-        courier.senders |= {_JOB_STATUS: self._send_status, _ERROR: self._send_error}
+        dispatcher.senders |= {_JOB_STATUS: self._send_status, _ERROR: self._send_error}
         if not self._settings.api_url:
-            otherwise = courier.serves
-            courier.serves = lambda place: place != PLACE and otherwise(place)
+            otherwise = dispatcher.serves
+            dispatcher.serves = lambda place: place != PLACE and otherwise(place)
 
     def on_ending(self, job_id: str) -> Delivery | None:
         return Delivery(_JOB_STATUS, job_id, PLACE) if self._settings.api_url else None
@@ -44,7 +44,7 @@ class Reports:
         if self._settings.api_url:
             now, body = self._core.clock(), msgspec.json.encode(text)
             like = Message(id="", queue=key, body=body, created_at=now, expires_at=now)
-            report = carrier(like, [Delivery(_ERROR, "", PLACE)], self._retention)
+            report = outbox_message(like, [Delivery(_ERROR, "", PLACE)], self._retention)
             await self._core.messages.post(key, [report])
 
     async def close(self) -> None:

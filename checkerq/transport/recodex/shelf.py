@@ -15,7 +15,7 @@ from checkerq.core import Core
 from checkerq.errors import NotFound
 from checkerq.grading.files import Upload
 from checkerq.model import QueueKey, Record, Usage
-from checkerq.storage.engine.attachments import Attachments
+from checkerq.storage import Attachments
 
 T = TypeVar("T")
 

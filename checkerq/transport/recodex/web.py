@@ -8,11 +8,11 @@ from falcon.asgi import Response, WebSocket
 
 from checkerq.config import Config
 from checkerq.errors import Error, NotFound
-from checkerq.transport import refusals
 from checkerq.transport.recodex.fileserver import FileServer
 from checkerq.transport.recodex.jobs import Jobs
 from checkerq.transport.recodex.monitor import Monitor
-from checkerq.transport.request import Request
+from checkerq.transport.shared import refusals
+from checkerq.transport.shared.request import Request
 
 
 def create_app(jobs: Jobs, config: Config, lifespan: Any) -> falcon.asgi.App[Any, Any]:

@@ -7,9 +7,9 @@ from functools import partial
 from checkerq.config.settings import Recodex
 from checkerq.grading import requirements
 from checkerq.transport.recodex import frames
-from checkerq.transport.recodex.attendant import Attendant
 from checkerq.transport.recodex.jobs import Jobs
 from checkerq.transport.recodex.router import Router
+from checkerq.transport.recodex.session import WorkerSession
 
 log = logging.getLogger(__name__)
 
@@ -20,15 +20,15 @@ _CLOSING_SECONDS = 5
 class Workers:
     def __init__(self, router: Router, jobs: Jobs, settings: Recodex) -> None:
         self._router, self._jobs, self._settings = router, jobs, settings
-        self._connected: dict[bytes, Attendant] = {}
-        self._at_work: dict[Attendant, asyncio.Task[None]] = {}
+        self._connected: dict[bytes, WorkerSession] = {}
+        self._at_work: dict[WorkerSession, asyncio.Task[None]] = {}
         """Also those whose worker has gone, until they have stored what it said."""
 
     @property
-    def present(self) -> list[Attendant]:
+    def present(self) -> list[WorkerSession]:
         return [a for a in self._connected.values() if a.capabilities and not a.leaving]
 
-    def objection(self, lane: str) -> str | None:
+    def why_unrunnable(self, lane: str) -> str | None:
         """Why no worker can take a job of this lane, if none can."""
         if not (offers := [worker.capabilities for worker in self.present]):
             return "No worker is connected."
@@ -36,27 +36,25 @@ class Workers:
         return lack and f"No worker fits the job. The nearest lacks {lack}."
 
     async def handle(self, peer: bytes, message: list[bytes]) -> None:
-        attendant = self._connected.get(peer)
-        if attendant is not None:
-            attendant.missed_pings = 0  # Even a malformed message shows that it is alive.
+        session = self._connected.get(peer)
+        if session is not None:
+            session.missed_pings = 0  # Even a malformed message shows that it is alive.
         said = frames.from_worker(message)
-        if attendant is None or attendant.leaving:
-            attendant = None if isinstance(said, frames.Ping) else self._admit(peer)
-        if attendant is not None:
-            attendant.hear(said)
+        if session is None or session.leaving:
+            session = None if isinstance(said, frames.Ping) else self._admit(peer)
+        if session is not None:
+            session.hear(said)
         if isinstance(said, frames.Ping):
-            await self._router.send(
-                peer, "pong" if attendant and attendant.capabilities else "intro"
-            )
+            await self._router.send(peer, "pong" if session and session.capabilities else "intro")
 
     async def watch(self) -> None:
         # It counts its own turns and not time, so a pause in this process is no worker's fault.
         while True:
             await asyncio.sleep(self._settings.ping_interval_ms / 1000)
-            for peer, attendant in list(self._connected.items()):
-                attendant.missed_pings += 1
-                if attendant.leaving or attendant.missed_pings > self._settings.liveness:
-                    log.warning("The worker %s has gone silent", attendant.name)
+            for peer, session in list(self._connected.items()):
+                session.missed_pings += 1
+                if session.leaving or session.missed_pings > self._settings.liveness:
+                    log.warning("The worker %s has gone silent", session.name)
                     self._connected.pop(peer).leave(silent=True)
 
     def drain(self) -> None:
@@ -71,12 +69,12 @@ class Workers:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
-    def _admit(self, peer: bytes) -> Attendant | None:
+    def _admit(self, peer: bytes) -> WorkerSession | None:
         if len(self._at_work) >= MAX_WORKERS:
             log.warning("A worker was ignored: there are %d already", MAX_WORKERS)
             return None
         send, max_run = partial(self._router.send, peer), self._settings.max_run_seconds
-        attendant = self._connected[peer] = Attendant(self._jobs, send, self._at_work, max_run)
-        task = self._at_work[attendant] = asyncio.create_task(attendant.run())
-        task.add_done_callback(lambda _: self._at_work.pop(attendant))
-        return attendant
+        session = self._connected[peer] = WorkerSession(self._jobs, send, self._at_work, max_run)
+        task = self._at_work[session] = asyncio.create_task(session.run())
+        task.add_done_callback(lambda _: self._at_work.pop(session))
+        return session

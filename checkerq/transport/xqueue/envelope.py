@@ -12,10 +12,10 @@ from checkerq.config import Config
 from checkerq.core.names import check_queue_name
 from checkerq.errors import Error, Forbidden, Invalid, Unauthenticated, Unavailable
 from checkerq.model import QueueKey
-from checkerq.transport import refusals
-from checkerq.transport.forms import URLENCODED
-from checkerq.transport.query import Query
-from checkerq.transport.request import Request
+from checkerq.transport.shared import refusals
+from checkerq.transport.shared.forms import URLENCODED
+from checkerq.transport.shared.query import Query
+from checkerq.transport.shared.request import Request
 from checkerq.validation import Schema, fields
 
 PREFIX = "/xqueue"

@@ -6,13 +6,13 @@ import msgspec
 from falcon.asgi import Response
 
 from checkerq.config import Config
-from checkerq.core.waiting import Wait
+from checkerq.core.long_polls import Wait
 from checkerq.errors import Conflict, Forbidden, Invalid, NotFound
-from checkerq.grading.leases import Holding, LeaseRequest
+from checkerq.grading.leases import HeldLease, LeaseRequest
 from checkerq.model import Reason
-from checkerq.transport.forms import Form
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.forms import Form
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.transport.xqueue.envelope import (
     NAMED_QUEUE,
     PREFIX,
@@ -36,7 +36,7 @@ class _Header(msgspec.Struct):
 
 class Graders:
     def __init__(self, work: Work, config: Config) -> None:
-        self._work, self._grader, self._limits = work, work.grader, config.grading
+        self._work, self._grading, self._limits = work, work.grading, config.grading
 
     def routes(self) -> list[Route]:
         put, wrong_method = f"{PREFIX}/put_result", always("'put_result' must use HTTP POST", 1)
@@ -58,7 +58,7 @@ class Graders:
             raise Invalid("'get_submission' must provide parameter 'queue_name'")
         resp.set_header("Cache-Control", "no-store")
         request = LeaseRequest(account=req.principal.account)
-        leased = await self._grader.leases.lease(queue_key(req, name), request, Wait())
+        leased = await self._grading.leases.lease(queue_key(req, name), request, Wait())
         if not leased or leased[0].claim is None:
             answer(resp, f"Queue '{name}' is empty", 1)
             return
@@ -83,21 +83,21 @@ class Graders:
         answer(resp, "")
 
     async def _report(self, req: Request, ticket: Ticket, text: str) -> None:
-        submissions, who = self._grader.submissions, req.principal
+        submissions, who = self._grading.submissions, req.principal
         try:
             key = who.key((await submissions.locate(who.project, ticket.message_id)).name)
         except (NotFound, Forbidden):
             # With no queue to look in, only the number can say which of the two is wrong.
             age = int(self._work.core.clock() * 1000) - ticket.milliseconds
             raise Invalid(_WRONG_KEY if abs(age) < _YEAR else _UNKNOWN) from None
-        holding = Holding(key, ticket.message_id, who.account, ticket.token_end, abridged=True)
+        held = HeldLease(key, ticket.message_id, who.account, ticket.token_end, abridged=True)
         try:
-            await self._work.report(holding, text)
+            await self._work.report(held, text)
         except NotFound:
             raise Invalid(_UNKNOWN) from None
         except Conflict as conflict:
             message = await submissions.get(key, ticket.message_id, Wait())
-            if not (message.outcome and message.claim and holding.has_token_of(message.claim)):
+            if not (message.outcome and message.claim and held.has_token_of(message.claim)):
                 raise Invalid(_WRONG_KEY) from None
             # A repeat, or a result for an answer that has been replaced, is dropped quietly.
             if message.outcome.reason not in (None, Reason.SUPERSEDED):

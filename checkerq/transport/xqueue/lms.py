@@ -11,12 +11,12 @@ from checkerq.config import Config
 from checkerq.delivery import Outbox
 from checkerq.delivery.http import origin
 from checkerq.errors import Invalid, TooLarge, Unavailable
-from checkerq.grading import Grader, coderesponse, legacy
+from checkerq.grading import Grading, coderesponse, legacy
 from checkerq.grading.submissions import Document, NewSubmission
 from checkerq.model import Delivery, Message
-from checkerq.transport.forms import URLENCODED, Form
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.forms import URLENCODED, Form
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.transport.xqueue.envelope import (
     NAMED_QUEUE,
     PREFIX,
@@ -38,9 +38,9 @@ class _Header(msgspec.Struct):
 
 
 class Lms:
-    def __init__(self, outbox: Outbox, grader: Grader, config: Config) -> None:
-        self._outbox, self._submissions, self._limits = outbox, grader.submissions, config.grading
-        outbox.courier.senders[GRADE] = self._send_grade
+    def __init__(self, outbox: Outbox, grading: Grading, config: Config) -> None:
+        self._outbox, self._submissions, self._limits = outbox, grading.submissions, config.grading
+        outbox.dispatcher.senders[GRADE] = self._send_grade
 
     def routes(self) -> list[Route]:
         submit, wrong_method = f"{PREFIX}/submit", always("Queue requests should use HTTP POST", 1)

@@ -12,12 +12,12 @@ from contextlib import suppress
 import msgspec
 from msgspec.structs import replace
 
-from checkerq.core.waiting import Wait
+from checkerq.core.long_polls import Wait
 from checkerq.delivery import Outbox
 from checkerq.delivery.http import Undelivered, origin
 from checkerq.delivery.subscriptions import Style, Subscription
 from checkerq.errors import Conflict, Error, NotFound, TooLarge, Unavailable
-from checkerq.grading.leases import Holding, LeaseRequest
+from checkerq.grading.leases import HeldLease, LeaseRequest
 from checkerq.model import Message, Record
 from checkerq.transport.xqueue.work import Work
 
@@ -44,7 +44,7 @@ class Pusher:
     def __init__(self, work: Work, outbox: Outbox, max_result_bytes: int) -> None:
         self._work, self._outbox, self._max_result_bytes = work, outbox, max_result_bytes
         self._leases, self._clock, self._server = (
-            work.grader.leases,
+            work.grading.leases,
             work.core.clock,
             secrets.token_hex(8),
         )
@@ -122,7 +122,7 @@ class Pusher:
                 await asyncio.wait([stop], timeout=1)
 
     async def _grade(self, subscription: Subscription, options: _Options, message: Message) -> None:
-        holding = Holding.of(message, _ACCOUNT)
+        held = HeldLease.of(message, _ACCOUNT)
         with suppress(Conflict, NotFound):
             try:
                 reply = await self._outbox.http.post(
@@ -132,12 +132,12 @@ class Pusher:
                     seconds=options.timeout,
                     reply_limit=self._max_result_bytes,
                 )
-                await self._work.report(holding, reply.decode(errors="replace"))
+                await self._work.report(held, reply.decode(errors="replace"))
             except (Undelivered, TooLarge) as error:
-                await self._leases.hand_back(holding, f"The grader failed. {error}")
+                await self._leases.hand_back(held, f"The grader failed. {error}")
             except asyncio.CancelledError:
                 with suppress(Error):
-                    await self._leases.hand_back(holding, None)
+                    await self._leases.hand_back(held, None)
                 raise
 
 

@@ -7,10 +7,10 @@ from checkerq.auth.principal import Principal
 from checkerq.config.settings import DAY
 from checkerq.core import Core
 from checkerq.errors import Invalid, Unauthenticated
-from checkerq.transport.forms import Form
-from checkerq.transport.gate import Gate
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.forms import Form
+from checkerq.transport.shared.gate import Gate
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.transport.xqueue.envelope import PREFIX, always, answer, form_of
 
 COOKIE = "sessionid"

@@ -4,8 +4,8 @@ from checkerq import errors
 from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.delivery import Outbox
-from checkerq.transport.refusals import STATUSES
-from checkerq.transport.routes import Protocol, Route
+from checkerq.transport.shared.refusals import STATUSES
+from checkerq.transport.shared.routes import Protocol, Route
 from checkerq.transport.zaqar.api import V1, V2, Api
 from checkerq.transport.zaqar.claims import Claims
 from checkerq.transport.zaqar.clearing import Clearing

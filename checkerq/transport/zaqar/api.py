@@ -18,8 +18,14 @@ from checkerq.core.names import MAX_QUEUE_NAME
 from checkerq.delivery import Outbox
 from checkerq.errors import Invalid, quoted
 from checkerq.model import Encoding, Message, QueueKey
-from checkerq.transport.query import BOOLEAN, Query, default
-from checkerq.transport.request import Request, media_type, path_segment, preferred, queue_name_in
+from checkerq.transport.shared.query import BOOLEAN, Query, default
+from checkerq.transport.shared.request import (
+    Request,
+    media_type,
+    path_segment,
+    preferred,
+    queue_name_in,
+)
 from checkerq.validation import Definition, Schema, integer, text
 
 V1, V2 = "/v1.1", "/v2"

@@ -4,9 +4,9 @@ from falcon.asgi import Response
 
 from checkerq.core import ids
 from checkerq.model import ClaimRequest
-from checkerq.transport.query import Query, default
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.query import Query, default
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.transport.zaqar.api import Api, age, reply
 from checkerq.validation import Schema, fields, integer, number, or_null
 

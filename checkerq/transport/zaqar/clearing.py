@@ -2,8 +2,8 @@
 
 from falcon.asgi import Response
 
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.transport.zaqar.api import Api, reply
 from checkerq.validation import Schema, fields, integer, list_of, or_null
 

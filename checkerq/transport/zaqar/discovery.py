@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from falcon.asgi import Response, WebSocket
 
 from checkerq.errors import Invalid
-from checkerq.transport.home import send_home
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.home import send_home
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.transport.zaqar.api import MEDIA_TYPES, V1, V2, Api, reply
 
 

@@ -8,10 +8,10 @@ from falcon.asgi import Response
 from msgspec.structs import replace
 
 from checkerq.errors import Invalid
-from checkerq.storage.pooling.topology import Flavor, Topology
-from checkerq.transport.query import BOOLEAN, Query, default
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route, for_operators
+from checkerq.storage import Flavor, Topology
+from checkerq.transport.shared.query import BOOLEAN, Query, default
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route, for_operators
 from checkerq.transport.zaqar.api import Api, embed, next_links, page_of, reply, spec_name
 from checkerq.validation import Schema, fields, list_of, or_null, text
 

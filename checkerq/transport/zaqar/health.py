@@ -4,17 +4,17 @@ from typing import Any
 
 from falcon.asgi import Response
 
-from checkerq.core.health import PoolHealth
 from checkerq.errors import NotFound
 from checkerq.model import Volume
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.storage import PoolHealth
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.transport.zaqar.api import Api, reply
 
 
 class Health:
     def __init__(self, api: Api) -> None:
-        self._api, self._health = api, api.core.health
+        self._api, self._health = api, api.core.store.health
 
     def routes(self) -> list[Route]:
         return [
@@ -34,7 +34,7 @@ class Health:
     async def ping(self, req: Request, resp: Response) -> None:
         if not self._api.v2 and req.get_header("X-Forwarded-For") is None:
             raise NotFound("Ping answers only a load balancer, which sends X-Forwarded-For.")
-        await self._health.ping()
+        await self._api.core.store.ping()
         resp.status = 204
 
     async def get(self, req: Request, resp: Response) -> None:

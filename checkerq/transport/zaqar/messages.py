@@ -9,10 +9,10 @@ from msgspec.structs import replace
 from checkerq.core import ids
 from checkerq.errors import Invalid, NotFound
 from checkerq.model import Encoding, Listing, Message, QueueKey, Status
-from checkerq.transport import markers
-from checkerq.transport.query import BOOLEAN, Query, default
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared import markers
+from checkerq.transport.shared.query import BOOLEAN, Query, default
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.transport.zaqar.api import (
     Api,
     body_encoding,
@@ -108,7 +108,7 @@ class Messages:
             )
             for entry, given in zip(entries, batch["messages"], strict=True)
         ]
-        posted = [message.id for message in await api.outbox.copies.post(key, drafts)]
+        posted = [message.id for message in await api.outbox.notifications.post(key, drafts)]
         path = f"{api.queue_href(key)}/messages"
         hrefs = [f"{path}/{message_id}" for message_id in posted]
         links = [{"rel": "rel/message", "href": href} for href in hrefs]

@@ -7,11 +7,10 @@ from falcon.asgi import Response
 from msgspec.structs import replace
 
 from checkerq.errors import Invalid, NotFound, quoted
-from checkerq.storage.pooling.topology import DEFAULT_POOL, Flavor, Topology
-from checkerq.storage.secrecy import masked_options, masked_uri
-from checkerq.transport.query import BOOLEAN, Query, default
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route, for_operators
+from checkerq.storage import DEFAULT_POOL, Flavor, Topology, masked_options, masked_uri
+from checkerq.transport.shared.query import BOOLEAN, Query, default
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route, for_operators
 from checkerq.transport.zaqar.api import Api, embed, next_links, page_of, reply, spec_name
 from checkerq.validation import Schema, fields, integer, or_null, secret, text
 

@@ -11,10 +11,10 @@ from checkerq import documents
 from checkerq.core.names import MAX_QUEUE_NAME
 from checkerq.errors import NotFound
 from checkerq.model import Encoding, Message, Queue, QueueKey
-from checkerq.storage.pooling.placement import NO_METADATA
-from checkerq.transport.query import BOOLEAN, Query, default
-from checkerq.transport.request import Request, media_type
-from checkerq.transport.routes import Route
+from checkerq.storage import NO_METADATA
+from checkerq.transport.shared.query import BOOLEAN, Query, default
+from checkerq.transport.shared.request import Request, media_type
+from checkerq.transport.shared.routes import Route
 from checkerq.transport.zaqar import metadata
 from checkerq.transport.zaqar.api import (
     Api,

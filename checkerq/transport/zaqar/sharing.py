@@ -10,8 +10,8 @@ from falcon.asgi import Response
 from checkerq.auth.principal import Principal, Role, check_project
 from checkerq.config.settings import DAY
 from checkerq.errors import Invalid, NotFound, quoted
-from checkerq.transport.request import Request
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.transport.zaqar.api import Api, reply
 from checkerq.validation import Schema, fields, list_of, or_null, text
 

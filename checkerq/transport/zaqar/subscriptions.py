@@ -12,14 +12,14 @@ from msgspec.structs import replace
 
 from checkerq.config.settings import DAY
 from checkerq.delivery import mail, retry_policy, subscriptions
-from checkerq.delivery.copies import DECLINED
 from checkerq.delivery.guard import MAX_URL_LENGTH
+from checkerq.delivery.notifications import DECLINED
 from checkerq.delivery.subscriptions import Style, Subscription
 from checkerq.errors import Conflict, Invalid, NotFound, quoted
 from checkerq.model import QueueKey
-from checkerq.transport.query import Query
-from checkerq.transport.request import Request, queue_name_in
-from checkerq.transport.routes import Route
+from checkerq.transport.shared.query import Query
+from checkerq.transport.shared.request import Request, queue_name_in
+from checkerq.transport.shared.routes import Route
 from checkerq.transport.zaqar.api import Api, age, embed, next_links, page_of, reply
 from checkerq.transport.zaqar.sharing import Sharing
 from checkerq.validation import Definition, Schema, fields, integer, or_null, text
@@ -152,7 +152,9 @@ class Subscriptions:
     async def _take_effect(self, subscription: Subscription, *, ask: bool) -> None:
         config = self._api.config
         if ask and config.zaqar.require_confirmation:
-            await self._api.outbox.copies.tell(subscription, await self._invitation(subscription))
+            await self._api.outbox.notifications.tell(
+                subscription, await self._invitation(subscription)
+            )
         if config.workers > 1 or not config.store_uri.startswith("sqlite:"):
             # By then every process knows of it, so the caller's next post is not missed.
             await asyncio.sleep(subscriptions.CACHED_FOR)

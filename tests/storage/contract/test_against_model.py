@@ -17,7 +17,7 @@ from hypothesis.stateful import (
 from checkerq.core import Core
 from checkerq.errors import Forbidden, Invalid, NotFound
 from checkerq.model import OPEN, Status
-from checkerq.storage import open_store
+from checkerq.storage import Store
 from tests.support.queue import TestQueue
 
 
@@ -189,7 +189,7 @@ def test_random_histories_match_the_model(store_uri, clock):
 
     with asyncio.Runner() as runner:
         run = runner.run
-        stores = [open_store(store_uri, clock) for _ in range(2)]
+        stores = [Store(store_uri, clock) for _ in range(2)]
         cores = [Core(store, clock) for store in stores]
         try:
             run_state_machine_as_test(

@@ -45,20 +45,20 @@ async def test_they_are_purged_with_their_queue(store, queue):
     await store.delete_queue(queue.key)
     while await store.sweep():
         pass
-    link = store.connections.home.link
+    link = store.pools.default.db
     assert await link.read(lambda tables: tables.entry_versions(message.queue_uid)) == {}
 
 
 async def test_a_sweep_spares_those_whose_message_a_move_is_copying(store, queue, monkeypatch):
-    message, pool = await queue.post_one(), store.connections.home
+    message, pool = await queue.post_one(), store.pools.default
     await attach(queue, message, name=b"value")
     uid, attend = message.queue_uid, attachments._attend
     assert await pool.set_fence(uid, UNFENCED, 7)
-    await pool.link.write(lambda tables: tables.erase(uid, [message.id]))
+    await pool.db.write(lambda tables: tables.erase(uid, [message.id]))
 
     async def finish_move():
         if (await pool.state(uid)).fence != UNFENCED:
-            await pool.link.write(lambda tables: tables.insert([message]))
+            await pool.db.write(lambda tables: tables.insert([message]))
             assert await pool.set_fence(uid, 7, UNFENCED)
 
     async def attend_late(*arguments):

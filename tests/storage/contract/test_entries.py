@@ -35,7 +35,7 @@ async def test_an_entry_is_stored_replaced_and_removed(catalogue):
 
 
 async def test_what_is_read_back_can_be_encoded(store, catalogue):
-    pool, large = store.connections.home, 1 << 60
+    pool, large = store.pools.default, 1 << 60
     await pool.create(large, fence=large)
     await put(catalogue, "a")
     found = [await pool.state(large), await catalogue.get("note", "a")]
@@ -87,9 +87,9 @@ async def test_entries_fall_due_earliest_first(catalogue, clock):
 
 
 async def test_a_queues_entries_are_its_own_and_are_fenced_and_purged_with_it(store):
-    pool = store.connections.home
+    pool = store.pools.default
     await asyncio.gather(pool.create(1), pool.create(2))
-    mine, theirs = Entries(pool.link, 1), Entries(pool.link, 2)
+    mine, theirs = Entries(pool.db, 1), Entries(pool.db, 2)
     kept = await put(theirs, "a", b"theirs")
     await put(mine, "a", b"mine")
     assert await store.catalogue.get("note", "a") is None
@@ -102,5 +102,5 @@ async def test_a_queues_entries_are_its_own_and_are_fenced_and_purged_with_it(st
     await pool.drop(1)
     while await store.sweep():
         pass
-    assert await pool.link.read(lambda tables: tables.entry_versions(1)) == {}
+    assert await pool.db.read(lambda tables: tables.entry_versions(1)) == {}
     assert await theirs.get("note", "a") == kept

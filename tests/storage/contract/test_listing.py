@@ -1,7 +1,7 @@
 import asyncio
 
 from checkerq.model import Status, Volume
-from checkerq.storage.base import EXACT_COUNT
+from checkerq.storage.engine.counting import EXACT_COUNT
 from tests.support.queue import TestQueue, bodies
 
 
@@ -56,7 +56,7 @@ async def test_volume_covers_every_project(store, queue, clock):
     await queue.post(*"ab")
     await queue.claim()
     await TestQueue(store, clock, project="other").post("c")
-    assert await store.connections.home.volume() == Volume(ready=2, claimed=1)
+    assert await store.pools.default.volume() == Volume(ready=2, claimed=1)
 
 
 async def test_counts_are_exact_to_the_limit_and_catch_up_above_it(queue, clock):

@@ -105,7 +105,7 @@ async def test_rivals_are_the_open_messages_with_the_key_in_any_queue(store, que
     await queue.post("unrelated", supersede_key="t")
     await TestQueue(store, clock, "elsewhere").post("there", supersede_key="s")
     clock.advance(60)
-    assert sorted(bodies(await store.rivals("course", "s"))) == ["here", "there"]
+    assert sorted(bodies(await store.with_supersede_key("course", "s"))) == ["here", "there"]
 
 
 async def test_lanes_are_limited_and_emptied_ones_make_room(queue):

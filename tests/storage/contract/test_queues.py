@@ -75,13 +75,13 @@ async def test_a_queue_made_again_holds_nothing_of_the_old_one(nodes):
     one, other = nodes[:2]
     old = await one.post_one(idempotency_key="k", supersede_key="s")
     await other.store.delete_queue(KEY)
-    assert await one.store.rivals("course", "s") == []
+    assert await one.store.with_supersede_key("course", "s") == []
     await one.post("new", idempotency_key="k")
     assert await one.get(old) is None
     while await other.store.sweep():
         pass
     assert bodies(await one.page()) == ["new"]
-    assert (await one.store.connections.home.volume()).total == 1
+    assert (await one.store.pools.default.volume()).total == 1
 
 
 async def test_a_marker_outlives_its_queue(store, queue, clock):
@@ -101,7 +101,7 @@ async def test_projects_share_nothing_even_under_the_same_names(store, queue, cl
     assert await other.get(mine) is None
     assert await store.held_by(other.key, mine.claim.id) == []
     assert await store.versions([(other.key, mine.id)]) == {}
-    assert bodies(await store.rivals("other", "s")) == ["theirs"]
+    assert bodies(await store.with_supersede_key("other", "s")) == ["theirs"]
     assert bodies(await other.page()) == ["theirs"]
     await other.remove(mine)
     await store.delete_queue(other.key)

@@ -73,16 +73,16 @@ async def test_an_unreachable_server_is_no_pool(store):
 async def test_asking_for_shortfalls_does_not_make_a_dead_pool_look_alive(
     connect, guarded, monkeypatch
 ):
-    pool = connect(f"mongodb://me:right%40hush@{guarded}/").connections.home
+    pool = connect(f"mongodb://me:right%40hush@{guarded}/").pools.default
     await pool.ping()
 
     def refuse():
         raise Unavailable("Down.")
 
-    monkeypatch.setattr(pool.link.tables, "ping", refuse)
+    monkeypatch.setattr(pool.db.tables, "ping", refuse)
     with pytest.raises(Unavailable):
         await pool.shortfalls()
-    assert pool.link.down
+    assert pool.db.down
 
 
 @pytest.mark.parametrize(

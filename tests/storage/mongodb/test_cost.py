@@ -51,7 +51,7 @@ async def test_a_bookmarked_scan_reads_only_what_it_returns(db, store, queue, ow
     scans = [ReadyScan(uid, "gpu", 3), ReadyScan(uid, "", 3, posted[99])][:others]
     scans.append(ReadyScan(uid, "", 3, posted[249]))
     with profiled(db) as operations:
-        found = await store.connections.home.link.read(lambda tables: tables.ready(scans))
+        found = await store.pools.default.db.read(lambda tables: tables.ready(scans))
     assert bodies(found[-3:]) == ["250", "251", "252"]
     assert len(operations) == 1
     assert len(found) <= work(operations) <= 4 * len(found)
@@ -71,7 +71,7 @@ async def test_owners_ranks_take_one_seek_each(db, store, queue):
         last = (await queue.post(*range(200), owner=owner))[-1]
     owners = [(last.queue_uid, "", 0, owner) for owner in "abcd"]
     with profiled(db) as operations:
-        ranks = await store.connections.home.link.read(lambda tables: tables.last_ranks(owners))
+        ranks = await store.pools.default.db.read(lambda tables: tables.last_ranks(owners))
     assert ranks[2:] == [last.rank, None]
     assert work(operations) <= 4 * len(owners)
 

@@ -21,12 +21,12 @@ async def test_every_write_waits_for_a_majority_and_the_journal(commands, store,
     for name, command in writes:
         if name == "commitTransaction" or "autocommit" not in command:
             assert command["writeConcern"] == {"w": "majority", "j": True}
-    assert await store.connections.home.shortfalls() == {}
+    assert await store.pools.default.shortfalls() == {}
 
 
 @pytest.mark.parametrize("option", ["w=1", "journal=false"])
 async def test_a_weaker_write_concern_is_reported(connect, store_uri, option):
-    pool = connect(with_option(store_uri, option)).connections.home
+    pool = connect(with_option(store_uri, option)).pools.default
     assert list(await pool.shortfalls()) == ["durable"]
 
 
@@ -34,7 +34,7 @@ async def test_a_dead_servers_transaction_does_not_lock_its_queue(store, queue, 
     uid = (await queue.post_one("before")).queue_uid
     dead = connect()
     await dead.ping()
-    db = dead.connections.home.link.tables._db.queues.database
+    db = dead.pools.default.db.tables._db.queues.database
     with db.client.start_session() as session:
         session.start_transaction()
         db.queues.update_one({"_id": uid}, {"$inc": {"version": 1}}, session=session)

@@ -21,7 +21,7 @@ async def test_a_lone_mongod_works_and_says_what_it_cannot_promise(connect, cloc
     hands = await asyncio.gather(*(queue.claim(10) for queue in queues))
     rest = await queues[0].claim(20)
     assert sorted(map(int, bodies(hands[0] + hands[1] + rest))) == list(range(20))
-    shortfalls = await queues[0].store.connections.home.shortfalls()
+    shortfalls = await queues[0].store.pools.default.shortfalls()
     assert list(shortfalls) == ["atomic_batches"]
     assert "replica set" in shortfalls["atomic_batches"]
 
@@ -29,7 +29,7 @@ async def test_a_lone_mongod_works_and_says_what_it_cannot_promise(connect, cloc
 async def test_a_post_that_loses_a_race_with_no_transaction_is_completed(connect, clock):
     queue = TestQueue(connect(), clock, "raced")
     await queue.post("winner", idempotency_key="k")
-    tables = queue.store.connections.home.link.tables
+    tables = queue.store.pools.default.db.tables
     # As if the winner had landed just after this server looked for the key.
     with mock.patch.object(tables, "by_idempotency_key", wraps=tables.by_idempotency_key) as look:
         look.side_effect = itertools.chain([[]], itertools.repeat(mock.DEFAULT))

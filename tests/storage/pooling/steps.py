@@ -8,12 +8,15 @@ from checkerq.storage.engine.entries import Entries
 
 
 class Steps:
-    """Counts the reads and writes on some links, and interrupts the chosen one."""
+    """Counts the reads and writes on some connections, and interrupts the chosen one."""
 
-    def __init__(self, links):
+    def __init__(self, connections):
         self.arm(None)
-        for link in links:
-            link.read, link.write = self._watched(link.read), self._watched(link.write)
+        for db in connections:
+            db.read, db.write = (
+                self._watched(db.read),
+                self._watched(db.write),
+            )
 
     def arm(self, step, fault="stall"):
         """`fault` is "stall", "refuse", or "lose the reply" of a call that took effect."""
@@ -57,7 +60,7 @@ async def pool_of(queue):
 
 async def entries_of(queue):
     spot = (await queue.store.directory.get(queue.key)).spot
-    return Entries((await queue.store.connections.pool(spot.pool)).link, spot.uid)
+    return Entries((await queue.store.pools.pool(spot.pool)).db, spot.uid)
 
 
 async def stored(store):
@@ -72,4 +75,4 @@ async def stored(store):
 
     while await store.sweep():
         pass
-    return {name: await pool.link.read(count) for name, pool in store.connections.open.items()}
+    return {name: await pool.db.read(count) for name, pool in store.pools.open.items()}

@@ -12,7 +12,7 @@ from tests.support.queue import TestQueue, bodies
 
 
 def home(store):
-    return store.connections.home.link
+    return store.pools.default.db
 
 
 def copy(old, new):
@@ -52,7 +52,7 @@ async def test_an_old_server_does_not_reopen_a_queue_that_a_new_one_is_moving(
 ):
     await copy(store, successor)
     spot = (await successor.directory.get(queue.key)).spot
-    await (await successor.connections.pool(spot.pool)).set_fence(spot.uid, UNFENCED, 7)
+    await (await successor.pools.pool(spot.pool)).set_fence(spot.uid, UNFENCED, 7)
     with pytest.raises(Unavailable, match="catalogue has moved"):
         await queue.post("would be lost")
 

@@ -36,7 +36,7 @@ class Trial(TestQueue):
 
     async def paused(self):
         placement = await self.store.directory.get(self.key)
-        pool = self.store.connections.open[placement.spot.pool]
+        pool = self.store.pools.open[placement.spot.pool]
         fence = (await pool.state(placement.spot.uid)).fence
         return placement.move and fence and fence == placement.move.uid
 
@@ -48,7 +48,7 @@ async def trials(uris, connect, clock, monkeypatch, instant_fences):
     survivor, victim = connect(uris[0]), connect(uris[0])
     await survivor.registry.put_pool("b", uris[1], 0, {})
     await victim.registry.topology()
-    steps = Steps(pool.link for pool in victim.connections.open.values())
+    steps = Steps(pool.db for pool in victim.pools.open.values())
 
     async def trials(fault):
         for step in itertools.count():

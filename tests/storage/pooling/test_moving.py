@@ -68,7 +68,7 @@ async def test_everything_about_a_queue_survives(pair, clock, instant_fences):
     assert [m.id for m in await client.store.held_by(client.key, held.claim.id)] == [held.id]
     assert (await client.get(settled)).outcome.body == b"42"
     assert (await client.post_one("again", idempotency_key="k")).id == keyed.id
-    assert bodies(await client.store.rivals("course", "s")) == ["keyed"]
+    assert bodies(await client.store.with_supersede_key("course", "s")) == ["keyed"]
     assert replace(await (await entries_of(client)).get("note", "n"), scope=note.scope) == note
     await client.post("b1", owner="b")
     assert bodies(await client.page(after=last.sequence)) == ["b1"]
@@ -143,7 +143,7 @@ async def test_a_queue_deleted_during_its_move_stays_deleted(store, queue, ready
 async def test_a_dead_target_ends_the_move_and_is_cleared_up_later(
     store, queue, ready, after_first_pass, clock
 ):
-    tables = store.connections.open["b"].link.tables
+    tables = store.pools.open["b"].db.tables
 
     def refuse():
         raise Unavailable("The target is down.")
@@ -168,13 +168,13 @@ async def test_a_move_whose_target_changes_under_it_rolls_back(
     store, queue, ready, after_first_pass, new_uri, change
 ):
     async def interfere():
-        old = store.connections.open["b"]
+        old = store.pools.open["b"]
         if change == "removed":
             await store.registry.remove_pool("b")
         else:
             await store.registry.update_pool("b", new_uri(), None, None)
         if change == "disconnected":
-            await old.link.close()
+            await old.db.close()
 
     after_first_pass(interfere)
     await asyncio.wait_for(move(queue, "b"), 15)

@@ -94,7 +94,7 @@ async def test_listings_merge_the_pools_in_order(store, clock, add_pool):
 
 async def test_a_queue_that_its_pool_has_lost_is_not_shown_as_empty(store, queue):
     await queue.post("lost")
-    await store.connections.home.drop((await store.directory.get(queue.key)).spot.uid)
+    await store.pools.default.drop((await store.directory.get(queue.key)).spot.uid)
     with pytest.raises(Unavailable, match="missing from its pool"):
         await queue.page()
     await store.delete_queue(queue.key)

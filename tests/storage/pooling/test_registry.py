@@ -69,7 +69,7 @@ async def test_a_removed_pool_is_forgotten_unless_a_queue_reached_it(
         await queue.post("late")
     await queue.store.connections.edit_topology(lambda t: t.without_pool("a", clock()))
     clock.advance(FORGET_AFTER)
-    await registry.tend()
+    await registry.refresh()
     topology = await registry.topology()
     assert list(topology.specs) == list(topology.pools) == (["a"] if reached else [])
 
@@ -95,7 +95,7 @@ async def test_a_pool_in_a_newer_format_holds_up_no_other(add_pool, connect, que
     with closing(sqlite3.connect(spec.uri.removeprefix("sqlite://"))) as db:
         db.execute("PRAGMA user_version = 99")
     restarted = TestQueue(connect(), clock)
-    await restarted.store.registry.tend()
+    await restarted.store.registry.refresh()
     await restarted.store.ping()
     await restarted.store.sweep()
-    assert await restarted.store.rivals("course", "key") == []
+    assert await restarted.store.with_supersede_key("course", "key") == []

@@ -6,7 +6,7 @@ import pytest
 
 from checkerq.errors import BadSetting, Unavailable
 from checkerq.model import QueueKey
-from checkerq.storage import open_store
+from checkerq.storage import Store
 from checkerq.storage.sqlite import schema
 from checkerq.storage.sqlite.database import Database
 from tests.support.queue import TestQueue, bodies
@@ -86,4 +86,4 @@ async def test_a_deleted_queues_rows_are_purged(store, queue, path):
 )
 def test_a_bad_uri_is_explained(clock, uri, cause):
     with pytest.raises(BadSetting, match=cause):
-        open_store(uri, clock)
+        Store(uri, clock)

@@ -62,7 +62,7 @@ async def test_a_failed_move_says_why_and_leaves_the_queue_working(api, monkeypa
         raise Unavailable("The disk is full.")
 
     await post(api, 1)
-    monkeypatch.setattr(api.node.store.connections.open["east"].link.tables, "insert", full)
+    monkeypatch.setattr(api.node.store.pools.open["east"].db.tables, "insert", full)
     ok(await api.post(MOVE, json={"pool": "east"}), 202)
     await finish_moves(api)
     assert ok(await api.get(MOVE))["error"] == "The disk is full."

@@ -14,7 +14,7 @@ JOB = Eval("a/job", (("env", "c"),), "archive", "result")
 
 
 async def cancel(jobs):
-    await jobs.grader.submissions.cancel(jobs.key, (await jobs.find(JOB.job_id)).id)
+    await jobs.grading.submissions.cancel(jobs.key, (await jobs.find(JOB.job_id)).id)
 
 
 async def test_a_repeated_id_is_one_job_until_that_has_ended(api, jobs_on):

@@ -49,7 +49,7 @@ async def test_health_counts_every_project_and_leaves_nothing_behind(api):
 
 
 async def test_a_failed_operation_has_a_ref_that_is_in_the_log(api, monkeypatch, caplog):
-    monkeypatch.setattr(api.node.store.connections.home, "claim", down)
+    monkeypatch.setattr(api.node.store.pools.default, "claim", down)
     pool = await only_pool(api)
     failed = pool["operation_status"]["claim_messages"]
     assert failed["succeeded"] is False
@@ -58,6 +58,6 @@ async def test_a_failed_operation_has_a_ref_that_is_in_the_log(api, monkeypatch,
 
 
 async def test_health_reports_storage_that_is_down(api, monkeypatch):
-    monkeypatch.setattr(api.node.store.connections.home.link, "read", down)
+    monkeypatch.setattr(api.node.store.pools.default.db, "read", down)
     assert ok(await api.get("/v1.1/health"))["catalog_reachable"] is False
     assert (await only_pool(api))["storage_reachable"] is False

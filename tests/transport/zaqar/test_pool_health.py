@@ -11,7 +11,7 @@ def take_down(api, monkeypatch, name):
     def connection():
         raise Unavailable("Storage did not answer.")
 
-    monkeypatch.setattr(api.node.store.connections.open[name].link.tables, "connection", connection)
+    monkeypatch.setattr(api.node.store.pools.open[name].db.tables, "connection", connection)
 
 
 async def test_health_counts_each_pool_under_its_name(api, tmp_path):
@@ -55,9 +55,9 @@ async def test_a_drivers_own_fault_does_not_hide_the_other_pools(
         raise RuntimeError("a fault in the driver")
 
     await add_pools(api, tmp_path, east=1, west=1)
-    pools = api.node.store.connections.open
-    monkeypatch.setattr(pools["east"].link.tables, "count", broken)
-    monkeypatch.setattr(pools["west"].link.tables, "page", broken)
+    pools = api.node.store.pools.open
+    monkeypatch.setattr(pools["east"].db.tables, "count", broken)
+    monkeypatch.setattr(pools["west"].db.tables, "page", broken)
     health = ok(await api.get("/v1.1/health"))
     assert health["default"]["storage_reachable"] is True
     assert health["east"] == {"storage_reachable": False}

@@ -20,4 +20,4 @@ def _steady(monkeypatch):
     """On a busy machine, these would give up waiting."""
     monkeypatch.setattr(cache, "_PATIENCE", 60)
     monkeypatch.setattr("checkerq.core.claims._SIFT_SECONDS", 60)
-    monkeypatch.setattr("checkerq.delivery.courier.POLL_INTERVAL", 60)
+    monkeypatch.setattr("checkerq.delivery.dispatcher.POLL_INTERVAL", 60)

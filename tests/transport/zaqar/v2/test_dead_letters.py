@@ -32,7 +32,7 @@ async def put_on_another_pool(api, folder):
 
 def die_while_forwarding(api, *, after_posting):
     """The node's tries end with nothing recorded, as if it had been killed."""
-    senders = api.node.outbox.courier.senders
+    senders = api.node.outbox.dispatcher.senders
     forward = senders[FORWARD]
 
     async def dying(message, delivery):

@@ -1,0 +1,173 @@
+"""Long polls. They park in memory, and a write in this process wakes them at once.
+
+One watcher for each kind of wait finds what other processes, and time, have done.
+"""
+
+import asyncio
+import logging
+import time
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable, Collection, Hashable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from checkerq.core.quotas import Quotas
+from checkerq.errors import Unavailable
+from checkerq.model import Message, QueueKey
+from checkerq.storage import Store
+
+K = TypeVar("K", bound=Hashable)
+V = TypeVar("V")
+
+log = logging.getLogger(__name__)
+
+WATCH_INTERVAL = 0.05
+_INTERVAL_PER_TOPIC = 0.0005
+"""Watching many queues slows the watcher, which holds it to a few percent of a core."""
+
+
+class Wait:
+    """How long one caller will wait, and whether it is still there."""
+
+    def __init__(self, seconds: float = 0, hangup: asyncio.Future[Any] | None = None) -> None:
+        self.deadline = time.monotonic() + seconds if seconds else 0.0
+        self.hangup = hangup
+
+    @property
+    def hung_up(self) -> bool:
+        return self.hangup is not None and self.hangup.done()
+
+    @property
+    def over(self) -> bool:
+        return time.monotonic() >= self.deadline or self.hung_up
+
+
+class Wakeup(NamedTuple):
+    """Why a waiter for work was woken."""
+
+    key: QueueKey
+    lane: str
+    counted: bool
+    """True if it stands for one message; False if there may be any number."""
+
+
+class _WaitList(Generic[K, V]):
+    """Waiters by topic, oldest first, each with a value that says what it waits for."""
+
+    def __init__(self, watch: Callable[[], Awaitable[None]]) -> None:
+        self.topics: dict[K, OrderedDict[asyncio.Future[Any], V]] = {}
+        self._watch = watch
+        self._watcher: asyncio.Task[None] | None = None
+        self._closed = False
+
+    async def park(self, topics: Collection[K], value: V, wait: Wait) -> Any:
+        """Returns what it was woken with, or None."""
+        loop = asyncio.get_running_loop()
+        waiter: asyncio.Future[Any] = loop.create_future()
+
+        def give_up(_: object = None) -> None:
+            _wake(waiter, None)
+
+        timer = loop.call_later(0 if self._closed else wait.deadline - time.monotonic(), give_up)
+        if wait.hangup is not None:
+            wait.hangup.add_done_callback(give_up)
+        for topic in topics:
+            self.topics.setdefault(topic, OrderedDict())[waiter] = value
+        if self._watcher is None and not self._closed:
+            self._watcher = loop.create_task(self._keep_watch())
+        try:
+            return await waiter
+        finally:
+            timer.cancel()
+            if wait.hangup is not None:
+                wait.hangup.remove_done_callback(give_up)
+            for topic in topics:
+                del self.topics[topic][waiter]
+                if not self.topics[topic]:
+                    del self.topics[topic]
+            if self._closed:
+                wait.deadline = 0.0
+
+    def close(self) -> None:
+        self._closed = True
+        if self._watcher is not None:
+            self._watcher.cancel()
+        for waiters in self.topics.values():
+            for waiter in waiters:
+                _wake(waiter, None)
+
+    async def _keep_watch(self) -> None:
+        while True:
+            await asyncio.sleep(max(WATCH_INTERVAL, len(self.topics) * _INTERVAL_PER_TOPIC))
+            if not self.topics:
+                self._watcher = None
+                return
+            try:
+                await self._watch()
+            except Unavailable:
+                pass  # Upkeep reports outages, and the waiters outlast a short one.
+            except Exception:
+                log.exception("Watching for long polls failed")
+
+
+class LongPolls:
+    def __init__(self, store: Store, quotas: Quotas) -> None:
+        self._store, self._quotas = store, quotas
+        self.closed = False
+        self._work: _WaitList[QueueKey, Callable[[str], bool]] = _WaitList(self._watch_queues)
+        self._changes: _WaitList[tuple[QueueKey, str], int] = _WaitList(self._watch_messages)
+
+    async def for_work(
+        self, keys: Collection[QueueKey], serves: Callable[[str], bool], wait: Wait
+    ) -> Wakeup | None:
+        """Park until one of the queues may have a message in a lane that the caller serves."""
+        async with self._quotas.parking(next(iter(keys)).project):
+            wakeup: Wakeup | None = await self._work.park(keys, serves, wait)
+        return wakeup
+
+    def answered(self, wakeup: Wakeup, *, took: bool) -> None:
+        """Pass a call on while it keeps yielding work."""
+        if took and not wakeup.counted:
+            self._wake_one(wakeup)
+
+    def offer(self, key: QueueKey, lane: str) -> None:
+        """One message became ready: wake one waiter."""
+        if key in self._work.topics:
+            self._wake_one(Wakeup(key, lane, counted=True))
+
+    async def for_change(self, message: Message, wait: Wait) -> None:
+        """Park until the message is no longer at this version."""
+        async with self._quotas.parking(message.queue.project):
+            await self._changes.park([(message.queue, message.id)], message.version, wait)
+
+    def changed(self, key: QueueKey, message_id: str) -> None:
+        for waiter in self._changes.topics.get((key, message_id), ()):
+            _wake(waiter, None)
+
+    def close(self) -> None:
+        """End every wait, now and from now on."""
+        self.closed = True
+        self._work.close()
+        self._changes.close()
+
+    def _wake_one(self, wakeup: Wakeup) -> None:
+        for waiter, serves in self._work.topics.get(wakeup.key, {}).items():
+            if not waiter.done() and serves(wakeup.lane):
+                waiter.set_result(wakeup)
+                return
+
+    async def _watch_queues(self) -> None:
+        for key, lane in await self._store.claimable(list(self._work.topics)):
+            self._wake_one(Wakeup(key, lane, counted=False))
+
+    async def _watch_messages(self) -> None:
+        asked = list(self._changes.topics)
+        versions = await self._store.versions(asked)
+        for topic in asked:
+            for waiter, version in self._changes.topics.get(topic, {}).items():
+                if versions.get(topic[1]) != version:
+                    _wake(waiter, None)
+
+
+def _wake(waiter: asyncio.Future[Any], value: object) -> None:
+    if not waiter.done():
+        waiter.set_result(value)

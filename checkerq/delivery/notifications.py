@@ -1,0 +1,129 @@
+"""Sends subscribers a copy of each message. The copies are stored with the post itself."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from checkerq import documents
+from checkerq.config import Config
+from checkerq.core import Core, ids
+from checkerq.delivery import mail, retry_policy
+from checkerq.delivery.dispatcher import Dispatcher
+from checkerq.delivery.http import origin
+from checkerq.delivery.outbox import outbox_message
+from checkerq.delivery.subscriptions import Style, Subscription, Subscriptions
+from checkerq.delivery.webhooks import Webhooks
+from checkerq.errors import NotFound
+from checkerq.model import Delivery, Encoding, Message, QueueKey
+
+NOTIFICATION = "notification"
+DECLINED = b"declined"
+"""The state of a subscription whose subscriber has said no."""
+
+_PLACEHOLDER = '"$zaqar_message$"'
+
+
+class Notifications:
+    def __init__(
+        self,
+        core: Core,
+        dispatcher: Dispatcher,
+        subscriptions: Subscriptions,
+        webhooks: Webhooks,
+        config: Config,
+    ) -> None:
+        self._core, self._subscriptions, self._webhooks = core, subscriptions, webhooks
+        self._mail = mail.Mail(config.smtp, config.delivery.timeout)
+        self._only_confirmed = config.zaqar.require_confirmation
+        self._retention = config.grading.retention
+        dispatcher.senders[NOTIFICATION] = self._deliver
+
+    async def post(
+        self, key: QueueKey, messages: Sequence[Message], *ahead: Message
+    ) -> Sequence[Message]:
+        """Post `ahead`, the messages and their copies as one batch."""
+        outbox_messages: list[Message] = []
+        if subscribers := (await self._subscriptions.of_style(Style.COPY)).get(key):
+            deliveries = await self._deliveries(key, list(filter(self._listens, subscribers)))
+            outbox_messages = [
+                self._outbox_message(m, _notification(m), deliveries)
+                for m in messages
+                if deliveries
+            ]
+        stored = await self._core.messages.post(key, [*ahead, *messages, *outbox_messages])
+        return stored[len(ahead) : len(ahead) + len(messages)]
+
+    async def tell(self, subscription: Subscription, document: Mapping[str, Any]) -> None:
+        """Send one subscriber something that is no message, such as a request to confirm."""
+        key, now = subscription.key, self._core.clock()
+        blank = Message(
+            id=ids.message_id(key, now), queue=key, body=b"", created_at=now, expires_at=now
+        )
+        deliveries = await self._deliveries(key, [subscription])
+        await self._core.messages.post(key, [self._outbox_message(blank, document, deliveries)])
+
+    def _listens(self, subscription: Subscription) -> bool:
+        agreed = subscription.confirmed if self._only_confirmed else subscription.state != DECLINED
+        return agreed and self._subscriptions.alive(subscription)
+
+    def _outbox_message(
+        self, message: Message, document: Mapping[str, Any], deliveries: Sequence[Delivery]
+    ) -> Message:
+        content = replace(message, body=msgspec.json.encode(document), encoding=Encoding.JSON)
+        return outbox_message(content, deliveries, self._retention)
+
+    async def _deliveries(
+        self, key: QueueKey, subscribers: Sequence[Subscription]
+    ) -> list[Delivery]:
+        of_queue = (await self._core.queues.settings(key)).get("_retry_policy")
+        return [
+            Delivery(
+                NOTIFICATION,
+                subscriber.endpoint,
+                mail.PLACE if _by_mail(subscriber.endpoint) else origin(subscriber.endpoint),
+                options=subscriber.id.encode(),
+                pauses=retry_policy.pauses(of_queue, _options(subscriber).get("_retry_policy")),
+            )
+            for subscriber in subscribers
+        ]
+
+    async def _deliver(self, message: Message, delivery: Delivery) -> None:
+        key = message.queue
+        try:
+            subscriber = await self._subscriptions.get(key, delivery.options.decode(), Style.COPY)
+        except NotFound:
+            return  # Whoever has unsubscribed is owed nothing.
+        if subscriber.state == DECLINED or subscriber.endpoint != delivery.target:
+            return
+        options, text = _options(subscriber), message.body.decode()
+        if _by_mail(delivery.target):
+            subject = options.get("subject") or f"A message in {key.name}"
+            await self._mail.send(delivery.target, subject, text, options.get("from"))
+        elif template := options.get("post_data"):
+            body = template.replace(_PLACEHOLDER, text).encode()
+            await self._webhooks.send_unsigned(delivery.target, body, options.get("post_headers"))
+        else:
+            webhook_id, headers = f"{message.id}-{subscriber.id}", options.get("post_headers")
+            await self._webhooks.send(
+                key.project, delivery.target, webhook_id, message.body, headers
+            )
+
+
+def _notification(message: Message) -> dict[str, Any]:
+    return {
+        "id": message.id,
+        "ttl": round(message.expires_at - message.created_at),
+        "body": msgspec.Raw(documents.convert(message.body, message.encoding, Encoding.JSON)),
+        "queue_name": message.queue.name,
+        "Message_Type": "Notification",
+    }
+
+
+def _by_mail(endpoint: str) -> bool:
+    return endpoint.startswith(mail.SCHEME)
+
+
+def _options(subscription: Subscription) -> dict[str, Any]:
+    return msgspec.json.decode(subscription.options, type=dict[str, Any])

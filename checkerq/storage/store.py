@@ -1,0 +1,287 @@
+"""The store: it finds the pool that holds a queue, and passes each call on to that pool."""
+
+import asyncio
+import time
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from contextlib import nullcontext, suppress
+from typing import TypeVar
+
+from cachetools import LRUCache
+
+from checkerq.cache import Cache
+from checkerq.clock import Clock
+from checkerq.errors import BadSetting, Unavailable
+from checkerq.model import ClaimRequest, Listing, Message, Queue, QueueKey, Stats, Usage
+from checkerq.storage.engine import batching, outgoing
+from checkerq.storage.engine.attachments import Attachments
+from checkerq.storage.engine.pool import Pool
+from checkerq.storage.engine.tables import NotHere
+from checkerq.storage.health import Health
+from checkerq.storage.lifecycle import Change
+from checkerq.storage.pooling.directory import CreationGuard, Directory
+from checkerq.storage.pooling.moving import Mover
+from checkerq.storage.pooling.placement import NO_METADATA, Location
+from checkerq.storage.pooling.pools import Pools
+from checkerq.storage.pooling.registry import Registry
+
+T = TypeVar("T")
+
+_MAX_LOCATIONS = 200_000
+_PATIENCE = 1.0
+_QUEUES_PER_MEASURE = 200
+_RETRY_PAUSE = 0.03
+
+
+class Store:
+    """Queues and their messages.
+
+    Every call sees messages as `lifecycle.as_of` makes them at that moment, whether or not
+    `sweep` has run. A write that returns is on disk. A call that cannot reach storage raises
+    `Unavailable` within 5 seconds. A missing queue reads as empty.
+    """
+
+    def __init__(self, uri: str, clock: Clock, creating: CreationGuard = nullcontext) -> None:
+        """`uri` holds the catalogue and the default pool. It connects on first use."""
+        self.pools = pools = Pools(uri, clock)
+        self.catalogue = pools.catalogue
+        self.directory = Directory(pools, clock, creating)
+        self.registry = Registry(pools, self.directory, clock)
+        self.mover = Mover(pools, self.directory, clock)
+        self.health = Health(pools, clock)
+        self._locations: LRUCache[QueueKey, Location] = LRUCache(_MAX_LOCATIONS)
+        # These keep nothing. They let callers that ask at the same time share the work.
+        self._creating = Cache(self._create, clock, seconds=0)
+        self._repairing = Cache(self.directory.repair, clock, seconds=0)
+
+    async def ping(self) -> None:
+        """Connect if need be, and check that the catalogue or some pool answers."""
+        pings = [asyncio.create_task(pool.ping()) for pool in self.pools.open.values()]
+        try:
+            for ping in asyncio.as_completed(pings):
+                with suppress(Unavailable, BadSetting):
+                    return await ping
+            await pings[0]
+        finally:
+            for task in pings:
+                task.cancel()
+            await asyncio.gather(*pings, return_exceptions=True)
+
+    async def close(self) -> None:
+        """Finish the writes under way and disconnect."""
+        await self.pools.close()
+
+    async def put_queue(self, key: QueueKey, edit: Callable[[bytes | None], bytes]) -> bool:
+        """Atomically set the metadata to `edit(current)`. True if that created the queue.
+
+        The key "_flavor" in the metadata says which pools may hold the queue.
+        """
+        return await self.directory.put(key, edit)
+
+    async def get_queue(self, key: QueueKey) -> Queue | None:
+        placement = await self.directory.get(key)
+        return Queue(key, placement.metadata) if placement else None
+
+    async def find_queue(self, project: str, ref: str) -> QueueKey | None:
+        """The project's queue with this `QueueKey.ref`."""
+        return await self.directory.find(project, ref)
+
+    async def list_queues(self, project: str, after: str, limit: int) -> list[Queue]:
+        """Queues whose names follow `after`, in code point order."""
+        return [Queue(p.key, p.metadata) for p in await self.directory.page(project, after, limit)]
+
+    async def delete_queue(self, key: QueueKey) -> None:
+        """Remove the queue and all its messages at once."""
+        self._locations.pop(key, None)
+        await self.directory.delete(key)
+
+    async def post(self, key: QueueKey, messages: Sequence[Message]) -> list[Message]:
+        """Store all of `messages` or none, creating the queue if need be.
+
+        Messages become visible in sequence order. One whose idempotency key is already in
+        the queue is not stored, and the earlier message is returned in its place. A batch that
+        starts with a settled message is all a repeat if that one is, and only it is returned.
+        """
+        return await self._on(key, lambda pool, uid: pool.post(uid, messages), [], create=True)
+
+    async def claim(self, key: QueueKey, request: ClaimRequest) -> list[Message]:
+        """Claim ready messages in serving order. Empty only if there is none to claim."""
+        return await self._on(key, lambda pool, uid: pool.claim(uid, request), [])
+
+    async def change(self, key: QueueKey, message_id: str, change: Change) -> Message | None:
+        """Atomically apply `change`. Returns the new state; None if removed or not there."""
+        return await self._on(key, lambda pool, uid: pool.change(uid, message_id, change), None)
+
+    async def get(self, key: QueueKey, ids: Sequence[str]) -> list[Message]:
+        """Those of the messages that exist, settled ones too, in the order asked."""
+        return await self._on(key, lambda pool, uid: pool.get(uid, ids), [])
+
+    async def list_messages(self, key: QueueKey, listing: Listing) -> list[Message]:
+        """One page, in sequence order."""
+        return await self._on(key, lambda pool, uid: pool.list_messages(uid, listing), [])
+
+    async def held_by(self, key: QueueKey, claim_id: str) -> list[Message]:
+        """The messages under a live claim, in sequence order."""
+        return await self._on(key, lambda pool, uid: pool.held_by(uid, claim_id), [])
+
+    async def stats(self, key: QueueKey) -> Stats:
+        """Covers open messages only."""
+        return await self._on(key, Pool.stats, Stats())
+
+    async def length(self, key: QueueKey) -> int:
+        """How many messages are ready."""
+        return await self._on(key, Pool.length, 0)
+
+    async def position(self, message: Message) -> int:
+        """1 plus the ready messages ahead of it, in its own lane and in the lane ""."""
+        return await self._on(message.queue, lambda pool, uid: pool.position(uid, message), 1)
+
+    async def with_supersede_key(
+        self, project: str, supersede_key: str, of: str = ""
+    ) -> list[Message]:
+        """The open messages with this supersede key, in any queue of the project.
+
+        Empty if the message with the id `of` is the only one.
+        """
+        found = await self._from_all(lambda pool: pool.with_supersede_key(project, supersede_key))
+        if all(message.id == of for message in found):
+            return []
+        # A move's copy, or a deleted queue's message, counts only if its queue still has it.
+        current: list[Message] = []
+        for message in found:
+            with suppress(Unavailable):
+                current += await self.get(message.queue, [message.id])
+        return [message for message in current if message.outcome is None]
+
+    async def due_deliveries(self, room: Callable[[str, str], int]) -> list[Message]:
+        """Messages with a delivery due: up to `room(project, place)` for each, from each pool."""
+        return await self._from_all(lambda pool: outgoing.due(pool.db, room))
+
+    async def undelivered(self, project: str, failed: bool, limit: int) -> list[Message]:
+        """Messages whose deliveries are pending, or have failed for good."""
+        found = await self._from_all(lambda p: outgoing.undelivered(p.db, project, failed, limit))
+        return found[:limit]
+
+    async def attached(
+        self,
+        key: QueueKey,
+        message_id: str,
+        use: Callable[[Attachments], Awaitable[T]],
+        *,
+        create: bool = False,
+    ) -> T | None:
+        """Make one call on what is attached to a message. None if there is no such queue."""
+
+        def call(pool: Pool, uid: int) -> Awaitable[T | None]:
+            return use(Attachments(pool.db, uid, message_id))
+
+        return await self._on(key, call, None, create=create)
+
+    async def queue_names(self, project: str, prefix: str) -> list[str]:
+        """The names of the project's queues that start with `prefix`."""
+        return await self.directory.names(project, prefix)
+
+    async def count_queues(self, project: str) -> int:
+        return await self.directory.count(project)
+
+    async def usage(self, project: str, with_bytes: bool) -> Usage:
+        """What the project holds on the pools that answer. It reads all of it, so ask seldom."""
+        total, after = Usage(), ""
+        while page := await self.directory.page(project, after, _QUEUES_PER_MEASURE):
+            total += await self._usage_of([placement.spot for placement in page], with_bytes)
+            after = page[-1].key.name
+        return total
+
+    async def claimable(self, keys: Collection[QueueKey]) -> list[tuple[QueueKey, str]]:
+        """The (queue, lane) pairs among `keys` that hold a ready message."""
+        by_pool = await self._by_pool(keys)
+        answers = await self.pools.gather(
+            by_pool, lambda name, pool: pool.claimable(by_pool[name]), _PATIENCE
+        )
+        self._forget_absent(by_pool, {name: here for name, (here, _) in answers.items()})
+        return [(by_pool[n][uid], lane) for n, (_, lanes) in answers.items() for uid, lane in lanes]
+
+    async def versions(self, wanted: Collection[tuple[QueueKey, str]]) -> dict[str, int]:
+        """The version of each (queue, message id) that exists, by id. It reads no bodies."""
+        by_pool = await self._by_pool({key for key, _ in wanted})
+
+        def ask(name: str, pool: Pool) -> Awaitable[tuple[set[int], dict[str, int]]]:
+            uids = {key: uid for uid, key in by_pool[name].items()}
+            return pool.versions([(uids[key], i) for key, i in wanted if key in uids])
+
+        answers = await self.pools.gather(by_pool, ask, _PATIENCE)
+        self._forget_absent(by_pool, {name: here for name, (here, _) in answers.items()})
+        return {i: version for _, found in answers.values() for i, version in found.items()}
+
+    async def sweep(self) -> bool:
+        """Do a bounded share of the work that time has made due. True if more is waiting."""
+        pools, limit = self.pools.open, 2 * batching.DEADLINE
+        return any((await self.pools.gather(pools, lambda _, p: p.sweep(), limit)).values())
+
+    async def _on(
+        self,
+        key: QueueKey,
+        call: Callable[[Pool, int], Awaitable[T]],
+        if_missing: T,
+        *,
+        create: bool = False,
+    ) -> T:
+        location = self._locations.get(key)
+        pool = location and self.pools.open.get(location.pool)
+        # The queue may have left a pool that is down, and nothing there can say so.
+        if location and pool and not pool.db.down:
+            try:
+                return await call(pool, location.uid)
+            except NotHere:
+                self._locations.pop(key, None)
+
+        deadline = time.monotonic() + batching.DEADLINE
+        while time.monotonic() < deadline:
+            placement = await self.directory.get(key)
+            if placement is None and not create:
+                return if_missing
+            location = placement.spot if placement else await self._creating.get(key)
+            if location is not None:
+                self._locations[key] = location
+                with suppress(NotHere):
+                    return await call(await self.pools.pool(location.pool), location.uid)
+                self._locations.pop(key, None)
+                await self._repairing.get(key)
+                await asyncio.sleep(_RETRY_PAUSE)
+        raise Unavailable("The queue is paused while it moves to another pool.")
+
+    async def _from_all(self, read: Callable[[Pool], Awaitable[list[Message]]]) -> list[Message]:
+        """Each message once, though two pools may be one database, or hold copies of it."""
+        pools = self.pools.open
+        answers = await self.pools.gather(pools, lambda _, pool: read(pool), _PATIENCE)
+        return list({m.id: m for messages in answers.values() for m in messages}.values())
+
+    async def _usage_of(self, locations: list[Location], with_bytes: bool) -> Usage:
+        total = Usage()
+        for name in {location.pool for location in locations}:
+            pool = await self.pools.pool(name)
+            if not pool.db.down:
+                total += await pool.usage([s.uid for s in locations if s.pool == name], with_bytes)
+        return total
+
+    async def _create(self, key: QueueKey) -> Location | None:
+        placement, _ = await self.directory.create(key, NO_METADATA)
+        return placement.spot if placement else None
+
+    async def _by_pool(self, keys: Collection[QueueKey]) -> dict[str, dict[int, QueueKey]]:
+        unknown = [key for key in keys if key not in self._locations]
+        if unknown and not self.pools.default.db.down:
+            for placement in await self.directory.get_many(unknown):
+                self._locations[placement.key] = placement.spot
+        by_pool: defaultdict[str, dict[int, QueueKey]] = defaultdict(dict)
+        for key in keys:
+            if location := self._locations.get(key):
+                by_pool[location.pool][location.uid] = key
+        return by_pool
+
+    def _forget_absent(
+        self, by_pool: dict[str, dict[int, QueueKey]], here: dict[str, set[int]]
+    ) -> None:
+        for name, keys in by_pool.items():
+            for uid in keys.keys() - here.get(name, ()):
+                self._locations.pop(keys[uid], None)

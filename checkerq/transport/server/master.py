@@ -1,0 +1,127 @@
+"""Runs an ASGI application under gunicorn."""
+
+import logging
+import os
+import shutil
+import signal
+import socket
+import ssl
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+from gunicorn.app.base import BaseApplication
+from gunicorn.arbiter import Arbiter
+from gunicorn.glogging import Logger
+
+from checkerq import telemetry
+from checkerq.config import Config
+from checkerq.config.forms import split_address
+from checkerq.errors import BadSetting
+
+_BACKLOG = 4096
+
+
+def listen(address: str) -> socket.socket:
+    """Bind here, because gunicorn would retry for seconds and then print a log."""
+    host, port = split_address(address)
+    try:
+        family = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][0]
+        return socket.create_server((host, port), family=family, backlog=_BACKLOG)
+    except (OSError, UnicodeError) as error:
+        cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
+        raise BadSetting(f"Cannot listen on {address}: {cause}. Try another --bind.") from None
+
+
+def address_of(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def check_tls(config: Config) -> None:
+    """Report a bad certificate in one line, rather than from every worker."""
+
+    def no_passphrase() -> str:
+        raise BadSetting("tls_key must not be encrypted.")
+
+    if config.tls_certificate:
+        try:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(config.tls_certificate, config.tls_key, no_passphrase)
+        except (OSError, ValueError) as error:
+            pair = "they are not a PEM certificate and its key"
+            cause = pair if isinstance(error, ssl.SSLError | ValueError) else error.strerror
+            raise BadSetting(f"Cannot use tls_certificate and tls_key: {cause}.") from None
+
+
+class Server(BaseApplication):  # type: ignore[misc]
+    """`build` runs in each worker, and returns a `worker.Application`."""
+
+    def __init__(
+        self,
+        config: Config,
+        listener: socket.socket,
+        build: Callable[[], Any],
+        ready: Callable[[], None],
+    ) -> None:
+        self._build = build
+        self._options = {
+            "bind": f"fd://{listener.detach()}",
+            "backlog": _BACKLOG,
+            "workers": config.workers,
+            "worker_class": "checkerq.transport.server.worker.Worker",
+            "asgi_lifespan": "on",
+            "http_parser": "fast",
+            "keepalive": config.idle_timeout,
+            # Also gunicorn's own wait for a body, which must not come before the worker's.
+            "timeout": max(30, config.read_timeout + 10),
+            "post_fork": lambda _, worker: setattr(worker, "read_timeout", config.read_timeout),
+            "certfile": config.tls_certificate or None,
+            "keyfile": config.tls_key or None,
+            "graceful_timeout": config.shutdown_timeout,
+            # Fits a queue name of 256 percent-encoded characters, and a page of ids.
+            "limit_request_line": 8190,
+            "websocket_max_message_size": 4096,
+            "forwarded_allow_ips": "",
+            "control_socket_disable": True,
+            "logger_class": _Logger,
+            "proc_name": "checkerq",
+            "when_ready": lambda _: ready(),
+        }
+        super().__init__()
+
+    def load_config(self) -> None:
+        for name, value in self._options.items():
+            self.cfg.set(name, value)
+
+    def load(self) -> Any:
+        return self._build()
+
+    def run(self) -> None:
+        os.environ.pop(telemetry.SHARED_FOLDER, None)
+        if self.cfg.workers > 1:
+            folder = os.environ[telemetry.SHARED_FOLDER] = tempfile.mkdtemp(
+                prefix="checkerq-metrics-"
+            )
+            self.cfg.set("on_exit", lambda _: shutil.rmtree(folder, ignore_errors=True))
+        _Supervisor(self).run()
+
+
+class _Logger(Logger):  # type: ignore[misc]
+    access_log_enabled = False
+
+    def setup(self, cfg: Any) -> None:
+        # gunicorn's own lines go the way of all others, and so in the same format.
+        self.loglevel = logging.WARNING
+        self.error_log.propagate = True
+
+
+class _Supervisor(Arbiter):  # type: ignore[misc]
+    def spawn_worker(self) -> Any:
+        # Until a new worker has its own handlers, the inherited ones would swallow a SIGTERM.
+        # It unblocks the signals when it is ready for them.
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, self.worker_class.SIGNALS)
+        try:
+            return super().spawn_worker()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)

@@ -1,0 +1,1 @@
+"""What all protocols share: requests, routes, authorisation, forms and error replies."""

@@ -1,0 +1,133 @@
+"""Decides who is calling, and whether they may, before any responder runs."""
+
+import base64
+from functools import lru_cache
+
+from msgspec.structs import replace
+
+from checkerq.auth import access
+from checkerq.auth.authenticator import Authenticator
+from checkerq.auth.loopback import check_local
+from checkerq.auth.principal import Principal, Role, check_project, known_roles
+from checkerq.config import Config
+from checkerq.core.quotas import Quotas
+from checkerq.errors import Forbidden, Invalid, Unauthenticated, quoted
+from checkerq.transport.shared.proxies import Proxies, same_origin
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Protocol, Route
+
+_EVERYTHING = frozenset({Role.ADMIN})
+_NOBODY = Principal("", frozenset())
+
+
+class Gate:
+    def __init__(self, config: Config, authenticator: Authenticator, quotas: Quotas) -> None:
+        self.config, self.authenticator, self._quotas = config, authenticator, quotas
+        self.proxies = Proxies(config)
+
+    async def admit(self, req: Request, protocol: Protocol, route: Route) -> None:
+        req.base_url = self.proxies.base_url(req)
+        if not self.config.auth:
+            check_local(req.authority)
+        if not route.signed and (b"origin" in req.raw or b"sec-fetch-site" in req.raw):
+            _refuse_other_sites(req, route)
+        if access.ACCESS.get(route.name) is access.PUBLIC:
+            req.principal = _NOBODY
+            return
+
+        if protocol.presigned is not None and b"url-signature" in req.raw:
+            principal = await protocol.presigned(req)
+        elif not self.config.auth:
+            named = req.raw.get(b"x-project-id") if route.tenant else None
+            principal = _anyone(named, protocol.default_project if route.tenant else "-")
+        elif "proxy" in self.config.auth:
+            principal = self._from_proxy(req)
+        else:
+            principal = await self._from_credentials(req, protocol)
+        access.require(principal, route.name)
+        req.principal = principal
+        if route.tenant and not route.admin:
+            await self._quotas.admit_request(principal.project)
+
+    def challenge(self, req: Request) -> str | None:
+        """The WWW-Authenticate header for a refusal."""
+        offers = []
+        if "accounts" in self.config.auth:
+            # Basic makes a browser prompt, which a page that sent a key does not want.
+            sent_key = req.raw.get(b"authorization", b"").lower().startswith(b"bearer")
+            offers.append(f'{"Bearer" if sent_key else "Basic"} realm="checkerq"')
+        if "keystone" in self.config.auth:
+            offers.append(f'Keystone uri="{self.config.keystone.auth_url}"')
+        return ", ".join(offers) or None
+
+    async def _from_credentials(self, req: Request, protocol: Protocol) -> Principal:
+        token = req.raw.get(b"x-auth-token")
+        scheme, _, value = req.raw.get(b"authorization", b"").partition(b" ")
+        if token or scheme.lower() == b"bearer":
+            text = (token or value).strip().decode("latin-1")
+            principal = await self.authenticator.by_token(text, req.method, req.path)
+        elif protocol.session is not None:
+            principal = await protocol.session(req)
+        elif scheme.lower() == b"basic":
+            address = self.proxies.client_address(req)
+            principal = (await self.authenticator.by_login(*_basic(value), address)).principal
+        else:
+            raise Unauthenticated(
+                "This server needs credentials: Basic, Bearer or X-Auth-Token.",
+                code="credentials_required",
+            )
+        # For anyone else the header is ignored, as Keystone's own services do.
+        if Role.ADMIN in principal.roles and (named := req.raw.get(b"x-project-id")):
+            return replace(
+                principal, project=check_project(named.decode("latin-1"), "X-Project-Id")
+            )
+        return principal
+
+    def _from_proxy(self, req: Request) -> Principal:
+        if not self.proxies.trusted(req):
+            raise Unauthenticated("This server takes requests only through its front proxy.")
+        names = self.config.proxy
+        project = req.get_header(names.project_header)
+        if not project:
+            raise Unauthenticated(f"The front proxy sent no {names.project_header} header.")
+        return Principal(
+            check_project(project, names.project_header),
+            known_roles(req.get_header(names.roles_header) or ""),
+            f"proxy:{(req.get_header(names.user_header) or '')[:256]}",
+        )
+
+
+def _refuse_other_sites(req: Request, route: Route) -> None:
+    """A browser adds remembered credentials to what any page sends."""
+    origin = req.get_header("Origin")
+    if origin is not None and not same_origin(origin, req.base_url):
+        raise Forbidden(
+            f"Pages from the Origin {quoted(origin)} may not call this.", code="foreign_origin"
+        )
+    # A link or an image sends no Origin, and one GET, XQueue's pull, changes things.
+    if route.name == "lease.create" and req.get_header("Sec-Fetch-Site") in (
+        "cross-site",
+        "same-site",
+    ):
+        raise Forbidden("Pages from other sites may not call this.", code="foreign_origin")
+
+
+@lru_cache(maxsize=1024)
+def _anyone(header: bytes | None, default: str | None) -> Principal:
+    project = default if header is None else header.decode("latin-1")
+    if project is None:
+        raise Invalid("The X-Project-Id header is required.", code="missing_header")
+    return Principal(check_project(project, "X-Project-Id"), _EVERYTHING)
+
+
+def _basic(encoded: bytes) -> tuple[str, str]:
+    try:
+        pair = base64.b64decode(encoded.strip(), validate=True)
+    except ValueError:
+        raise Unauthenticated("Basic credentials must be Base64.") from None
+    try:
+        text = pair.decode()
+    except UnicodeDecodeError:
+        text = pair.decode("latin-1")  # As the requests library sends it.
+    name, _, secret = text.partition(":")
+    return name, secret

@@ -1,0 +1,52 @@
+"""json-home documents, built from the routes."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import msgspec
+from falcon.asgi import Response
+
+from checkerq.auth import access
+from checkerq.transport.shared.query import Query
+from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
+
+
+def send_home(
+    req: Request, resp: Response, routes: Iterable[Route], media_types: Sequence[str]
+) -> None:
+    resp.content_type = "application/json-home"
+    resp.set_header(
+        "Cache-Control", "private, max-age=86400" if req.principal.account else "max-age=86400"
+    )
+    usable = [route for route in routes if access.allows(req.principal, route.name)]
+    resp.data = msgspec.json.encode(_document(usable, media_types, req.path_prefix))
+
+
+def _document(routes: Iterable[Route], media_types: Sequence[str], prefix: str) -> dict[str, Any]:
+    resources: dict[str, Any] = {}
+    for route in routes:
+        relations = {route.rel: route.query, **route.also} if route.rel else {}
+        for rel, query in relations.items():
+            resource = resources.setdefault(f"rel/{rel}", _link(prefix + route.template, query))
+            hints = resource.setdefault(
+                "hints", {"allow": [], "formats": {media: {} for media in media_types}}
+            )
+            hints["allow"].append(route.method)
+            if route.method in ("POST", "PATCH"):
+                hints[f"accept-{route.method.lower()}"] = (
+                    list(media_types) if route.media in media_types else [route.media]
+                )
+    return {"resources": resources}
+
+
+def _link(template: str, query: Query | None) -> dict[str, Any]:
+    parameters = list(query.parameters) if query else []
+    names = re.findall(r"{(\w+)}", template) + parameters
+    if not names:
+        return {"href": template}
+    return {
+        "href-template": template + (f"{{?{','.join(parameters)}}}" if parameters else ""),
+        "href-vars": {name: f"param/{name}" for name in names},
+    }

@@ -1,0 +1,183 @@
+"""Falcon's request, routed on the raw path and with bounded reading."""
+
+import asyncio
+import re
+import zlib
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import lru_cache
+from typing import Any
+from urllib.parse import quote, unquote, urlsplit
+
+import falcon.asgi
+from falcon.util import mediatypes
+
+from checkerq import documents
+from checkerq.auth.principal import Principal
+from checkerq.core.long_polls import Wait
+from checkerq.core.names import check_queue_name
+from checkerq.errors import Invalid, TooLarge, UnsupportedMedia, quoted
+from checkerq.model import Encoding
+
+_HOST = re.compile(r"([A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(:[0-9]{1,5})?")
+_ASCII = "".join(map(chr, range(0x21, 0x7F)))
+_PARSE_ON_LOOP_BYTES = 256 << 10
+_NO_WAIT = nullcontext(Wait())
+
+
+class Request(falcon.asgi.Request):
+    __slots__ = ("_event", "_next_event", "base_url", "principal", "raw", "unread")
+
+    principal: Principal
+    base_url: str
+    """The gate sets these two."""
+
+    def __init__(
+        self, scope: dict[str, Any], receive: Any, first_event: Any = None, options: Any = None
+    ) -> None:
+        if not scope["query_string"].isascii():
+            scope["query_string"] = quote(scope["query_string"], _ASCII).encode()
+        super().__init__(scope, receive, first_event, options)
+        # The decoded path cannot tell "%2F" in a name from "/".
+        path: bytes = scope["raw_path"].partition(b"?")[0]
+        self.path = (path.decode() if path.isascii() else quote(path, _ASCII)).rstrip("/") or "/"
+        self.raw: dict[bytes, bytes] = self._asgi_headers
+        """Headers by lower-case name, undecoded: what is made of them is cached by these bytes."""
+        self._event, self._next_event = first_event, receive
+        self.unread: bool = first_event is not None and first_event.get("more_body", False)
+
+    @property
+    def authority(self) -> str:
+        """The host and port that the client asked for."""
+        return checked_host(self.raw.get(b"host") or b"localhost:%d" % self.scope["server"][1])
+
+    @property
+    def path_prefix(self) -> str:
+        return urlsplit(self.base_url).path
+
+    async def chunks(self) -> AsyncIterator[bytes]:
+        """What is left of the body, as it arrives."""
+        event, self._event = self._event, None
+        if event is not None:
+            yield event.get("body", b"")
+        while self.unread:
+            event = await self._next_event()
+            if event["type"] != "http.request":
+                self.unread = False
+                raise Invalid("The body ended early, or stopped arriving.", code="incomplete")
+            self.unread = event.get("more_body", False)
+            yield event.get("body", b"")
+
+    async def chunks_up_to(self, limit: int) -> AsyncIterator[bytes]:
+        if (self.content_length or 0) > limit:
+            raise _too_large(limit)
+        size = 0
+        async for chunk in self.chunks():
+            size += len(chunk)
+            if size > limit:
+                raise _too_large(limit)
+            yield chunk
+
+    async def read(self, limit: int) -> bytes:
+        """The whole body, unzipped. One over `limit` is refused without being buffered."""
+        if self.unread:
+            data = b"".join([chunk async for chunk in self.chunks_up_to(limit)])
+        else:
+            data = self._event.get("body", b"")
+        if data and (coding := self.raw.get(b"content-encoding")):
+            data = _unzip(data, coding.decode("latin-1"), limit)
+        if len(data) > limit:
+            raise _too_large(limit)
+        return data
+
+    async def document(self, encoding: Encoding, limit: int, max_nesting: int) -> tuple[bytes, Any]:
+        """The body's bytes and its value. An empty body is (b"", {})."""
+        return await parse_body(await self.read(limit), encoding, max_nesting)
+
+    def waiting(self, seconds: float) -> AbstractContextManager[Wait]:
+        """A wait that ends early if the client hangs up."""
+        return self._waiting(seconds) if seconds else _NO_WAIT
+
+    @contextmanager
+    def _waiting(self, seconds: float) -> Iterator[Wait]:
+        hangup = asyncio.create_task(self._until_hangup())
+        try:
+            yield Wait(seconds, hangup)
+        finally:
+            hangup.cancel()
+
+    async def _until_hangup(self) -> None:
+        while (event := await self._next_event())["type"] != "http.disconnect":
+            self.unread = event.get("more_body", False)
+
+
+async def parse_body(data: bytes, encoding: Encoding, max_nesting: int) -> tuple[bytes, Any]:
+    if encoding is Encoding.JSON:
+        data = documents.without_bom(data).strip()
+    if not data:
+        return b"", {}
+    if len(data) > _PARSE_ON_LOOP_BYTES:
+        return data, await asyncio.to_thread(documents.parse, data, encoding, max_nesting)
+    return data, documents.parse(data, encoding, max_nesting)
+
+
+def path_text(segment: str, name: str) -> str:
+    """Decode one segment of the raw path. "+" stays "+"."""
+    try:
+        return unquote(segment, errors="strict")
+    except UnicodeDecodeError:
+        raise Invalid(f"{name} must be percent-encoded UTF-8.") from None
+
+
+@lru_cache(maxsize=4096)
+def queue_name_in(segment: str) -> str:
+    return check_queue_name(path_text(segment, "The queue name"))
+
+
+@lru_cache(maxsize=4096)
+def path_segment(text: str) -> str:
+    return quote(text, safe="")
+
+
+@lru_cache(maxsize=256)
+def media_type(content_type: str | None) -> str:
+    return (content_type or "").partition(";")[0].strip().lower()
+
+
+@lru_cache(maxsize=256)
+def preferred(accept: bytes | None, offers: tuple[str, ...]) -> str:
+    """The offer that the Accept header likes best; the first if it likes none."""
+    try:
+        return mediatypes.best_match(offers, (accept or b"*/*").decode("latin-1")) or offers[0]
+    except ValueError:
+        return offers[0]
+
+
+@lru_cache(maxsize=64)
+def checked_host(header: bytes) -> str:
+    host = header.decode("latin-1")
+    try:
+        if _HOST.fullmatch(host) and urlsplit(f"//{host}").hostname:
+            return host
+    except ValueError:
+        pass
+    raise Invalid(f"The Host header must be a host name and a port, not {quoted(host)}.")
+
+
+def _unzip(data: bytes, coding: str, limit: int) -> bytes:
+    if coding.lower() == "identity":
+        return data
+    if coding.lower() not in ("gzip", "x-gzip"):
+        raise UnsupportedMedia(f"Content-Encoding must be gzip or absent, not {quoted(coding)}.")
+    stream = zlib.decompressobj(16 + zlib.MAX_WBITS)
+    try:
+        plain = stream.decompress(data, limit + 1)
+        if len(plain) > limit or (stream.eof and not stream.unused_data):
+            return plain
+    except zlib.error:
+        pass
+    raise Invalid("The body is not one complete gzip stream.", code="malformed")
+
+
+def _too_large(limit: int) -> TooLarge:
+    return TooLarge(f"The body must be at most {limit} bytes.")
