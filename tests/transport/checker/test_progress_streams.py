@@ -25,7 +25,7 @@ class Job:
         submission = ok(self.http.post(f"{CHECKER_QUEUE}/submission", json=body), 201)
         ok(self.http.post(f"{CHECKER_QUEUE}/lease"), 201)
         self.url = submission["url"]
-        self.db = submission["progress_url"].removeprefix(server.url)
+        self.link = submission["progress_url"].removeprefix(server.url)
         self.say(STARTED)
 
     def say(self, event):
@@ -71,7 +71,7 @@ def test_listeners_on_any_node_get_everything_however_late_they_come(
 ):
     job, other = Job(server), start_server("--store", store_uri)
     end = [("3", FINISHED), ("end", {"state": "SUCCESS"})]
-    with event_source(other, job.db) as events, websocket(other, job.db) as ws:
+    with event_source(other, job.link) as events, websocket(other, job.link) as ws:
         assert (next(events), receive(ws)) == (("1", STARTED), STARTED)
         ws.send("ReCodEx's page sends the job's id")
         ws.send(b"and anything else is ignored too")
@@ -81,11 +81,11 @@ def test_listeners_on_any_node_get_everything_however_late_they_come(
         assert list(events) == end
         assert (receive(ws), closing_of(ws)) == (FINISHED, (1000, "SUCCESS"))
 
-    with websocket(server, job.db) as ws:
+    with websocket(server, job.link) as ws:
         assert list(map(json.loads, ws)) == [STARTED, TASK, FINISHED]
     everything = [("1", STARTED), ("2", TASK), *end]
     for last, rest in [("2", end), ("3", end[1:]), ("junk", everything)]:
-        with event_source(server, job.db, {"Last-Event-ID": last}) as events:
+        with event_source(server, job.link, {"Last-Event-ID": last}) as events:
             assert list(events) == rest
 
 
@@ -93,7 +93,7 @@ def test_quiet_listeners_outlast_the_timeouts_and_are_let_go_at_shutdown(start_s
     timeouts = {"READ": 1, "IDLE": 1, "SHUTDOWN": 600}
     server = start_server(env={f"CHECKERQ_{name}_TIMEOUT": n for name, n in timeouts.items()})
     job = Job(server)
-    with event_source(server, job.db) as events, websocket(server, job.db) as ws:
+    with event_source(server, job.link) as events, websocket(server, job.link) as ws:
         assert (next(events), receive(ws)) == (("1", STARTED), STARTED)
         # A silent client's end shows that the timeouts have passed.
         with socket.create_connection(server.address.split(":"), _HANG) as silent:
@@ -109,15 +109,15 @@ def test_quiet_listeners_outlast_the_timeouts_and_are_let_go_at_shutdown(start_s
 def test_a_socket_that_cannot_follow_is_told_why(start_server):
     server = start_server()
     job, another = Job(server), Job(server)
-    borrowed = f"{another.db.partition('?')[0]}?{job.db.partition('?')[2]}"
+    borrowed = f"{another.link.partition('?')[0]}?{job.link.partition('?')[2]}"
     with websocket(server, borrowed) as ws:
         assert closing_of(ws) == (4403, "bad_signature")
-    with event_source(server, job.db) as events, websocket(server, job.db) as ws:
+    with event_source(server, job.link) as events, websocket(server, job.link) as ws:
         assert (next(events), receive(ws)) == (("1", STARTED), STARTED)
         job.http.delete(QUEUE)
         assert list(events) == []
         assert closing_of(ws) == (1001, "")
-    with websocket(server, job.db) as ws:
+    with websocket(server, job.link) as ws:
         assert closing_of(ws) == (4404, "not_found")
 
 
@@ -129,7 +129,7 @@ def test_a_listener_that_leaves_gives_up_its_place_among_the_waiting(start_serve
         return job.http.get(f"{job.url}/progress?after=1&wait=0.001").status_code
 
     for listen, hear in ((event_source, next), (websocket, receive)):
-        with listen(server, job.db) as listener:
+        with listen(server, job.link) as listener:
             hear(listener)
             until(lambda: poll() == 429)
         until(lambda: poll() == 200)
