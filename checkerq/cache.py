@@ -5,6 +5,8 @@ from collections.abc import Callable, Coroutine, Hashable
 from functools import partial
 from typing import Any, Generic, TypeVar
 
+from cachetools import LRUCache
+
 from checkerq.clock import Clock
 from checkerq.errors import Unavailable
 
@@ -17,7 +19,7 @@ _PATIENCE = 0.25
 class Cache(Generic[K, V]):
     """Callers that miss together share one fetch. Failures are not kept.
 
-    With `stale_in_outage`, an old value stands in while its source is slow or unavailable.
+    With `stale_in_outage`, the old value is returned while its source is slow or unavailable.
     """
 
     def __init__(
@@ -30,8 +32,8 @@ class Cache(Generic[K, V]):
         stale_in_outage: bool = False,
     ) -> None:
         self._fetch, self._clock, self._seconds = fetch, clock, seconds
-        self._size, self._stale_in_outage = size, stale_in_outage
-        self._values: dict[K, tuple[float, V]] = {}
+        self._stale_in_outage = stale_in_outage
+        self._values: LRUCache[K, tuple[float, V]] = LRUCache(size)
         self._fetching: dict[K, asyncio.Task[V]] = {}
 
     async def get(self, key: K) -> V:
@@ -59,8 +61,6 @@ class Cache(Generic[K, V]):
         if self._fetching.get(key) is task:
             del self._fetching[key]
             if not failed and self._seconds:
-                if len(self._values) >= self._size:
-                    self._values.clear()
                 self._values[key] = (asked_at, task.result())
 
 
@@ -75,7 +75,7 @@ class SharedRead(Generic[K, V]):
         if (earlier := self._running.get(key)) is not None:
             await asyncio.wait([earlier])
             if isinstance(error := earlier.exception(), Unavailable):
-                raise error  # Rather than wait out a second deadline.
+                raise error  # A second fetch would make the caller wait twice as long.
         if key not in self._running:
             self._running[key] = asyncio.create_task(self._run(key))
         return await asyncio.shield(self._running[key])

@@ -1,82 +1,136 @@
-"""One server process: the only place where all the layers are wired together."""
+"""One server process. This is the only place where the layers are wired together."""
 
 import asyncio
+import importlib
+import socket
 from collections.abc import Awaitable
+from contextlib import AbstractAsyncContextManager
 from typing import Any
 
 from checkerq.auth.accounts import Accounts
 from checkerq.auth.authenticator import Authenticator
 from checkerq.clock import Clock
 from checkerq.config import Config
-from checkerq.core import Core, upkeep
+from checkerq.core import Core
+from checkerq.core.dead_letters import FORWARD
+from checkerq.core.moves import MoveRunner
+from checkerq.core.service import Service
 from checkerq.delivery import Outbox
+from checkerq.delivery.dispatcher import Dispatcher, Sender
+from checkerq.delivery.notifications import NOTIFICATION
+from checkerq.delivery.recodex import PLACE, Reports
 from checkerq.grading import Grading
-from checkerq.grading.notices import Notices
+from checkerq.grading.callbacks import Callbacks
+from checkerq.grading.notifier import Notifier
+from checkerq.grading.push import Pusher
+from checkerq.model import Delivery, Message, QueueKey
 from checkerq.storage import Store
 from checkerq.transport import admin, checker, console, operations, xqueue, zaqar
-from checkerq.transport.checker.subscriptions import render_notice
-from checkerq.transport.recodex.reports import Reports
 from checkerq.transport.server.app import create_app
 from checkerq.transport.shared.gate import Gate
-from checkerq.transport.xqueue.push import Pusher
-from checkerq.transport.xqueue.work import Work
+from checkerq.transport.xqueue.jobs import Jobs
 
 
 class Node:
-    """An ASGI application."""
+    """An ASGI application. Given sockets for ReCodEx's clients and workers, it is the gateway."""
 
-    def __init__(self, config: Config, clock: Clock) -> None:
-        self.store = Store(
-            config.store_uri, clock, lambda key: self.core.quotas.creating_queue(key)
-        )
-        self.core = Core(self.store, clock, config.quotas)
-        self.accounts = Accounts(self.store.catalogue, clock)
-        gate = Gate(config, Authenticator(config, self.accounts, clock), self.core.quotas)
-        self.grading = Grading(self.core, config.grading)
-        self.outbox = Outbox(self.core, config)
-        self.reports = Reports(self.core, self.outbox.dispatcher, config)
-        work = Work(self.core, self.grading, config)
-        self.notices = Notices(self.core, self.outbox, config.delivery.timeout + 10, render_notice)
-        self.pusher = Pusher(work, self.outbox, config.grading.max_result_bytes)
+    def __init__(
+        self,
+        config: Config,
+        clock: Clock,
+        recodex: tuple[socket.socket, socket.socket] | None = None,
+    ) -> None:
+        def serves(place: str) -> bool:
+            # The gateway leaves users' callbacks to the servers, whose settings guard them.
+            return bool(config.recodex.api_url) if place == PLACE else recodex is None
+
+        self.store = store = Store(config.store_uri, clock, self._creating_queue)
+        dispatcher = Dispatcher(store, config.delivery, clock, self._send, serves)
+        self.core = core = Core(store, dispatcher, config, clock)
+        self.outbox = outbox = Outbox(core, dispatcher, config)
+        self.grading = grading = Grading(core, config)
+        self.reports = Reports(core, config)
+        self.senders: dict[str, Sender] = {
+            NOTIFICATION: outbox.notifications.send,
+            FORWARD: outbox.forwarding.send,
+            **Callbacks(core, outbox, grading.documents, config.limits.max_message_ttl).senders,
+            **self.reports.senders,
+        }
+        upkeep = {
+            "Sweeping": store.sweep,
+            "Refreshing pools": store.registry.refresh,
+            "Expiring subscriptions": core.subscriptions.sweep,
+            "Forgetting checkers": grading.registry.sweep,
+        }
+        # These run until the last request has been answered.
+        self._background: list[Service] = [Service(clock, upkeep), dispatcher]
+        # These take on new work, so they are drained as soon as the process is told to stop.
+        self._foreground: list[Service] = []
+        self.app = self._gateway(config, *recodex) if recodex else self._server(config)
+
+    def _server(self, config: Config) -> Any:
+        core, outbox, grading = self.core, self.outbox, self.grading
+        self.moves = MoveRunner(self.store, core.clock)
+        self.notifier = Notifier(core, outbox.webhooks, config.delivery.timeout)
+        self.pusher = Pusher(core, grading.leases, Jobs(grading, outbox.http, config).push)
+        self._background += [self.moves, self.notifier]
+        self._foreground += [self.pusher]
+        self.accounts = Accounts(self.store.catalogue, core.clock)
+        gate = Gate(config, Authenticator(config, self.accounts, core.clock), core.quotas)
         self.protocols = [
-            *zaqar.protocols(self.core, self.outbox, config),
-            checker.protocol(self.core, self.outbox, self.grading, config),
-            xqueue.protocol(work, self.outbox, self.accounts, gate),
+            *zaqar.protocols(core, outbox, config),
+            checker.protocol(core, outbox, grading, config),
+            xqueue.protocol(core, outbox, grading, self.accounts, gate),
             console.protocol(),
         ]
         if config.admin_mode:
-            self.protocols.append(admin.protocol(self.core, self.accounts, config))
-        self.protocols.append(operations.protocol(self.core, self.protocols))
-        self.app = create_app(self.protocols, gate, lifespan=self)
-        self._duties: list[asyncio.Task[None]] = []
+            self.protocols.append(admin.protocol(core, self.accounts, config))
+        self.protocols.append(operations.protocol(core, self.protocols))
+        return create_app(self.protocols, gate, lifespan=self)
+
+    def _gateway(
+        self, config: Config, for_clients: socket.socket, for_workers: socket.socket
+    ) -> Any:
+        # Imported here, because a server must work without pyzmq.
+        from checkerq.transport.recodex import clients, jobs, router, web, workers
+
+        # During the first report, this import would delay an `ack` for longer than the API waits.
+        importlib.import_module("aiohttp")
+        settings = config.recodex
+        key, base_url = QueueKey(settings.project, settings.queue), config.public_url.rstrip("/")
+        queue = jobs.Jobs(self.core, self.grading, self.reports, key, base_url)
+        fleet = workers.Workers(router.Router(for_workers, "worker"), queue, settings)
+        self._foreground += [
+            fleet,
+            clients.Clients(router.Router(for_clients, "client"), queue, fleet),
+        ]
+        return web.create_app(queue, config, lifespan=self)
 
     def __call__(self, scope: Any, receive: Any, send: Any) -> Awaitable[None]:
-        return self.app(scope, receive, send)
+        handled: Awaitable[None] = self.app(scope, receive, send)
+        return handled
 
     async def process_startup(self, *_: object) -> None:
-        duties = {
-            "Sweeping": self.store.sweep,
-            "Tending pools": self.store.registry.refresh,
-            "Looking for moves": self.store.mover.take_up,
-            "Delivering": self.outbox.dispatcher.run_once,
-            "Notifying": self.notices.run_once,
-            "Pushing": self.pusher.run_once,
-            "Expiring subscriptions": self.outbox.subscriptions.sweep,
-            "Forgetting checkers": self.grading.registry.sweep,
-        }
-        self._duties = upkeep.start(duties)
+        for service in self._background + self._foreground:
+            service.start()
 
     def drain(self) -> None:
-        self.pusher.drain()
+        for service in self._foreground:
+            service.drain()
         self.core.long_polls.close()
 
     async def process_shutdown(self, *_: object) -> None:
         self.drain()
-        for duty in self._duties:
-            duty.cancel()
-        await asyncio.gather(*self._duties, return_exceptions=True)
-        await asyncio.gather(self.notices.close(), self.pusher.close())
-        await self.outbox.close()
+        for services in (self._foreground, self._background):
+            await asyncio.gather(*(service.close() for service in services))
+        await self.outbox.http.close()
         await self.reports.close()
-        await self.store.mover.close()
         await self.store.close()
+
+    # These two are passed down to layers that must be built before what they call.
+
+    def _creating_queue(self, key: QueueKey) -> AbstractAsyncContextManager[None]:
+        return self.core.quotas.creating_queue(key)
+
+    def _send(self, message: Message, delivery: Delivery) -> Awaitable[None]:
+        return self.senders[delivery.kind](message, delivery)

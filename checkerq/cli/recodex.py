@@ -67,10 +67,10 @@ def recodex(**flags: str | None) -> None:
     )
 
     def build() -> object:
-        # Imported here, because every other command must work without pyzmq.
-        from checkerq.cli.gateway import Gateway
+        # Imported in the worker, so that the supervising process stays small.
+        from checkerq.cli.node import Node
 
-        return Gateway(config, time.time, clients, workers)
+        return Node(config, time.time, (clients, workers))
 
     # One process, because it must know every worker in order to accept or reject a job.
     Server(replace(config, workers=1), http, build, lambda: click.echo(greeting)).run()

@@ -1,30 +1,32 @@
 """Generic queues, messages and claims: what every protocol is a view of."""
 
 from checkerq.clock import Clock
-from checkerq.config.settings import Quota
+from checkerq.config import Config
 from checkerq.core.claims import Claims
+from checkerq.core.dead_letters import DeadLetters
 from checkerq.core.long_polls import LongPolls
-from checkerq.core.messages import Messages
+from checkerq.core.messages import Dispatching, Messages
 from checkerq.core.projects import Projects
 from checkerq.core.queues import Queues
 from checkerq.core.quotas import Quotas
 from checkerq.core.round_robin import RoundRobin
 from checkerq.core.signing import Signer
+from checkerq.core.subscriptions import Subscriptions
 from checkerq.storage import Store
-
-_DEFAULT_QUOTA = Quota()
 
 
 class Core:
-    """The services of one process over one store."""
+    """The queue services of one process."""
 
-    def __init__(self, store: Store, clock: Clock, quota: Quota = _DEFAULT_QUOTA) -> None:
+    def __init__(self, store: Store, dispatcher: Dispatching, config: Config, clock: Clock) -> None:
         self.store, self.clock = store, clock
-        self.quotas = Quotas(store, quota, clock)
+        self.quotas = Quotas(store, config.quotas, clock)
         self.long_polls = LongPolls(store, self.quotas)
-        self.queues = Queues(store, clock)
-        self.messages = Messages(store, self.long_polls, self.quotas)
-        self.claims = Claims(store, self.queues, self.messages, self.long_polls)
+        self.subscriptions = Subscriptions(store.catalogue, self.quotas, config, clock)
+        self.queues = Queues(store, self.subscriptions, clock)
+        self.messages = Messages(store, self.long_polls, self.quotas, dispatcher)
+        self.dead_letters = DeadLetters(self.messages, dispatcher, config.grading.retention)
+        self.claims = Claims(store, self.queues, self.messages, self.dead_letters, self.long_polls)
         self.round_robin = RoundRobin(store, self.queues, self.claims, self.long_polls, clock)
         self.projects = Projects(store.catalogue, clock)
         self.signer = Signer(store.catalogue, clock)

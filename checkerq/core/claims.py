@@ -1,12 +1,12 @@
 """Claims: taking messages for a time, keeping them longer, and giving them back."""
 
 import time
-from collections.abc import Awaitable, Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 from msgspec.structs import replace
 
 from checkerq.core import ids
+from checkerq.core.dead_letters import DeadLetters
 from checkerq.core.long_polls import LongPolls, Wait
 from checkerq.core.messages import Messages, discard
 from checkerq.core.queues import Queues
@@ -16,23 +16,21 @@ from checkerq.storage import Store, lifecycle
 
 _POP_SECONDS = 30
 """How long messages stay hidden if a server dies halfway through a pop."""
-_SIFT_SECONDS = 1.0
-
-Sift = Callable[[list[Message], Mapping[str, Any]], Awaitable[list[Message]]]
-"""Given what a claim took and the queue's settings, disposes of some and returns the rest."""
+_REFILL_SECONDS = 1.0
+"""How long a claim keeps taking more messages in place of dead letters."""
 
 
 class Claims:
     def __init__(
-        self, store: Store, queues: Queues, messages: Messages, long_polls: LongPolls
+        self,
+        store: Store,
+        queues: Queues,
+        messages: Messages,
+        dead_letters: DeadLetters,
+        long_polls: LongPolls,
     ) -> None:
-        self._store, self._queues, self._messages, self._long_polls = (
-            store,
-            queues,
-            messages,
-            long_polls,
-        )
-        self.sift: Sift = _keep_all
+        self._store, self._queues, self._messages = store, queues, messages
+        self._dead_letters, self._long_polls = dead_letters, long_polls
 
     async def create(self, key: QueueKey, request: ClaimRequest, wait: Wait) -> list[Message]:
         """Claim what is ready. If nothing is, wait for something."""
@@ -83,13 +81,13 @@ class Claims:
         if not settings:
             return await self._store.claim(key, request)
         kept: list[Message] = []
-        give_up_at = time.monotonic() + _SIFT_SECONDS
+        give_up_at = time.monotonic() + _REFILL_SECONDS
         while not settings.get("_paused"):
             try:
                 taken = await self._store.claim(
                     key, replace(request, limit=request.limit - len(kept))
                 )
-                passed = await self.sift(taken, settings)
+                passed = await self._dead_letters.divert(taken, settings)
             except Unavailable:
                 if not kept:
                     raise
@@ -111,10 +109,6 @@ class Claims:
             return change(message, now, claim) if claim and claim.id == claim_id else message
 
         return await self._messages.change_all(key, [m.id for m in messages], if_still_held)
-
-
-async def _keep_all(claimed: list[Message], settings: Mapping[str, Any]) -> list[Message]:
-    return claimed
 
 
 def _release(message: Message, now: float, claim: Claim) -> Message:

@@ -1,7 +1,8 @@
 """Posting, reading and changing messages. Every write here wakes whoever waits for it."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Collection, Iterable, Sequence
+from collections.abc import AsyncIterator, Collection, Iterable, Sequence
+from typing import Protocol
 
 from msgspec.structs import replace
 
@@ -16,10 +17,20 @@ from checkerq.storage import Change, Store, lifecycle
 _SCAN_PAGE = 100
 
 
+class Dispatching(Protocol):
+    """Sends the deliveries that settled messages carry."""
+
+    def offer(self, message: Message) -> None: ...
+
+    async def first_tries(self, message_ids: Iterable[str]) -> None: ...
+
+
 class Messages:
-    def __init__(self, store: Store, long_polls: LongPolls, quotas: Quotas) -> None:
-        self._store, self._long_polls, self._quotas = store, long_polls, quotas
-        self.on_delivery_due: Callable[[Message], None] = lambda _: None
+    def __init__(
+        self, store: Store, long_polls: LongPolls, quotas: Quotas, dispatcher: Dispatching
+    ) -> None:
+        self._store, self._long_polls = store, long_polls
+        self._quotas, self._dispatcher = quotas, dispatcher
 
     async def post(
         self, key: QueueKey, messages: Sequence[Message], reaches: QueueFilter = everywhere
@@ -36,7 +47,7 @@ class Messages:
             if message.status is Status.READY:
                 self._long_polls.offer(key, message.lane)
             elif message.outcome and message.deliveries:
-                self.on_delivery_due(message)
+                self._dispatcher.offer(message)
             if message.supersede_key is not None and message.outcome is None:
                 await self._supersede(message, message.supersede_key, reaches)
         return stored
@@ -62,7 +73,7 @@ class Messages:
     async def scan(
         self, key: QueueKey, statuses: tuple[Status, ...], owner: str | None = None
     ) -> AsyncIterator[list[Message]]:
-        """Page after page, up to the newest one now, so that it ends though more keep coming."""
+        """Every page up to the message that is newest now, so it ends even if posts go on."""
         listing = Listing(statuses=statuses, limit=_SCAN_PAGE, owner=owner)
         newest = await self.page(key, replace(listing, limit=1, backwards=True))
         end = newest[0].sequence if newest else 0
@@ -90,7 +101,7 @@ class Messages:
         if changed is not None and changed.status is Status.READY:
             self._long_polls.offer(key, changed.lane)
         elif changed is not None and changed.outcome and changed.deliveries:
-            self.on_delivery_due(changed)
+            self._dispatcher.offer(changed)
         return changed
 
     async def change_all(
@@ -130,15 +141,17 @@ class Messages:
         await self.change_all(key, message_ids, delete)
 
     async def _supersede(self, message: Message, supersede_key: str, reaches: QueueFilter) -> None:
-        # Rivals may be on other pools, so this follows the post. Concurrent posters all
-        # run it, and all keep the same one.
+        # The older messages may be on other pools, so this is a separate step after the post.
+        # Concurrent posters all run it, and all choose the same message to keep.
         found = await self._store.with_supersede_key(
             message.queue.project, supersede_key, message.id
         )
         rivals = [rival for rival in found if reaches(rival.queue.name)]
         latest = {rival.queue: rival for rival in sorted(rivals, key=lambda m: m.sequence)}
         kept = max(latest.values(), key=lambda m: (m.created_at, m.id), default=None)
-        await asyncio.gather(*(self.change(m.queue, m.id, _outdo) for m in rivals if m is not kept))
+        await asyncio.gather(
+            *(self.change(m.queue, m.id, _end_superseded) for m in rivals if m is not kept)
+        )
 
 
 def discard(message: Message, now: float) -> Message | None:
@@ -146,5 +159,5 @@ def discard(message: Message, now: float) -> Message | None:
     return message if message.outcome else lifecycle.abandon(message, now, Reason.CANCELLED)
 
 
-def _outdo(message: Message, now: float) -> Message | None:
+def _end_superseded(message: Message, now: float) -> Message | None:
     return message if message.outcome else lifecycle.abandon(message, now, Reason.SUPERSEDED)

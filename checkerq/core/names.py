@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
+from urllib.parse import quote
 
 from checkerq.errors import Invalid, quoted
 
@@ -62,6 +63,11 @@ def check_pattern(pattern: str) -> str:
 
 def matches(pattern: str, name: str) -> bool:
     return _compiled(pattern).match(name) is not None
+
+
+@lru_cache(maxsize=4096)
+def path_segment(name: str) -> str:
+    return quote(name, safe="")
 
 
 def everywhere(name: str) -> bool:

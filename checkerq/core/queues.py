@@ -1,7 +1,7 @@
 """Queues and their metadata."""
 
 import math
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import msgspec
@@ -9,24 +9,23 @@ import msgspec
 from checkerq.cache import Cache
 from checkerq.clock import Clock
 from checkerq.core.names import matches
+from checkerq.core.subscriptions import Subscriptions
 from checkerq.errors import NotFound
 from checkerq.model import REF_LENGTH, Entry, Queue, QueueKey, Stats
 from checkerq.storage import NO_METADATA, Store
 
 SETTINGS_CACHED_FOR = 2.0
 _UNSTAMPED_FOR = 120.0
-"""How long a change goes unseen if its server dies before it can stamp."""
+"""How long other servers miss a change if its server dies before it rewrites the stamp."""
 _STAMP = "settings-stamp"
 _SCAN_PAGE = 200
 
 
 class Queues:
-    def __init__(self, store: Store, clock: Clock) -> None:
-        self._store = store
-        self.on_delete: list[Callable[[QueueKey], Awaitable[None]]] = []
-        """Each removes what an upper layer keeps about a queue."""
-        # Each change of settings stamps the catalogue. So a server asks for that one entry every
-        # few seconds, and not for every queue in use.
+    def __init__(self, store: Store, subscriptions: Subscriptions, clock: Clock) -> None:
+        self._store, self._subscriptions = store, subscriptions
+        # Each change of settings also rewrites one catalogue entry, the stamp. So a server needs
+        # to read only that entry every few seconds, and not every queue in use.
         self._stamp = Cache(self._read_stamp, clock, SETTINGS_CACHED_FOR, stale_in_outage=True)
         self._settings = Cache(self._read_settings, clock, _UNSTAMPED_FOR, stale_in_outage=True)
         # A ref is a digest of the name, so what it leads to never changes.
@@ -66,8 +65,7 @@ class Queues:
         return page[:limit]
 
     async def delete(self, key: QueueKey) -> None:
-        for remove in self.on_delete:
-            await remove(key)
+        await self._subscriptions.remove_all(key)
         had_settings = await self._read_settings((0, key))
         await self._store.delete_queue(key)
         if had_settings:

@@ -4,6 +4,8 @@ import itertools
 import time
 from collections.abc import Awaitable, Callable
 
+from cachetools import LRUCache
+
 from checkerq.cache import Cache, SharedRead
 from checkerq.clock import Clock
 from checkerq.core.claims import Claims
@@ -27,8 +29,8 @@ class RoundRobin:
         self._store, self._claims, self._long_polls = store, claims, long_polls
         self._recent = Cache(queues.matching, clock, RELIST_AFTER, stale_in_outage=True)
         self._fresh = SharedRead(queues.matching)
-        # By queue, not by pattern: callers of one pattern may each be able to serve other queues.
-        self._last_served: dict[QueueKey, int] = {}
+        # Kept for each queue, because callers of one pattern may be able to serve different ones.
+        self._last_served: LRUCache[QueueKey, int] = LRUCache(_MAX_REMEMBERED)
         self._turns = itertools.count(1)
 
     async def claim(
@@ -72,10 +74,10 @@ class RoundRobin:
             self._recent.forget(pattern)
             taken = await take(keys := now_known)
         while not taken and not wait.over and not self._long_polls.closed:
-            # In short spells, so that a queue made meanwhile is not missed.
-            spell = Wait(min(RELIST_AFTER, wait.deadline - time.monotonic()), wait.hangup)
+            # Wait for a short time only, so that a queue made meanwhile is noticed.
+            short = Wait(min(RELIST_AFTER, wait.deadline - time.monotonic()), wait.hangup)
             watched = [key for key in keys if reaches(key.name)] or [pattern]
-            wakeup = await self._long_polls.for_work(watched, serves, spell)
+            wakeup = await self._long_polls.for_work(watched, serves, short)
             keys = await self._recent.get(pattern)
             if wakeup is not None:
                 taken = await take(keys)
@@ -84,8 +86,6 @@ class RoundRobin:
         return taken
 
     def _next(self, busy: list[QueueKey]) -> QueueKey:
-        if len(self._last_served) > _MAX_REMEMBERED:
-            self._last_served.clear()
         key = min(busy, key=lambda key: self._last_served.get(key, 0))
         self._last_served[key] = next(self._turns)
         return key

@@ -7,24 +7,16 @@ from checkerq.delivery.forwarding import Forwarding
 from checkerq.delivery.guard import Guard
 from checkerq.delivery.http import Http
 from checkerq.delivery.notifications import Notifications
-from checkerq.delivery.subscriptions import Subscriptions
 from checkerq.delivery.webhooks import Webhooks
 
 
 class Outbox:
     """The delivery services of one process."""
 
-    def __init__(self, core: Core, config: Config) -> None:
+    def __init__(self, core: Core, dispatcher: Dispatcher, config: Config) -> None:
+        self.dispatcher = dispatcher
         self.guard = Guard(config.delivery.allow, allow_loopback=not config.auth)
         self.http = Http(self.guard, config.delivery)
         self.webhooks = Webhooks(core, self.http)
-        self.dispatcher = Dispatcher(core, config.delivery)
-        self.subscriptions = Subscriptions(core)
-        self.notifications = Notifications(
-            core, self.dispatcher, self.subscriptions, self.webhooks, config
-        )
-        self.forwarding = Forwarding(core, self.dispatcher, self.notifications, config)
-
-    async def close(self) -> None:
-        await self.dispatcher.close()
-        await self.http.close()
+        self.notifications = Notifications(core, self.webhooks, config)
+        self.forwarding = Forwarding(core, self.notifications, config)

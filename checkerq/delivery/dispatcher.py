@@ -1,24 +1,25 @@
 """Sends the deliveries that settled messages carry, at least once each.
 
-A server takes a delivery by moving its due time past the end of the try, so no other sends it
-meanwhile, and it falls due again by itself if that server dies.
+A server holds a delivery by moving its due time past the end of the try. No other server sends it
+meanwhile, and it becomes due again by itself if that server dies.
 """
 
 import asyncio
 import logging
-import random
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
+from functools import partial
 
 from msgspec.structs import replace
 
-from checkerq import telemetry
+from checkerq import backoff, telemetry
+from checkerq.clock import Clock
 from checkerq.config.settings import DeliverySettings
-from checkerq.core import Core
+from checkerq.core.service import Service
 from checkerq.errors import Error, Unavailable, quoted
 from checkerq.model import Delivery, Message, QueueKey
-from checkerq.storage import lifecycle
+from checkerq.storage import Store, lifecycle
 
 log = logging.getLogger(__name__)
 
@@ -28,75 +29,60 @@ Sender = Callable[[Message, Delivery], Awaitable[None]]
 POLL_INTERVAL = 0.5
 _HOLD_MARGIN = 10.0
 _PROJECT_SHARE = 4
-"""A project may have as many tries under way as this many destinations may."""
-_CLOSING_SECONDS = 5.0
+"""A project may have this many times `concurrency` deliveries under way, across destinations."""
+_RESENT_AT_ONCE = 200
 
 
-class _NotDue(Exception):
-    pass
+class Dispatcher(Service):
+    grace = 5.0
 
-
-class Dispatcher:
-    def __init__(self, core: Core, settings: DeliverySettings) -> None:
-        self._core, self._settings = core, settings
-        self.senders: dict[str, Sender] = {}
-        self.serves: Callable[[str], bool] = lambda place: True
-        """DeliverySettings to any other place are left for another process."""
-        self._sending: dict[tuple[str, int], asyncio.Task[None]] = {}
+    def __init__(
+        self,
+        store: Store,
+        settings: DeliverySettings,
+        clock: Clock,
+        send: Sender,
+        serves: Callable[[str], bool],
+    ) -> None:
+        """Deliveries to a place that `serves` refuses are left for another process."""
+        super().__init__(clock, {"Delivering": self.run_once})
+        self._store, self._settings, self._send, self._serves = store, settings, send, serves
         self._load: Counter[tuple[str, str | None]] = Counter()
-        self._behind: set[str] = set()
+        self._at_limit: set[str] = set()
         self._room_made = asyncio.Event()
-        self._closed = False
-        core.messages.on_delivery_due = self.offer
 
     def offer(self, message: Message) -> None:
-        """Start on the message's due deliveries, where their destinations have room."""
-        now, project = self._core.clock(), message.queue.project
+        """Start the message's due deliveries, where their destinations have room."""
+        now, project = self.clock(), message.queue.project
         for index, delivery in enumerate(message.deliveries):
             due = delivery.due_at is not None and delivery.due_at <= now
-            if (
-                due
-                and (message.id, index) not in self._sending
-                and self._room(project, delivery.place)
-            ):
-                self._load.update([(project, None), (project, delivery.place)])
-                sending = self._send(message.queue, message.id, index, delivery.place)
-                self._sending[message.id, index] = asyncio.create_task(sending)
+            key, place = (message.id, index), delivery.place
+            if due and key not in self.tasks and self._room(project, place):
+                self._load.update([(project, None), (project, place)])
+                work = partial(self._deliver, message.queue, message.id, index, place)
+                self.spawn(f"A delivery for {message.id}", work, key)
 
     async def poll(self) -> None:
-        """Start on what is due in storage: retries, and what other servers left."""
-        for message in await self._core.store.due_deliveries(self._room):
+        """Start what is due in storage: retries, and what other servers did not send."""
+        for message in await self._store.due_deliveries(self._room):
             self.offer(message)
 
     async def run_once(self) -> bool:
         self._room_made.clear()
         await self.poll()
-        # A short pause lets room made by many tries be filled by one read.
+        # After a short pause, one read can fill the room that many finished tries have made.
         await asyncio.sleep(POLL_INTERVAL / 10)
         with suppress(TimeoutError):
             await asyncio.wait_for(self._room_made.wait(), POLL_INTERVAL)
         return True
 
-    async def settle(self) -> None:
-        """Wait for the tries under way."""
-        while self._sending:
-            await asyncio.wait(self._sending.values())
-
     async def first_tries(self, message_ids: Iterable[str]) -> None:
-        """Wait briefly for these messages' first deliveries, so that they show on return."""
-        if tasks := [task for i in message_ids if (task := self._sending.get((i, 0)))]:
+        """Wait briefly for these messages' first deliveries, so that the caller sees the effect."""
+        if tasks := [task for i in message_ids if (task := self.tasks.get((i, 0)))]:
             await asyncio.wait(tasks, timeout=POLL_INTERVAL)
 
-    async def close(self) -> None:
-        self._closed = True
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self.settle(), _CLOSING_SECONDS)
-        for task in self._sending.values():
-            task.cancel()
-        await asyncio.gather(*self._sending.values(), return_exceptions=True)
-
     async def resend(self, key: QueueKey, message_id: str, *, only_failed: bool) -> int:
-        """Start deliveries afresh. Returns how many the message now has waiting."""
+        """Start deliveries again. Returns how many the message now has waiting."""
 
         def restart(message: Message, now: float) -> Message:
             fresh = [
@@ -107,61 +93,78 @@ class Dispatcher:
             ]
             return replace(message, deliveries=tuple(fresh))
 
-        message = await self._core.messages.change(key, message_id, restart)
-        return sum(d.due_at is not None for d in message.deliveries) if message else 0
+        if (message := await self._store.change(key, message_id, restart)) is None:
+            return 0
+        self.offer(message)
+        return sum(delivery.due_at is not None for delivery in message.deliveries)
+
+    async def resend_failed(self, project: str) -> int:
+        count, done, limit = 0, set[str](), _RESENT_AT_ONCE
+        while found := await self._store.undelivered(project, True, limit):
+            # Some may fail again at once. They must neither keep this going nor hide the rest.
+            fresh = [message for message in found if message.id not in done]
+            if not fresh and len(found) < limit:
+                break
+            limit = len(found) - len(fresh) + _RESENT_AT_ONCE
+            done.update(message.id for message in fresh)
+            resending = (self.resend(m.queue, m.id, only_failed=True) for m in fresh)
+            count += sum(await asyncio.gather(*resending))
+        return count
 
     def _room(self, project: str, place: str) -> int:
-        if not self.serves(place):
+        if self.draining or not self._serves(place):
             return 0
         most = self._settings.concurrency
         room = min(
             most - self._load[project, place], _PROJECT_SHARE * most - self._load[project, None]
         )
         if room <= 1:
-            self._behind.add(project)
-        return 0 if self._closed else room
+            self._at_limit.add(project)
+        return room
 
-    async def _send(self, key: QueueKey, message_id: str, index: int, place: str) -> None:
+    async def _deliver(self, key: QueueKey, message_id: str, index: int, place: str) -> None:
+        def mark(message: Message, until: float) -> Message:
+            old = message.deliveries[index]
+            held = replace(old, due_at=until, tries=old.tries + 1)
+            return lifecycle.with_delivery(message, self.clock(), index, held)
+
         try:
-            with suppress(_NotDue, Unavailable):
-                if message := await self._edit(key, message_id, index, self._take):
+            with suppress(Unavailable):
+                if message := await self.hold(
+                    lambda edit: self._store.change(key, message_id, lambda m, _: edit(m)),
+                    lambda message: message.deliveries[index].due_at,
+                    mark,
+                    self._settings.timeout + _HOLD_MARGIN,
+                ):
                     await self._try(message, index)
-        except Exception:
-            log.exception("A delivery for %s could not be handled", message_id)
         finally:
-            del self._sending[message_id, index]
             self._load -= Counter([(key.project, None), (key.project, place)])
-            if key.project in self._behind:
-                self._behind.discard(key.project)
+            if key.project in self._at_limit:
+                self._at_limit.discard(key.project)
                 self._room_made.set()
 
-    def _take(self, delivery: Delivery, now: float) -> Delivery:
-        if delivery.due_at is None or delivery.due_at > now:
-            raise _NotDue
-        held_until = now + self._settings.timeout + _HOLD_MARGIN
-        return replace(delivery, due_at=held_until, tries=delivery.tries + 1)
-
     async def _try(self, message: Message, index: int) -> None:
-        taken, error = message.deliveries[index], ""
+        held, error = message.deliveries[index], ""
         try:
-            await self.senders[taken.kind](message, taken)
+            await self._send(message, held)
         except Error as failure:
             error = str(failure)
         except Exception:
-            log.exception("The %s delivery for %s failed", taken.kind, message.id)
+            log.exception("The %s delivery for %s failed", held.kind, message.id)
             error = "The server failed. Its log has the cause."
         telemetry.meters().tries.labels("failed" if error else "delivered").inc()
 
-        def record(delivery: Delivery, now: float) -> Delivery:
-            if not error:
-                return replace(delivery, due_at=None, delivered=True, error="")
-            if delivery != taken:
-                raise _NotDue  # It has been resent, or another server has taken over.
-            return replace(delivery, due_at=self._next_try(delivery, now), error=error)
+        def record(stored: Message, now: float) -> Message:
+            delivery = stored.deliveries[index]
+            if error and delivery != held:
+                return stored  # It has been resent, or another server has taken over.
+            due_at = self._next_try(delivery, now) if error else None
+            ended = replace(delivery, due_at=due_at, delivered=not error, error=error)
+            return lifecycle.with_delivery(stored, now, index, ended)
 
-        recorded = await self._edit(message.queue, message.id, index, record)
+        recorded = await self._store.change(message.queue, message.id, record)
         if recorded and recorded.deliveries[index].failed:
-            log.warning("Gave up delivering %s to %s: %s", message.id, quoted(taken.place), error)
+            log.warning("Gave up delivering %s to %s: %s", message.id, quoted(held.place), error)
 
     def _next_try(self, delivery: Delivery, now: float) -> float | None:
         settings = self._settings
@@ -170,21 +173,4 @@ class Dispatcher:
             return now + left[0] if left else None
         if now - delivery.since >= settings.retry_for:
             return None
-        pause = min(
-            settings.retry_delay * 2 ** min(delivery.tries - 1, 30), settings.max_retry_delay
-        )
-        return float(now + pause * random.uniform(0.5, 1))
-
-    async def _edit(
-        self,
-        key: QueueKey,
-        message_id: str,
-        index: int,
-        edit: Callable[[Delivery, float], Delivery],
-    ) -> Message | None:
-        def change(message: Message, now: float) -> Message:
-            return lifecycle.with_delivery(
-                message, now, index, edit(message.deliveries[index], now)
-            )
-
-        return await self._core.store.change(key, message_id, change)
+        return now + backoff.pause(delivery.tries, settings.retry_delay, settings.max_retry_delay)

@@ -9,11 +9,10 @@ from msgspec.structs import replace
 from checkerq import documents
 from checkerq.config import Config
 from checkerq.core import Core, ids
+from checkerq.core.subscriptions import Style, Subscription
 from checkerq.delivery import mail, retry_policy
-from checkerq.delivery.dispatcher import Dispatcher
 from checkerq.delivery.http import origin
 from checkerq.delivery.outbox import outbox_message
-from checkerq.delivery.subscriptions import Style, Subscription, Subscriptions
 from checkerq.delivery.webhooks import Webhooks
 from checkerq.errors import NotFound
 from checkerq.model import Delivery, Encoding, Message, QueueKey
@@ -26,19 +25,11 @@ _PLACEHOLDER = '"$zaqar_message$"'
 
 
 class Notifications:
-    def __init__(
-        self,
-        core: Core,
-        dispatcher: Dispatcher,
-        subscriptions: Subscriptions,
-        webhooks: Webhooks,
-        config: Config,
-    ) -> None:
-        self._core, self._subscriptions, self._webhooks = core, subscriptions, webhooks
+    def __init__(self, core: Core, webhooks: Webhooks, config: Config) -> None:
+        self._core, self._subscriptions, self._webhooks = core, core.subscriptions, webhooks
         self._mail = mail.Mail(config.smtp, config.delivery.timeout)
         self._only_confirmed = config.zaqar.require_confirmation
         self._retention = config.grading.retention
-        dispatcher.senders[NOTIFICATION] = self._deliver
 
     async def post(
         self, key: QueueKey, messages: Sequence[Message], *ahead: Message
@@ -46,7 +37,7 @@ class Notifications:
         """Post `ahead`, the messages and their copies as one batch."""
         outbox_messages: list[Message] = []
         if subscribers := (await self._subscriptions.of_style(Style.COPY)).get(key):
-            deliveries = await self._deliveries(key, list(filter(self._listens, subscribers)))
+            deliveries = await self._deliveries(key, list(filter(self._is_active, subscribers)))
             outbox_messages = [
                 self._outbox_message(m, _notification(m), deliveries)
                 for m in messages
@@ -56,7 +47,7 @@ class Notifications:
         return stored[len(ahead) : len(ahead) + len(messages)]
 
     async def tell(self, subscription: Subscription, document: Mapping[str, Any]) -> None:
-        """Send one subscriber something that is no message, such as a request to confirm."""
+        """Send a document to one subscriber only, such as a request to confirm."""
         key, now = subscription.key, self._core.clock()
         blank = Message(
             id=ids.message_id(key, now), queue=key, body=b"", created_at=now, expires_at=now
@@ -64,7 +55,7 @@ class Notifications:
         deliveries = await self._deliveries(key, [subscription])
         await self._core.messages.post(key, [self._outbox_message(blank, document, deliveries)])
 
-    def _listens(self, subscription: Subscription) -> bool:
+    def _is_active(self, subscription: Subscription) -> bool:
         agreed = subscription.confirmed if self._only_confirmed else subscription.state != DECLINED
         return agreed and self._subscriptions.alive(subscription)
 
@@ -89,12 +80,12 @@ class Notifications:
             for subscriber in subscribers
         ]
 
-    async def _deliver(self, message: Message, delivery: Delivery) -> None:
+    async def send(self, message: Message, delivery: Delivery) -> None:
         key = message.queue
         try:
             subscriber = await self._subscriptions.get(key, delivery.options.decode(), Style.COPY)
         except NotFound:
-            return  # Whoever has unsubscribed is owed nothing.
+            return  # The subscriber has unsubscribed.
         if subscriber.state == DECLINED or subscriber.endpoint != delivery.target:
             return
         options, text = _options(subscriber), message.body.decode()

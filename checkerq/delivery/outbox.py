@@ -1,4 +1,4 @@
-"""Hidden messages that exist only to carry deliveries, so that they are stored with a post."""
+"""Outbox messages: hidden messages that only carry deliveries, and are stored with a post."""
 
 from collections.abc import Sequence
 

@@ -1,10 +1,12 @@
 """The grading profile. A submission is a message and a lease is a claim."""
 
-from checkerq.config import GradingSettings
+from checkerq.config import Config
 from checkerq.core import Core
+from checkerq.grading.documents import Documents
 from checkerq.grading.estimates import WaitEstimator
 from checkerq.grading.files import Files
 from checkerq.grading.leases import Leases
+from checkerq.grading.links import Links
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemType, ProblemTypes
 from checkerq.grading.registry import CheckerRegistry
@@ -17,10 +19,12 @@ __all__ = ["Grading", "ProblemType"]
 class Grading:
     """The grading services of one process."""
 
-    def __init__(self, core: Core, settings: GradingSettings) -> None:
-        types = ProblemTypes()
+    def __init__(self, core: Core, config: Config) -> None:
+        types, settings = ProblemTypes(), config.grading
         self.policies = Policies(core.queues, settings)
         self.files = Files(core)
+        self.links = Links(core, settings.link_seconds)
+        self.documents = Documents(self.files, self.links)
         self.registry = CheckerRegistry(core)
         self.estimator = WaitEstimator(core, self.registry)
         self.submissions = Submissions(core, self.policies, types, self.files, self.registry)

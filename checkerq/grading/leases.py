@@ -9,13 +9,15 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from checkerq import documents, telemetry
+from checkerq import backoff, documents, telemetry
 from checkerq.core import Core, ids
+from checkerq.core.blobs import File
 from checkerq.core.long_polls import Wait
 from checkerq.core.names import QueueFilter, everywhere
+from checkerq.core.uploads import Upload
 from checkerq.errors import Conflict, Invalid
 from checkerq.grading import progress, requirements, view
-from checkerq.grading.files import Files, Upload
+from checkerq.grading.files import Files
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
 from checkerq.grading.registry import CheckerRegistry
@@ -141,9 +143,9 @@ class Leases:
                 return replace(message, claim=None)  # It lapsed, and has been counted.
             if error is None:
                 return lifecycle.release(message, now)
-            delay = settings.retry_delay * 2 ** min(message.failures, 30)
-            kept = error[-MAX_ERROR_LENGTH:]
-            return lifecycle.retry(message, now, min(delay, settings.max_retry_delay), kept)
+            first, longest = settings.retry_delay, settings.max_retry_delay
+            delay = backoff.pause(message.failures + 1, first, longest, jitter=False)
+            return lifecycle.retry(message, now, delay, error[-MAX_ERROR_LENGTH:])
 
         return await self._as_holder(held, hand_back)
 
@@ -164,7 +166,7 @@ class Leases:
             same = stored is not None and documents.same_json(stored, result.raw)
             return already_final(message, same_result=same)
 
-        files: tuple[view.File, ...] = ()
+        files: tuple[File, ...] = ()
         if not uploads:
             return await self._as_holder(held, settle, refusal)
         # Changes nothing, and keeps a caller with no lease from storing anything.

@@ -8,8 +8,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from checkerq.core import Core, ids
+from checkerq.core.uploads import Upload
 from checkerq.grading import view
-from checkerq.grading.files import Files, Upload
+from checkerq.grading.files import Files
 from checkerq.grading.submissions import EVENT, Submissions
 from checkerq.model import Delivery, Message, QueueKey, Reason, Status
 

@@ -10,12 +10,14 @@ from msgspec.structs import replace
 from checkerq import documents
 from checkerq.cache import SharedRead
 from checkerq.core import Core, ids
+from checkerq.core.blobs import File
 from checkerq.core.long_polls import Wait
 from checkerq.core.messages import discard
 from checkerq.core.names import QueueFilter, everywhere
+from checkerq.core.uploads import Upload
 from checkerq.errors import Conflict, Error, NotFound, Unavailable
 from checkerq.grading import requirements, view
-from checkerq.grading.files import Files, Upload
+from checkerq.grading.files import Files
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
 from checkerq.grading.registry import CheckerRegistry
@@ -124,7 +126,7 @@ class Submissions:
 
     async def store_files(
         self, key: QueueKey, submission_id: str, uploads: Sequence[Upload]
-    ) -> tuple[view.File, ...]:
+    ) -> tuple[File, ...]:
         more = Usage(bytes=sum(upload.size for upload in uploads))
         put = partial(self._files.put, key, submission_id, uploads)
         return await self._core.quotas.storing(key.project, more, put)

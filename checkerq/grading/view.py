@@ -6,6 +6,7 @@ import msgspec
 from msgspec.structs import replace
 
 from checkerq import documents
+from checkerq.core.blobs import File
 from checkerq.model import Encoding, Message, Record, Status
 
 
@@ -25,14 +26,6 @@ STATES = {
     Status.FAILED: State.ERROR,
     Status.ABANDONED: State.EXPIRED,
 }
-
-
-class File(Record, frozen=True):
-    id: str
-    name: str
-    size: int
-    sha256: str
-    chunks: int
 
 
 class Notes(Record, frozen=True):

@@ -12,7 +12,8 @@ from checkerq.storage.maintenance import (
     missing_file,
 )
 from checkerq.storage.pooling.catalogue import Catalogue
-from checkerq.storage.pooling.directory import CreationGuard
+from checkerq.storage.pooling.moving import HOLD_SECONDS as MOVE_HOLD_SECONDS
+from checkerq.storage.pooling.moving import with_new_attempt
 from checkerq.storage.pooling.placement import NO_METADATA, Placement, entry_key, project_prefix
 from checkerq.storage.pooling.topology import DEFAULT_POOL, Flavor, PoolSpec, Topology
 from checkerq.storage.secrecy import masked_options, masked_uri
@@ -22,11 +23,11 @@ from checkerq.storage.store import Store
 
 __all__ = [
     "DEFAULT_POOL",
+    "MOVE_HOLD_SECONDS",
     "NO_METADATA",
     "Attachments",
     "Catalogue",
     "Change",
-    "CreationGuard",
     "EntryKind",
     "Flavor",
     "Placement",
@@ -45,4 +46,5 @@ __all__ = [
     "masked_uri",
     "missing_file",
     "project_prefix",
+    "with_new_attempt",
 ]

@@ -15,7 +15,7 @@ async def listed(api, **params):
 async def test_the_pause_doubles_to_its_limit_less_up_to_half(
     make_api, receiver, clock, monkeypatch, luck, pauses
 ):
-    monkeypatch.setattr("checkerq.delivery.dispatcher.random.uniform", luck)
+    monkeypatch.setattr("checkerq.backoff.random.uniform", luck)
     api, receiver.status = await make_api({"delivery.max_retry_delay": 8}), 503
     submission = await graded(api, callback=receiver.url)
     for tries, pause in enumerate(pauses, 1):
@@ -75,11 +75,11 @@ async def test_resending_all_reaches_past_those_that_fail_again(make_api, receiv
     undelivered = api.node.store.undelivered
 
     async def once_tries_have_ended(*arguments):
-        await api.node.outbox.dispatcher.settle()
+        await api.node.outbox.dispatcher.join()
         return await undelivered(*arguments)
 
     monkeypatch.setattr(api.node.store, "undelivered", once_tries_have_ended)
-    monkeypatch.setattr("checkerq.transport.checker.deliveries._RESENT_AT_ONCE", 2)
+    monkeypatch.setattr("checkerq.delivery.dispatcher._RESENT_AT_ONCE", 2)
     assert ok(await api.post(f"{DELIVERIES}/resend"), 202) == {"resent": 3}
 
 

@@ -140,4 +140,4 @@ async def deliver(api):
     """Does an in-process node's background work, up to the callbacks that are due."""
     await api.node.store.sweep()
     await api.node.outbox.dispatcher.poll()
-    await api.node.outbox.dispatcher.settle()
+    await api.node.outbox.dispatcher.join()

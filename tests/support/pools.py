@@ -35,5 +35,5 @@ async def pool_of(api, queue="jobs"):
 
 async def finish_moves(api):
     """An in-process node runs no background duty by itself."""
-    while await api.node.store.mover.take_up():
+    while await api.node.moves.run_once():
         pass

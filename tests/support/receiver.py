@@ -75,14 +75,14 @@ class Receiver:
 async def deliver(*apis):
     """One round of the duties that an in-process node does not run by itself."""
     dispatchers = [api.node.outbox.dispatcher for api in apis]
-    await asyncio.gather(*(dispatcher.settle() for dispatcher in dispatchers))
+    await asyncio.gather(*(dispatcher.join() for dispatcher in dispatchers))
     await asyncio.gather(*(dispatcher.poll() for dispatcher in dispatchers))
-    await asyncio.gather(*(dispatcher.settle() for dispatcher in dispatchers))
+    await asyncio.gather(*(dispatcher.join() for dispatcher in dispatchers))
 
 
 async def notify(*apis):
-    await asyncio.gather(*(api.node.notices.poll() for api in apis))
-    await asyncio.gather(*(api.node.notices.settle() for api in apis))
+    await asyncio.gather(*(api.node.notifier.poll() for api in apis))
+    await asyncio.gather(*(api.node.notifier.join() for api in apis))
 
 
 async def graded(api, **fields):

@@ -7,6 +7,7 @@ from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.delivery import Outbox
 from checkerq.grading import Grading
+from checkerq.grading.links import PREFIX
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
 from checkerq.transport.checker.checkers import Checkers
@@ -21,7 +22,6 @@ from checkerq.transport.checker.submissions import Submissions
 from checkerq.transport.checker.subscriptions import Subscriptions
 from checkerq.transport.shared.home import send_home
 from checkerq.transport.shared.jsonapi import MEDIA_TYPES
-from checkerq.transport.shared.links import PREFIX
 from checkerq.transport.shared.refusals import STATUSES
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Protocol, Route

@@ -8,19 +8,18 @@ from checkerq.delivery import Outbox
 from checkerq.errors import Invalid
 from checkerq.grading import Grading
 from checkerq.model import Encoding, QueueKey
-from checkerq.transport.checker.documents import Documents
 from checkerq.transport.shared.forms import MULTIPART, Form
 from checkerq.transport.shared.jsonapi import JsonApi
-from checkerq.transport.shared.links import Links
 from checkerq.transport.shared.query import Query, default
 from checkerq.transport.shared.request import Request, media_type, parse_body
-from checkerq.validation import Definition, number
+from checkerq.validation import Definition, integer, number, text
 
 ENCODED_FILES: Definition = {
     "title": "an object that gives each file's name its Base64 text",
     "type": ["object", "null"],
     "additionalProperties": {"type": "string"},
 }
+SIGNED = Query(project=text(256), expires=integer(0, 2**53), signature=text(64))
 _DOCUMENT_PART = "submission"
 
 
@@ -28,8 +27,7 @@ class Api(JsonApi):
     def __init__(self, core: Core, outbox: Outbox, grading: Grading, config: Config) -> None:
         super().__init__(core, config)
         self.outbox, self.grading = outbox, grading
-        self.links = Links(core, config.grading.link_seconds)
-        self.documents = Documents(grading, self.links)
+        self.links, self.documents = grading.links, grading.documents
         self.wait = Query(wait=default(number(0, config.limits.max_wait), 0))
 
     async def locate(self, req: Request, submission_id: str) -> QueueKey:

@@ -9,11 +9,11 @@ from falcon.asgi import Response
 
 from checkerq.errors import Conflict, Forbidden, NotFound, Unavailable
 from checkerq.grading.leases import HeldLease
+from checkerq.grading.links import PREFIX, submission_url
 from checkerq.grading.registry import Checker
 from checkerq.model import Claim, Listing, Message, QueueKey, Status
 from checkerq.transport.checker.api import Api
 from checkerq.transport.shared.jsonapi import reply
-from checkerq.transport.shared.links import PREFIX, submission_url
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, list_of, text

@@ -7,8 +7,8 @@ from falcon.asgi import Response
 from checkerq.core.long_polls import Wait
 from checkerq.errors import NotFound
 from checkerq.grading import view
-from checkerq.transport.checker.api import Api
-from checkerq.transport.shared.links import PREFIX, SIGNED
+from checkerq.grading.links import PREFIX
+from checkerq.transport.checker.api import SIGNED, Api
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
 
@@ -28,7 +28,7 @@ class Files:
         self, req: Request, resp: Response, submission_id: str, file_id: str, name: str
     ) -> None:
         submissions = self._api.grading.submissions
-        project = await self._api.links.project_of(req, submission_id, "file", file_id)
+        project = await self._api.links.check(SIGNED.read(req), submission_id, "file", file_id)
         key = await submissions.locate(project, submission_id)
         message = await submissions.get(key, submission_id, Wait())
         notes = view.notes_of(message)

@@ -3,11 +3,11 @@
 from falcon.asgi import Response
 
 from checkerq.grading import view
+from checkerq.grading.documents import summary
 from checkerq.grading.regrading import Selection
 from checkerq.model import Listing, Status
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
-from checkerq.transport.checker.documents import summary
 from checkerq.transport.shared import markers
 from checkerq.transport.shared.jsonapi import reply
 from checkerq.transport.shared.query import BOOLEAN, Query, default

@@ -9,13 +9,13 @@ from checkerq.core.names import check_pattern
 from checkerq.errors import Invalid
 from checkerq.grading import requirements
 from checkerq.grading.leases import HeldLease, LeaseRequest
+from checkerq.grading.links import submission_url
 from checkerq.grading.submissions import Document
 from checkerq.model import QueueKey, Status
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import ENCODED_FILES, Api
 from checkerq.transport.shared.forms import Form
 from checkerq.transport.shared.jsonapi import raw_field, reply
-from checkerq.transport.shared.links import submission_url
 from checkerq.transport.shared.request import Request, path_text
 from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, integer, number, or_null, text

@@ -1,7 +1,7 @@
 """Paths and URLs. A queue's name may hold slashes, so a route's suffix is read from the right."""
 
 from checkerq.core.names import split_queue_path
-from checkerq.transport.shared.links import PREFIX
+from checkerq.grading.links import PREFIX
 
 QUEUE = f"{PREFIX}/queue/{{queue_name}}"
 SUBMISSION = f"{PREFIX}/submission/{{submission_id}}"

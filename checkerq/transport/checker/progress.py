@@ -10,15 +10,15 @@ from checkerq.core.long_polls import Wait
 from checkerq.errors import Error
 from checkerq.grading import progress, view
 from checkerq.grading.leases import HeldLease
+from checkerq.grading.links import PREFIX
 from checkerq.model import QueueKey
 from checkerq.transport.checker import paths
-from checkerq.transport.checker.api import Api
+from checkerq.transport.checker.api import SIGNED, Api
 from checkerq.transport.shared.jsonapi import reply
-from checkerq.transport.shared.links import PREFIX, SIGNED
+from checkerq.transport.shared.progress_socket import send_progress
 from checkerq.transport.shared.query import Query, default
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
-from checkerq.transport.shared.sockets import until_closed
 from checkerq.validation import Schema, fields, integer, or_null, text
 
 _EVENT = Schema(
@@ -34,8 +34,6 @@ _EVENT = Schema(
     )
 )
 _KEEP_ALIVE_SECONDS = 15
-_LONGEST_SOCKET = 86_400
-_GOING_AWAY = 1001
 
 
 class Progress:
@@ -86,17 +84,12 @@ class Progress:
 
     async def socket(self, req: Request, ws: WebSocket, submission_id: str) -> None:
         key = await self._linked(req, submission_id)
+
+        async def find(_: Wait) -> tuple[QueueKey, str]:
+            return key, submission_id
+
         await ws.accept()
-        code, reason = _GOING_AWAY, ""
-        with until_closed(ws, _LONGEST_SOCKET) as wait:
-            async for message, events in progress.follow(
-                self._api.core, key, submission_id, 0, wait
-            ):
-                for event in events:
-                    await ws.send_text(msgspec.json.encode(event).decode())
-                if message.outcome:
-                    code, reason = 1000, str(view.STATES[message.status])
-        await ws.close(code, reason)
+        await ws.close(*await send_progress(ws, self._api.core, find))
 
     async def _server_sent(
         self, req: Request, key: QueueKey, submission_id: str, seen: int
@@ -119,7 +112,7 @@ class Progress:
                 yield b":\n\n"
 
     async def _linked(self, req: Request, submission_id: str) -> QueueKey:
-        project = await self._api.links.project_of(req, submission_id, "progress")
+        project = await self._api.links.check(SIGNED.read(req), submission_id, "progress")
         key = await self._submissions.locate(project, submission_id)
         await self._submissions.get(key, submission_id, Wait())
         return key

@@ -4,9 +4,9 @@ from falcon.asgi import Response
 from msgspec.structs import replace
 
 from checkerq.core.names import MAX_QUEUE_NAME, check_queue_name
+from checkerq.grading.links import PREFIX
 from checkerq.transport.checker.api import Api
 from checkerq.transport.shared.jsonapi import reply
-from checkerq.transport.shared.links import PREFIX
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, or_null, text

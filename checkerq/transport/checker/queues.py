@@ -9,12 +9,13 @@ from msgspec.structs import asdict
 
 from checkerq.core.names import MAX_QUEUE_NAME
 from checkerq.errors import Unavailable
+from checkerq.grading.documents import render_queue
+from checkerq.grading.links import PREFIX, queue_url
 from checkerq.grading.policy import policy_fields
 from checkerq.model import QueueKey
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
 from checkerq.transport.shared.jsonapi import reply
-from checkerq.transport.shared.links import PREFIX, queue_url
 from checkerq.transport.shared.query import BOOLEAN, Query, default
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
@@ -88,7 +89,3 @@ class Queues:
             if wait_reason := await grading.estimator.wait_reason(key, waiting.lane):
                 document["waiting"] = wait_reason
         return document
-
-
-def render_queue(base_url: str, key: QueueKey, length: int) -> dict[str, Any]:
-    return {"name": key.name, "url": queue_url(base_url, key.name), "length": length}

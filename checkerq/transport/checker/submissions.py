@@ -6,11 +6,11 @@ from falcon.asgi import Response
 
 from checkerq.delivery.guard import MAX_URL_LENGTH
 from checkerq.grading import requirements
+from checkerq.grading.callbacks import callback_to
 from checkerq.grading.submissions import Document, NewSubmission
 from checkerq.model import Message
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import ENCODED_FILES, Api
-from checkerq.transport.checker.deliveries import callback_to
 from checkerq.transport.shared.forms import Form
 from checkerq.transport.shared.jsonapi import raw_field, reply
 from checkerq.transport.shared.request import Request

@@ -6,15 +6,14 @@ import msgspec
 from falcon.asgi import Response
 from msgspec.structs import replace
 
+from checkerq.core.subscriptions import Style, Subscription
 from checkerq.delivery.guard import MAX_URL_LENGTH
-from checkerq.delivery.subscriptions import Style, Subscription
 from checkerq.errors import Invalid
+from checkerq.grading.links import queue_url
 from checkerq.model import QueueKey
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
-from checkerq.transport.checker.queues import render_queue
 from checkerq.transport.shared.jsonapi import reply
-from checkerq.transport.shared.links import queue_url
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, integer, or_null, text
@@ -29,13 +28,9 @@ _FIELDS = {
 _NEW, _CHANGES = Schema(fields(_FIELDS, required=["endpoint"])), Schema(fields(_FIELDS))
 
 
-def render_notice(subscription: Subscription, length: int) -> bytes:
-    return msgspec.json.encode(render_queue(subscription.base_url, subscription.key, length))
-
-
 class Subscriptions:
     def __init__(self, api: Api) -> None:
-        self._api, self._subscriptions = api, api.outbox.subscriptions
+        self._api, self._subscriptions = api, api.core.subscriptions
 
     def routes(self) -> list[Route]:
         many = f"{paths.QUEUE}/subscription"

@@ -1,10 +1,11 @@
 """The API's socket. It waits only 100 ms for `ack`, so that goes out before storage is touched."""
 
-import asyncio
 import itertools
 import logging
-from collections.abc import Coroutine
+from contextlib import suppress
+from functools import partial
 
+from checkerq.core.service import Duty, Service
 from checkerq.errors import Conflict, Error
 from checkerq.grading import requirements
 from checkerq.model import Status
@@ -20,43 +21,44 @@ log = logging.getLogger(__name__)
 MAX_UNDER_WAY = 2000
 
 
-class Clients:
+class Clients(Service):
+    grace = None
+
     def __init__(self, router: Router, jobs: Jobs, workers: Workers) -> None:
         self._router, self._jobs, self._workers = router, jobs, workers
-        self.freezer = Freezer(jobs.shelf)
-        self._under_way: set[asyncio.Task[None]] = set()
+        self._freezer = Freezer(jobs.blobs("frozen"))
+        serve = partial(router.serve, self.handle)
+        duties: dict[str, Duty] = {
+            "Serving clients": serve,
+            "Storing the freeze": self._freezer.save,
+        }
+        super().__init__(jobs.core.clock, duties)
 
     async def handle(self, peer: bytes, message: list[bytes]) -> None:
         request = frames.from_client(message)
         if request is not Control.STATS:
             await self._router.send(peer, "ack")
         if request in (Control.FREEZE, Control.UNFREEZE):
-            self.freezer.set(request is Control.FREEZE)
-        if len(self._under_way) >= MAX_UNDER_WAY:
+            self._freezer.set(request is Control.FREEZE)
+        if len(self.tasks) >= MAX_UNDER_WAY:
             if isinstance(request, Eval):
                 await self._router.send(peer, "reject", "The gateway is overloaded.")
         elif isinstance(request, Eval):
-            self._start(self._evaluate(peer, request))
+            self.spawn("Accepting a job", partial(self._evaluate, peer, request))
+        elif request is Control.STATS:
+            self.spawn("Sending statistics", partial(self._tell_stats, peer))
         else:
-            self._start(self._tell_stats(peer) if request is Control.STATS else self.freezer.save())
+            self.spawn("Storing the freeze", self._freezer.save)
 
     async def close(self) -> None:
-        await asyncio.gather(*self._under_way)
-
-    def _start(self, work: Coroutine[None, None, object]) -> None:
-        async def logged() -> None:
-            try:
-                await work
-            except Exception as error:
-                unforeseen = not isinstance(error, Error)
-                log.warning("A client's request failed: %s", error, exc_info=unforeseen)
-
-        self._under_way.add(task := asyncio.create_task(logged()))
-        task.add_done_callback(self._under_way.discard)
+        await super().close()
+        with suppress(Error):
+            await self._freezer.save()
+        self._router.close()
 
     async def _evaluate(self, peer: bytes, request: Eval) -> None:
         try:
-            if await self.freezer.is_frozen():
+            if await self._freezer.is_frozen():
                 raise Conflict("The broker is frozen.")
             lane = requirements.lane_of(headers.requires(request.headers))
             if reason := self._workers.why_unrunnable(lane):
@@ -69,7 +71,7 @@ class Clients:
             await self._router.send(peer, "accept")
 
     async def _tell_stats(self, peer: bytes) -> None:
-        frozen, ended = await self.freezer.is_frozen(), self._jobs.ended
+        frozen, ended = await self._freezer.is_frozen(), self._jobs.ended
         volume = (await self._jobs.core.queues.stats(self._jobs.key)).volume
         workers = self._workers.present
         stats = {

@@ -1,11 +1,11 @@
 """The file server: submissions' archives, task files named by SHA-1, and results."""
 
-import asyncio
 import base64
 import hashlib
 import hmac
 import re
 from collections.abc import Awaitable, Callable, Iterator
+from contextlib import closing
 from functools import partial
 
 import msgspec
@@ -14,10 +14,11 @@ from falcon.asgi import Response
 from msgspec.structs import replace
 
 from checkerq.config import Config
+from checkerq.core.uploads import Spool, Upload
 from checkerq.errors import Forbidden, Invalid, NotFound, Unauthenticated
-from checkerq.grading.files import Upload
+from checkerq.model import Record, Usage
 from checkerq.transport.recodex import archives
-from checkerq.transport.recodex.jobs import Jobs
+from checkerq.transport.recodex.jobs import VALUE, Jobs
 from checkerq.transport.shared.forms import Form
 from checkerq.transport.shared.request import Request
 
@@ -27,9 +28,17 @@ _NAME = re.compile(r"[A-Za-z0-9_-][A-Za-z0-9_.-]{0,159}")
 _MAX_ID = 128
 
 
+class _Current(Record, frozen=True):
+    """The file that a name stands for now."""
+
+    version: str
+    size: int
+    chunks: int
+
+
 class FileServer:
     def __init__(self, jobs: Jobs, config: Config) -> None:
-        self._jobs, self._shelf, self._settings = jobs, jobs.shelf, config.recodex
+        self._jobs, self._settings = jobs, config.recodex
         limits = replace(
             config.grading,
             max_files=self._settings.max_files,
@@ -74,20 +83,19 @@ class FileServer:
             raise Forbidden("Web pages may not call the file server.", code="foreign_origin")
 
     async def _get(self, kind: str, req: Request, resp: Response, name: str) -> None:
-        file = await self._shelf.file(f"{kind}/{name}")
+        file = await self._find(f"{kind}/{name}")
         if file is None:
             raise NotFound("There is no such file.")
         resp.content_type, resp.content_length = "application/octet-stream", file.size
         resp.set_headers({"Content-Disposition": "attachment", "X-Content-Type-Options": "nosniff"})
-        resp.stream = self._shelf.read(f"{kind}/{name}", file)
+        resp.stream = self._jobs.blobs(f"{kind}/{name}").read_file(file.version, file.chunks)
 
     async def _post_submission(self, req: Request, resp: Response, name: str) -> None:
         if len(name) > _MAX_ID:
             raise Invalid(f"A job id must be at most {_MAX_ID} characters.")
-        with self._form() as form, archives.spool() as file:
-            await archives.write_zip(file, name, await _uploads(form, req))
-            archive, seconds = archives.spooled(name, file), await self._jobs.lifetime()
-            await self._shelf.put_file(f"archive/{name}.zip", archive, seconds)
+        with self._form() as form, closing(Spool()) as spool:
+            archive = await archives.zipped(spool, name, await _uploads(form, req))
+            await self._save(f"archive/{name}.zip", archive, expires=True)
         _reply(
             resp,
             archive_path=f"/submission_archives/{name}.zip",
@@ -95,11 +103,9 @@ class FileServer:
         )
 
     async def _put_result(self, req: Request, resp: Response, name: str) -> None:
-        with archives.spool() as file:
-            async for chunk in req.chunks_up_to(self._settings.max_file_bytes):
-                await asyncio.to_thread(file.write, chunk)
-            result, seconds = archives.spooled(name, file), await self._jobs.lifetime()
-            await self._shelf.put_file(f"result/{name}", result, seconds)
+        with closing(Spool()) as spool:
+            result = await spool.add(name, req.chunks_up_to(self._settings.max_file_bytes))
+            await self._save(f"result/{name}", result, expires=True)
         _reply(resp, result="OK")
 
     async def _post_tasks(self, req: Request, resp: Response) -> None:
@@ -111,10 +117,27 @@ class FileServer:
                     digest.update(chunk)
                 name = digest.hexdigest()
                 # The first stays, so a crafted collision cannot change an exercise.
-                if await self._shelf.file(f"task/{name}") is None:
-                    await self._shelf.put_file(f"task/{name}", upload, None)
+                if await self._find(f"task/{name}") is None:
+                    await self._save(f"task/{name}", upload, expires=False)
                 paths[upload.name] = f"/tasks/{name}"
         _reply(resp, result="OK", files=paths)
+
+    async def _find(self, name: str) -> _Current | None:
+        value = await self._jobs.blobs(name).get(VALUE)
+        return msgspec.msgpack.decode(value, type=_Current) if value else None
+
+    async def _save(self, name: str, upload: Upload, *, expires: bool) -> None:
+        """The file appears, or replaces the old one, only once it is whole."""
+
+        async def write() -> None:
+            blobs = await self._jobs.expiring_blobs(name) if expires else self._jobs.blobs(name)
+            new, old = await blobs.write_file(upload), await self._find(name)
+            await blobs.put(VALUE, msgspec.msgpack.encode(_Current(new.id, new.size, new.chunks)))
+            if old is not None:
+                await blobs.remove_file(old.version)
+
+        project, more = self._jobs.key.project, Usage(bytes=upload.size)
+        await self._jobs.core.quotas.storing(project, more, write)
 
 
 async def _uploads(form: Form, req: Request) -> list[Upload]:

@@ -2,14 +2,13 @@
 
 import asyncio
 
-from checkerq.transport.recodex.shelf import Shelf
-
-_NAME = "frozen"
+from checkerq.core.blobs import Blobs
+from checkerq.transport.recodex.jobs import VALUE
 
 
 class Freezer:
-    def __init__(self, shelf: Shelf) -> None:
-        self._shelf, self._lock = shelf, asyncio.Lock()
+    def __init__(self, blobs: Blobs) -> None:
+        self._blobs, self._lock = blobs, asyncio.Lock()
         self._wanted: bool | None = None
         self._unsaved = False
 
@@ -21,13 +20,13 @@ class Freezer:
         await self.save()
         if self._wanted is not None:
             return self._wanted
-        return await self._shelf.get(_NAME) == b"1"
+        return await self._blobs.get(VALUE) == b"1"
 
     async def save(self) -> bool:
         """Returns False, as a background duty does when no more is waiting."""
         async with self._lock:
             while self._unsaved:
                 saving = self._wanted
-                await self._shelf.put(_NAME, b"1" if saving else b"0", None)
+                await self._blobs.put(VALUE, b"1" if saving else b"0")
                 self._unsaved = self._wanted != saving
         return False

@@ -5,6 +5,8 @@ from collections import Counter
 import msgspec
 
 from checkerq.core import Core
+from checkerq.core.blobs import Blobs
+from checkerq.delivery.recodex import Reports
 from checkerq.errors import Conflict
 from checkerq.grading import Grading, requirements
 from checkerq.grading.submissions import Document, NewSubmission
@@ -12,8 +14,9 @@ from checkerq.model import Message, QueueKey, Status
 from checkerq.transport.recodex import headers
 from checkerq.transport.recodex.frames import Eval
 from checkerq.transport.recodex.payload import TYPE, Job, job_in
-from checkerq.transport.recodex.reports import Reports
-from checkerq.transport.recodex.shelf import Shelf
+
+VALUE = "value"
+"""The name of the one small value in each set of named blobs."""
 
 
 class Jobs:
@@ -21,9 +24,9 @@ class Jobs:
         self, core: Core, grading: Grading, reports: Reports, key: QueueKey, base_url: str
     ) -> None:
         self.core, self.grading, self.reports, self.key = core, grading, reports, key
-        self.shelf, self._base_url = Shelf(core, key), base_url
+        self._base_url = base_url
         self.ended: Counter[Status] = Counter()
-        """How the jobs that this process saw to their end turned out."""
+        """How many of the jobs that this process ran ended in each way."""
 
     async def submit(self, request: Eval) -> None:
         """Repeating a job that is still open changes nothing. One that has ended runs again."""
@@ -48,20 +51,25 @@ class Jobs:
 
     async def remember(self, job_id: str, message: Message) -> None:
         if await self._latest(job_id) != message.id:
-            await self.shelf.put(f"job/{job_id}", message.id.encode(), await self.lifetime())
+            await (await self.expiring_blobs(f"job/{job_id}")).put(VALUE, message.id.encode())
 
     async def find(self, job_id: str) -> Message | None:
         """The latest run of this job."""
         found = await self.core.messages.get(self.key, [await self._latest(job_id)])
         return next(iter(found), None)
 
-    async def lifetime(self) -> float:
-        """The longest that a job made now can be waiting, running and then retained."""
-        policies = self.grading.policies
-        return policies.settings.max_age + (await policies.of(self.key)).retention
+    def blobs(self, name: str) -> Blobs:
+        return Blobs.named(self.core.store, self.key, name)
+
+    async def expiring_blobs(self, name: str) -> Blobs:
+        """They are kept for as long as a job made now can wait, run and then be retained."""
+        policies, blobs = self.grading.policies, self.blobs(name)
+        lifetime = policies.settings.max_age + (await policies.of(self.key)).retention
+        await blobs.keep_until(self.core.clock() + lifetime)
+        return blobs
 
     async def _latest(self, job_id: str) -> str:
-        return (await self.shelf.get(f"job/{job_id}") or b"").decode()
+        return (await self.blobs(f"job/{job_id}").get(VALUE) or b"").decode()
 
 
 def document(value: object) -> Document:

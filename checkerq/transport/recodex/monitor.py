@@ -1,26 +1,23 @@
 """The WebSocket on which a browser names a job, and is told all of its progress."""
 
 import asyncio
+from functools import partial
 
 import falcon
-import msgspec
 from falcon.asgi import WebSocket
 
 from checkerq.core.long_polls import Wait
 from checkerq.errors import Invalid, NotFound
-from checkerq.grading import progress
-from checkerq.model import Message
+from checkerq.model import QueueKey
 from checkerq.transport.recodex.frames import JOB_ID
 from checkerq.transport.recodex.jobs import Jobs
+from checkerq.transport.shared.progress_socket import send_progress
 from checkerq.transport.shared.request import Request
-from checkerq.transport.shared.sockets import until_closed
 
 _NAMING_SECONDS = 20
 _ARRIVAL_SECONDS = 30
 """A browser may know of a job a moment before the gateway does."""
 _LOOK_EVERY = 0.25
-_LONGEST_SOCKET = 86_400
-_NORMAL, _GOING_AWAY = 1000, 1001
 
 
 class Monitor:
@@ -29,25 +26,18 @@ class Monitor:
 
     async def on_websocket(self, req: Request, ws: WebSocket) -> None:
         await ws.accept()
-        job_id, code = await _named_job(ws), _GOING_AWAY
-        with until_closed(ws, _LONGEST_SOCKET) as wait:
-            job = await self._arrival(job_id, Wait(_ARRIVAL_SECONDS, wait.hangup))
-            news = progress.follow(self._jobs.core, job.queue, job.id, 0, wait)
-            async for message, events in news:
-                for event in events:
-                    await ws.send_text(msgspec.json.encode(event).decode())
-                if message.outcome:
-                    code = _NORMAL
+        find = partial(self._await_job, await _named_job(ws))
+        code, _ = await send_progress(ws, self._jobs.core, find)
         await ws.close(code)
 
-    async def _arrival(self, job_id: str, wait: Wait) -> Message:
-        core = self._jobs.core
+    async def _await_job(self, job_id: str, socket: Wait) -> tuple[QueueKey, str]:
+        core, wait = self._jobs.core, Wait(_ARRIVAL_SECONDS, socket.hangup)
         async with core.quotas.parking(self._jobs.key.project):
             while (job := await self._jobs.find(job_id)) is None:
                 if wait.over or core.long_polls.closed:
                     raise NotFound("There is no such job.")
                 await asyncio.sleep(_LOOK_EVERY)
-        return job
+        return job.queue, job.id
 
 
 async def _named_job(ws: WebSocket) -> str:

@@ -5,6 +5,7 @@ import logging
 import os
 import socket
 from collections.abc import Awaitable, Callable
+from typing import NoReturn
 
 import zmq
 import zmq.asyncio
@@ -30,7 +31,7 @@ class Router:
         # With a descriptor that is listening already, the address is only a name.
         self._socket.bind(f"tcp://127.0.0.1:{listener.getsockname()[1]}")
 
-    async def serve(self, handle: Callable[[bytes, list[bytes]], Awaitable[None]]) -> None:
+    async def serve(self, handle: Callable[[bytes, list[bytes]], Awaitable[None]]) -> NoReturn:
         """`handle` must not wait for storage: every other peer waits for it."""
         while True:
             peer, *frames = await self._socket.recv_multipart()

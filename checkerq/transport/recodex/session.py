@@ -1,4 +1,4 @@
-"""Acts for one worker as a checker would: it leases, beats and reports on the worker's behalf."""
+"""One worker's session, which leases jobs, sends heartbeats and reports on the worker's behalf."""
 
 import asyncio
 import logging
@@ -6,10 +6,13 @@ import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
 from checkerq.core.long_polls import Wait
-from checkerq.errors import Conflict, Error, NotFound, Throttled, Unavailable
+from checkerq.errors import Conflict, NotFound
 from checkerq.grading import progress
+from checkerq.grading.lease_loop import LeaseLoop, Report, retry
 from checkerq.grading.leases import HeldLease, LeaseRequest
 from checkerq.model import Message, Status
 from checkerq.transport.recodex import headers
@@ -21,112 +24,61 @@ log = logging.getLogger(__name__)
 
 ACCOUNT = "recodex:"
 _WAIT_SECONDS = 20
-_RETRY_SECONDS = 0.5
 _BEATS_PER_LEASE = 10
-"""So that nearly a whole lease is left whenever the gateway dies."""
+"""With this many, nearly a whole lease is left whenever the gateway dies."""
 
-Said = Init | Ping | Progress | Done
+Frame = Init | Ping | Progress | Done
 
 
-class WorkerSession:
+class WorkerSession(LeaseLoop):
     def __init__(
         self,
         jobs: Jobs,
         send: Callable[..., Awaitable[bool]],
-        others: Collection["WorkerSession"],
+        sessions: Collection[Any],
         max_run: float,
     ) -> None:
         self._jobs, self._leases, self._send = jobs, jobs.grading.leases, send
-        self._others, self._max_run = others, max_run
+        self._sessions, self._max_run = sessions, max_run
         self.capabilities: dict[str, object] = {}
         """Empty until the worker has introduced itself."""
         self.name = "unknown"
         self.missed_pings = 0
         self.running: str | None = None
-        """The job that keeps it busy, whether or not it still holds the lease."""
-        self.leaving = False
-        self._silent = self._introduced = False
-        self._held: HeldLease | None = None
+        """The job that keeps the worker busy, whether or not it still holds the lease."""
+        self.leaving = self._silent = self._introduced = False
+        self.held: HeldLease | None = None
         self._beat_at = 0.0
-        self._inbox: deque[Said] = deque()
-        self._stirred: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._inbox: deque[Frame] = deque()
+        self._wakeup: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
-    def hear(self, said: Said) -> None:
+    def receive(self, frame: Frame) -> None:
         self.missed_pings = 0
-        if isinstance(said, Init) and not self.capabilities:
-            self.capabilities, self.name = headers.capabilities(said), headers.checker_name(said)
-        if isinstance(said, Ping) and (self._inbox or not self._held):
+        if isinstance(frame, Init) and not self.capabilities:
+            self.capabilities, self.name = headers.capabilities(frame), headers.checker_name(frame)
+        if isinstance(frame, Ping) and (self._inbox or not self.held):
             return
-        # Only an outage lets this many pile up, and a job can do without its progress.
-        if len(self._inbox) < progress.MAX_EVENTS * (1 if isinstance(said, Progress) else 2):
-            self._inbox.append(said)
-            self._stir()
+        # This many pile up only in an outage. Progress is dropped first, since it is optional.
+        if len(self._inbox) < progress.MAX_EVENTS * (1 if isinstance(frame, Progress) else 2):
+            self._inbox.append(frame)
+            self._wake()
 
     def leave(self, *, silent: bool) -> None:
-        """Finish what has been heard, and stop. A worker that is not silent keeps its lease."""
+        """Handle the frames received so far, and stop. Only a silent worker loses its lease."""
         self.leaving, self._silent = True, self._silent or silent
-        self._stir()
+        self._wake()
 
-    async def run(self) -> None:
-        while self._inbox or not self.leaving or (self._silent and self._held):
-            try:
-                await self._step()
-            except Exception as error:
-                if not isinstance(error, Error):
-                    log.exception("Attending to the worker %s failed", self.name)
-                await asyncio.sleep(_RETRY_SECONDS)
+    @property
+    def finished(self) -> bool:
+        return self.leaving and not self._inbox
 
-    async def _step(self) -> None:
-        self._stirred = asyncio.get_running_loop().create_future()
+    async def next_job(self) -> Message | None:
+        self.held, self._wakeup = None, asyncio.get_running_loop().create_future()
         if self._inbox:
-            said = self._inbox.popleft()
-            try:
-                await self._act_on(said)
-            except (Unavailable, Throttled):
-                self._inbox.appendleft(said)  # A worker never repeats itself.
-                raise
-        elif self.leaving:
-            await self._hand_back("The worker went silent.")
-        elif self.capabilities and self.running is None:
-            await self._lease()
-        else:
-            await self._stirred
-
-    async def _act_on(self, said: Said) -> None:
-        if isinstance(said, Init):
-            await self._introduce(said)
-        elif isinstance(said, Ping):
-            await self._beat()
-        else:
-            if self.running is None and not self._introduced:
-                # What it sent while the gateway was down arrives ahead of its introduction.
-                await self._resume(said.job_id)
-            if said.job_id != self.running:
-                # A worker's last progress may well trail its `done`.
-                level = logging.WARNING if isinstance(said, Done) else logging.DEBUG
-                log.log(level, "The worker %s spoke of %s, not its job", self.name, said.job_id)
-            elif isinstance(said, Done):
-                await self._finish(said)
-            elif self._held:
-                with suppress(Conflict, NotFound):
-                    await self._leases.report_progress(self._held, said.event)
-                await self._beat()
-
-    async def _introduce(self, init: Init) -> None:
-        if headers.capabilities(init) != self.capabilities:
-            text = f"The worker {self.name} introduced itself again with different headers."
-            log.warning("%s", text)
-            await self._jobs.reports.error(self._jobs.key, text)
-            return
-        # Only the first proves that a job is over, since a later one may have crossed an eval.
-        if not self._introduced and init.current_job != self.running:
-            await self._hand_back("The worker came back without the job.")
-            self.running = None
-        if init.current_job and not self._held:
-            await self._resume(init.current_job)
-        self._introduced = True
-
-    async def _lease(self) -> None:
+            return await retry(partial(self._handle_without_lease, self._inbox.popleft()))
+        if not self.capabilities or self.running is not None:
+            await self._wakeup
+            return None
         key = self._jobs.key
         request = LeaseRequest(
             account=ACCOUNT,
@@ -134,76 +86,129 @@ class WorkerSession:
             heartbeat=(await self._jobs.grading.policies.of(key)).lease_seconds,
             capabilities=self.capabilities,
         )
-        for message in await self._leases.lease(key, request, Wait(_WAIT_SECONDS, self._stirred)):
-            await self._dispatch(message)
+        leased = await self._leases.lease(key, request, Wait(_WAIT_SECONDS, self._wakeup))
+        return leased[0] if leased else None
 
-    async def _dispatch(self, message: Message) -> None:
-        job, held = job_in(message), HeldLease.of(message, ACCOUNT)
+    async def grade(self, message: Message) -> Report | None:
+        self._beat_at = 0.0
+        report = await (retry(self._beat) if self.held else self._send_job(message))
+        while self.held and not report:
+            self._wakeup = asyncio.get_running_loop().create_future()
+            if self._inbox:
+                report = await retry(partial(self._handle_with_lease, self._inbox.popleft()))
+            elif self.leaving:
+                return self._hand_back("The worker went silent.") if self._silent else None
+            else:
+                await self._wakeup
+        return report
+
+    async def _send_job(self, message: Message) -> Report | None:
+        job, self.held = job_in(message), HeldLease.of(message, ACCOUNT)
         if job is None:
-            result = document({"message": "The submission is not a ReCodEx job."})
-            await self._leases.report(held, Status.FAILED, result)
-            return
-        try:
-            # Also here, for a regrade or a job whose storing was cut short.
-            await self._jobs.remember(job.job_id, message)
-            if await self._send("eval", job.job_id, job.job_url, job.result_url):
-                self.running, self._held, self._beat_at = job.job_id, held, 0.0
-                return
+            return self._result(Status.FAILED, {"message": "The submission is not a ReCodEx job."})
+        # A regrade, or a job whose storing was interrupted, has not been remembered yet.
+        await retry(partial(self._jobs.remember, job.job_id, message))
+        if not await self._send("eval", job.job_id, job.job_url, job.result_url):
             self.leave(silent=True)
-        finally:
-            if self._held is None:
-                await self._leases.hand_back(held, None)
+            return self._hand_back(None)
+        self.running = job.job_id
+        return None
 
-    async def _resume(self, job_id: str) -> None:
-        """Take up the lease on a job that the worker has already, unless it has been passed on."""
+    async def _handle_without_lease(self, frame: Frame) -> Message | None:
+        """Returns the submission, if the frame shows that the worker is already running one."""
+        if isinstance(frame, Init) and await self._is_consistent(frame):
+            self.running = self.running if self._introduced else None
+            self._introduced = True
+            return await self._resume(frame.current_job) if frame.current_job else None
+        if isinstance(frame, Init | Ping):
+            return None
+        # What the worker sent while the gateway was down arrives before its introduction.
+        if not (self.running or self._introduced) and (resumed := await self._resume(frame.job_id)):
+            self._inbox.appendleft(frame)
+            return resumed
+        if self._is_about_its_job(frame) and isinstance(frame, Done):
+            log.warning("The worker %s finished %s, which it had lost", self.name, frame.job_id)
+            self.running = None
+        return None
+
+    async def _handle_with_lease(self, frame: Frame) -> Report | None:
+        if isinstance(frame, Init):
+            if await self._is_consistent(frame):
+                # Only the first init proves that a job is over: a later one may cross an eval.
+                if not self._introduced and frame.current_job != self.running:
+                    self._inbox.appendleft(frame)
+                    return self._hand_back("The worker came back without the job.")
+                self._introduced = True
+        elif isinstance(frame, Ping):
+            return await self._beat()
+        elif self._is_about_its_job(frame):
+            if isinstance(frame, Done):
+                return self._finish(frame)
+            with suppress(Conflict, NotFound):
+                if self.held:
+                    await self._leases.report_progress(self.held, frame.event)
+            return await self._beat()
+        return None
+
+    async def _is_consistent(self, init: Init) -> bool:
+        if headers.capabilities(init) == self.capabilities:
+            return True
+        text = f"The worker {self.name} introduced itself again with different headers."
+        log.warning("%s", text)
+        await self._jobs.reports.error(self._jobs.key, text)
+        return False
+
+    def _is_about_its_job(self, frame: Progress | Done) -> bool:
+        if frame.job_id != self.running:
+            # It is normal for a worker's last progress to arrive after its `done`.
+            level = logging.WARNING if isinstance(frame, Done) else logging.DEBUG
+            log.log(level, "The worker %s spoke of %s, not its job", self.name, frame.job_id)
+        return frame.job_id == self.running
+
+    async def _resume(self, job_id: str) -> Message | None:
+        """Take over the lease on a job that the worker already has, unless another has it now."""
         message = await self._jobs.find(job_id)
         self.running = job_id
         if not message or message.outcome or not message.claim or message.claim.holder != ACCOUNT:
-            return
+            return None
         held = HeldLease.of(message, ACCOUNT)
-        holders = [other for other in self._others if other._held == held]
-        # A holder of the same name is this worker's previous connection, or as good.
-        if all(other.name == self.name for other in holders):
-            for other in holders:
-                other._held = None
-            self._held, self._beat_at = held, 0.0
-            await self._beat()
+        holders = [other for other in self._sessions if other.held == held]
+        # A holder with the same name is this worker's previous connection, or one just like it.
+        if any(other.name != self.name for other in holders):
+            return None
+        for other in holders:
+            other.held = None
+        self.held = held
+        return message
 
-    async def _beat(self) -> None:
-        if self._held is None or time.monotonic() < self._beat_at:
-            return
-        try:
-            claim = (await self._leases.beat(self._held)).claim
-        except (Conflict, NotFound):
-            self._held = None
-            return
-        if claim is not None:
+    async def _beat(self) -> Report | None:
+        if self.held is None or time.monotonic() < self._beat_at:
+            return None
+        if (claim := (await self._leases.beat(self.held)).claim) is not None:
             self._beat_at = time.monotonic() + min(claim.term, self._max_run) / _BEATS_PER_LEASE
             await self._jobs.grading.registry.beating(self._jobs.key.project, ACCOUNT, self.name)
             if claim.renewed_at - claim.started_at > self._max_run:
-                await self._hand_back(f"The job ran for more than {self._max_run} seconds.")
+                return self._hand_back(f"The job ran for more than {self._max_run} seconds.")
+        return None
 
-    async def _finish(self, done: Done) -> None:
-        if self._held is None:
-            log.warning("The worker %s finished %s, which it had lost", self.name, done.job_id)
-        elif done.verdict is Verdict.INTERNAL_ERROR:
-            await self._hand_back(done.message or "The worker had an internal error.")
-        else:
-            status = Status.SUCCEEDED if done.verdict is Verdict.OK else Status.FAILED
-            result = document({"status": done.verdict, "message": done.message})
-            await self._end(self._leases.report(self._held, status, result))
+    def _finish(self, done: Done) -> Report:
         self.running = None
+        if done.verdict is Verdict.INTERNAL_ERROR:
+            return self._hand_back(done.message or "The worker had an internal error.")
+        status = Status.SUCCEEDED if done.verdict is Verdict.OK else Status.FAILED
+        return self._result(status, {"status": done.verdict, "message": done.message})
 
-    async def _hand_back(self, error: str) -> None:
-        if self._held is not None:
-            await self._end(self._leases.hand_back(self._held, error))
+    def _result(self, status: Status, result: object) -> Report:
+        return partial(self._end, lambda held: self._leases.report(held, status, document(result)))
 
-    async def _end(self, change: Awaitable[Message]) -> None:
-        with suppress(Conflict, NotFound):
-            if (message := await change).outcome:
-                self._jobs.ended[message.status] += 1
-        self._held = None
+    def _hand_back(self, error: str | None) -> Report:
+        return partial(self._end, lambda held: self._leases.hand_back(held, error))
 
-    def _stir(self) -> None:
-        if not self._stirred.done():
-            self._stirred.set_result(None)
+    async def _end(self, change: Callable[[HeldLease], Awaitable[Message]]) -> None:
+        # While this was being retried, the worker's next connection may have taken the lease over.
+        if self.held and (message := await change(self.held)).outcome:
+            self._jobs.ended[message.status] += 1
+
+    def _wake(self) -> None:
+        if not self._wakeup.done():
+            self._wakeup.set_result(None)

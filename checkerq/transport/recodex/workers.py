@@ -5,6 +5,7 @@ import logging
 from functools import partial
 
 from checkerq.config.settings import Recodex
+from checkerq.core.service import Duty, Service
 from checkerq.grading import requirements
 from checkerq.transport.recodex import frames
 from checkerq.transport.recodex.jobs import Jobs
@@ -14,15 +15,18 @@ from checkerq.transport.recodex.session import WorkerSession
 log = logging.getLogger(__name__)
 
 MAX_WORKERS = 5000
-_CLOSING_SECONDS = 5
 
 
-class Workers:
+class Workers(Service):
+    """Its tasks are keyed by session. A session outlives its worker until all is stored."""
+
+    grace = 5.0
+
     def __init__(self, router: Router, jobs: Jobs, settings: Recodex) -> None:
+        serve: Duty = partial(router.serve, self.handle)
+        super().__init__(jobs.core.clock, {"Serving workers": serve, "Counting pings": self._watch})
         self._router, self._jobs, self._settings = router, jobs, settings
         self._connected: dict[bytes, WorkerSession] = {}
-        self._at_work: dict[WorkerSession, asyncio.Task[None]] = {}
-        """Also those whose worker has gone, until they have stored what it said."""
 
     @property
     def present(self) -> list[WorkerSession]:
@@ -39,42 +43,38 @@ class Workers:
         session = self._connected.get(peer)
         if session is not None:
             session.missed_pings = 0  # Even a malformed message shows that it is alive.
-        said = frames.from_worker(message)
+        frame = frames.from_worker(message)
         if session is None or session.leaving:
-            session = None if isinstance(said, frames.Ping) else self._admit(peer)
+            session = None if isinstance(frame, frames.Ping) else self._admit(peer)
         if session is not None:
-            session.hear(said)
-        if isinstance(said, frames.Ping):
+            session.receive(frame)
+        if isinstance(frame, frames.Ping):
             await self._router.send(peer, "pong" if session and session.capabilities else "intro")
 
-    async def watch(self) -> None:
-        # It counts its own turns and not time, so a pause in this process is no worker's fault.
-        while True:
-            await asyncio.sleep(self._settings.ping_interval_ms / 1000)
-            for peer, session in list(self._connected.items()):
-                session.missed_pings += 1
-                if session.leaving or session.missed_pings > self._settings.liveness:
-                    log.warning("The worker %s has gone silent", session.name)
-                    self._connected.pop(peer).leave(silent=True)
+    async def _watch(self) -> bool:
+        # It counts rounds and not time, so that a pause in this process is not blamed on a worker.
+        await asyncio.sleep(self._settings.ping_interval_ms / 1000)
+        for peer, session in list(self._connected.items()):
+            session.missed_pings += 1
+            if session.leaving or session.missed_pings > self._settings.liveness:
+                log.warning("The worker %s has gone silent", session.name)
+                self._connected.pop(peer).leave(silent=True)
+        return True
 
     def drain(self) -> None:
+        super().drain()
         while self._connected:
             self._connected.popitem()[1].leave(silent=False)
 
     async def close(self) -> None:
-        self.drain()
-        if tasks := list(self._at_work.values()):
-            await asyncio.wait(tasks, timeout=_CLOSING_SECONDS)
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await super().close()
+        self._router.close()
 
     def _admit(self, peer: bytes) -> WorkerSession | None:
-        if len(self._at_work) >= MAX_WORKERS:
+        if len(self.tasks) >= MAX_WORKERS:
             log.warning("A worker was ignored: there are %d already", MAX_WORKERS)
             return None
         send, max_run = partial(self._router.send, peer), self._settings.max_run_seconds
-        session = self._connected[peer] = WorkerSession(self._jobs, send, self._at_work, max_run)
-        task = self._at_work[session] = asyncio.create_task(session.run())
-        task.add_done_callback(lambda _: self._at_work.pop(session))
+        session = self._connected[peer] = WorkerSession(self._jobs, send, self.tasks, max_run)
+        self.spawn("A worker's session", session.run, session)
         return session

@@ -2,11 +2,8 @@
 
 import asyncio
 import base64
-import os
-import tempfile
 from collections.abc import AsyncIterator, Mapping
-from functools import partial
-from typing import IO, Any, Self
+from typing import Any, Self
 from urllib.parse import parse_qsl
 
 import falcon
@@ -14,9 +11,9 @@ from falcon.asgi.multipart import MultipartForm
 from falcon.media.multipart import MultipartParseOptions
 
 from checkerq.config import GradingSettings
+from checkerq.core.uploads import CHUNK_BYTES, Spool, Upload
 from checkerq.documents import field_name
-from checkerq.errors import Invalid, TooLarge, Unavailable, quoted
-from checkerq.grading.files import CHUNK_BYTES, Upload
+from checkerq.errors import Invalid, TooLarge, quoted
 from checkerq.transport.shared.request import Request, media_type
 
 MULTIPART, URLENCODED = "multipart/form-data", "application/x-www-form-urlencoded"
@@ -34,15 +31,13 @@ class Form:
         self._limits, self.field_bytes = limits, field_bytes
         self.fields: dict[str, bytes] = {}
         self.files: dict[str, Upload] = {}
-        self._spool: IO[bytes] | None = None
-        self._spooled = 0
+        self.spool = Spool()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._spool is not None:
-            self._spool.close()
+        self.spool.close()
 
     async def read(self, req: Request, *, with_files: bool = True) -> None:
         """A body of any other type has no fields."""
@@ -93,28 +88,15 @@ class Form:
             raise Invalid("The names in a multipart body must be UTF-8.") from None
 
     async def _spool_file(self, name: str, stream: Any, max_files: int) -> None:
-        start = self._spooled
+        async def chunks() -> AsyncIterator[bytes]:
+            size = 0
+            while chunk := await stream.read(CHUNK_BYTES):
+                size += len(chunk)
+                self._admit(name, size, max_files)
+                yield chunk
+
         self._admit(name, 0, max_files)
-        while chunk := await stream.read(CHUNK_BYTES):
-            self._spooled += len(chunk)
-            self._admit(name, self._spooled - start, max_files)
-            try:
-                await asyncio.to_thread(self._write, chunk)
-            except OSError as error:
-                raise Unavailable(f"The upload cannot be held: {error.strerror}.") from None
-        chunks = partial(self._spooled_chunks, start, self._spooled)
-        self.files[name] = Upload(name, self._spooled - start, chunks)
-
-    def _write(self, chunk: bytes) -> None:
-        self._spool = self._spool or tempfile.TemporaryFile()  # noqa: SIM115
-        self._spool.write(chunk)
-        self._spool.flush()
-
-    async def _spooled_chunks(self, start: int, end: int) -> AsyncIterator[bytes]:
-        for offset in range(start, end, CHUNK_BYTES):
-            if self._spool is not None:
-                size = min(CHUNK_BYTES, end - offset)
-                yield await asyncio.to_thread(os.pread, self._spool.fileno(), size, offset)
+        self.files[name] = await self.spool.add(name, chunks())
 
     def _admit(self, name: str, size: int, max_files: int) -> None:
         if not 0 < len(name) <= MAX_FILE_NAME or "\0" in name:

@@ -134,11 +134,6 @@ def queue_name_in(segment: str) -> str:
     return check_queue_name(path_text(segment, "The queue name"))
 
 
-@lru_cache(maxsize=4096)
-def path_segment(text: str) -> str:
-    return quote(text, safe="")
-
-
 @lru_cache(maxsize=256)
 def media_type(content_type: str | None) -> str:
     return (content_type or "").partition(";")[0].strip().lower()

@@ -2,20 +2,25 @@
 
 from checkerq.auth.accounts import Accounts
 from checkerq.auth.principal import DEFAULT_PROJECT
+from checkerq.core import Core
 from checkerq.delivery import Outbox
+from checkerq.grading import Grading
 from checkerq.transport.shared.gate import Gate
 from checkerq.transport.shared.refusals import STATUSES
 from checkerq.transport.shared.routes import Protocol
 from checkerq.transport.xqueue import envelope
 from checkerq.transport.xqueue.graders import Graders
+from checkerq.transport.xqueue.jobs import Jobs
 from checkerq.transport.xqueue.lms import Lms
 from checkerq.transport.xqueue.sessions import Sessions
-from checkerq.transport.xqueue.work import Work
 
 
-def protocol(work: Work, outbox: Outbox, accounts: Accounts, gate: Gate) -> Protocol:
-    sessions, config = Sessions(work.core, accounts, gate), gate.config
-    resources = (sessions, Lms(outbox, work.grading, config), Graders(work, config))
+def protocol(
+    core: Core, outbox: Outbox, grading: Grading, accounts: Accounts, gate: Gate
+) -> Protocol:
+    sessions, config = Sessions(core, accounts, gate), gate.config
+    graders = Graders(Jobs(grading, outbox.http, config), grading, config, core.clock)
+    resources = (sessions, Lms(outbox, grading, config), graders)
     return Protocol(
         envelope.PREFIX,
         [route for resource in resources for route in resource.routes()],

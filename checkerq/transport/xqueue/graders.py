@@ -5,9 +5,11 @@ import json
 import msgspec
 from falcon.asgi import Response
 
+from checkerq.clock import Clock
 from checkerq.config import Config
 from checkerq.core.long_polls import Wait
 from checkerq.errors import Conflict, Forbidden, Invalid, NotFound
+from checkerq.grading import Grading
 from checkerq.grading.leases import HeldLease, LeaseRequest
 from checkerq.model import Reason
 from checkerq.transport.shared.forms import Form
@@ -21,8 +23,8 @@ from checkerq.transport.xqueue.envelope import (
     form_of,
     queue_key,
 )
+from checkerq.transport.xqueue.jobs import Jobs
 from checkerq.transport.xqueue.tickets import Ticket
-from checkerq.transport.xqueue.work import Work
 
 _WRONG_KEY = "Incorrect key for submission"
 _UNKNOWN = "Submission does not exist"
@@ -35,8 +37,8 @@ class _Header(msgspec.Struct):
 
 
 class Graders:
-    def __init__(self, work: Work, config: Config) -> None:
-        self._work, self._grading, self._limits = work, work.grading, config.grading
+    def __init__(self, jobs: Jobs, grading: Grading, config: Config, clock: Clock) -> None:
+        self._jobs, self._grading, self._limits, self._clock = jobs, grading, config.grading, clock
 
     def routes(self) -> list[Route]:
         put, wrong_method = f"{PREFIX}/put_result", always("'put_result' must use HTTP POST", 1)
@@ -64,7 +66,7 @@ class Graders:
             return
         ticket = Ticket.of(leased[0].id, leased[0].claim.id)
         header = json.dumps({"submission_id": ticket.number, "submission_key": ticket.key})
-        fields = await self._work.fields(req.base_url, leased[0])
+        fields = await self._jobs.fields(req.base_url, leased[0])
         answer(resp, json.dumps({"xqueue_header": header, **fields}))
 
     async def put_result(self, req: Request, resp: Response) -> None:
@@ -88,11 +90,11 @@ class Graders:
             key = who.key((await submissions.locate(who.project, ticket.message_id)).name)
         except (NotFound, Forbidden):
             # With no queue to look in, only the number can say which of the two is wrong.
-            age = int(self._work.core.clock() * 1000) - ticket.milliseconds
+            age = int(self._clock() * 1000) - ticket.milliseconds
             raise Invalid(_WRONG_KEY if abs(age) < _YEAR else _UNKNOWN) from None
         held = HeldLease(key, ticket.message_id, who.account, ticket.token_end, abridged=True)
         try:
-            await self._work.report(held, text)
+            await self._jobs.parse_reply(held, text)()
         except NotFound:
             raise Invalid(_UNKNOWN) from None
         except Conflict as conflict:

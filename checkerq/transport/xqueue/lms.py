@@ -1,20 +1,18 @@
-"""The LMS's side: submitting, and being told the grade."""
+"""The LMS's side: submitting, and asking how long a queue is."""
 
 import hashlib
 from contextlib import suppress
-from urllib.parse import urlencode
 
 import msgspec
 from falcon.asgi import Response
 
 from checkerq.config import Config
 from checkerq.delivery import Outbox
-from checkerq.delivery.http import origin
 from checkerq.errors import Invalid, TooLarge, Unavailable
 from checkerq.grading import Grading, coderesponse, legacy
+from checkerq.grading.callbacks import grade_to
 from checkerq.grading.submissions import Document, NewSubmission
-from checkerq.model import Delivery, Message
-from checkerq.transport.shared.forms import URLENCODED, Form
+from checkerq.transport.shared.forms import Form
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
 from checkerq.transport.xqueue.envelope import (
@@ -26,7 +24,6 @@ from checkerq.transport.xqueue.envelope import (
     queue_key,
 )
 
-GRADE = "xqueue"
 _MAX_HEADER_LENGTH = 16_384
 _MALFORMED = "Queue request has invalid format"
 
@@ -40,7 +37,6 @@ class _Header(msgspec.Struct):
 class Lms:
     def __init__(self, outbox: Outbox, grading: Grading, config: Config) -> None:
         self._outbox, self._submissions, self._limits = outbox, grading.submissions, config.grading
-        outbox.dispatcher.senders[GRADE] = self._send_grade
 
     def routes(self) -> list[Route]:
         submit, wrong_method = f"{PREFIX}/submit", always("Queue requests should use HTTP POST", 1)
@@ -80,7 +76,7 @@ class Lms:
                 owner=legacy.owner_of(body),
                 supersede_key=f"xqueue:{hashlib.sha256(url.encode()).hexdigest()}",
                 reaches=req.principal.reaches,
-                callback=Delivery(GRADE, url, origin(url), options=header_text.encode()),
+                callback=grade_to(url, header_text),
                 files=list(form.files.values()),
             )
             await self._submissions.submit(key, new)
@@ -96,9 +92,3 @@ class Lms:
             raise Invalid("'get_queuelen' must provide parameter 'queue_name'")
         key = queue_key(req, name, f"Valid queue names are: {', '.join(req.principal.queues)}")
         answer(resp, await self._submissions.length(key))
-
-    async def _send_grade(self, message: Message, delivery: Delivery) -> None:
-        form = urlencode(
-            {"xqueue_header": delivery.options, "xqueue_body": legacy.result_of(message)}
-        )
-        await self._outbox.http.post(delivery.target, form.encode(), {"Content-Type": URLENCODED})

@@ -14,7 +14,7 @@ from falcon.asgi import Response
 from checkerq import documents
 from checkerq.config import Config
 from checkerq.core import Core
-from checkerq.core.names import MAX_QUEUE_NAME
+from checkerq.core.names import MAX_QUEUE_NAME, path_segment
 from checkerq.delivery import Outbox
 from checkerq.errors import Invalid, quoted
 from checkerq.model import Encoding, Message, QueueKey
@@ -22,7 +22,6 @@ from checkerq.transport.shared.query import BOOLEAN, Query, default
 from checkerq.transport.shared.request import (
     Request,
     media_type,
-    path_segment,
     preferred,
     queue_name_in,
 )

@@ -31,11 +31,11 @@ class Clearing:
         if "messages" in kinds:
             await self._api.core.messages.purge(key)
         if "subscriptions" in kinds:
-            await self._api.outbox.subscriptions.remove_all(key)
+            await self._api.core.subscriptions.remove_all(key)
         resp.status = 204
 
     async def redrive(self, req: Request, resp: Response, queue_name: str) -> None:
         key, (_, given) = self._api.key(req, queue_name), await self._api.body(req, _REDRIVE)
         limit = int(given["limit"]) if given.get("limit") else None
-        count = await self._api.outbox.forwarding.redrive(key, req.principal.reaches, limit)
+        count = await self._api.core.dead_letters.redrive(key, req.principal.reaches, limit)
         reply(req, resp, {"redriven": count})

@@ -1,6 +1,5 @@
 """Subscriptions that are sent a copy of each message, by webhook or mail. Only v2 has these."""
 
-import asyncio
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -11,10 +10,10 @@ from falcon.asgi import Response
 from msgspec.structs import replace
 
 from checkerq.config.settings import DAY
-from checkerq.delivery import mail, retry_policy, subscriptions
+from checkerq.core.subscriptions import Style, Subscription
+from checkerq.delivery import mail, retry_policy
 from checkerq.delivery.guard import MAX_URL_LENGTH
 from checkerq.delivery.notifications import DECLINED
-from checkerq.delivery.subscriptions import Style, Subscription
 from checkerq.errors import Conflict, Invalid, NotFound, quoted
 from checkerq.model import QueueKey
 from checkerq.transport.shared.query import Query
@@ -49,7 +48,7 @@ _OWN_HEADERS = re.compile(
 
 class Subscriptions:
     def __init__(self, api: Api, sharing: Sharing) -> None:
-        self._api, self._sharing, self._subscriptions = api, sharing, api.outbox.subscriptions
+        self._api, self._sharing, self._subscriptions = api, sharing, api.core.subscriptions
         self._paging = Query(marker=text(64), limit=api.page_size(api.limits.max_queues_per_page))
 
     def routes(self) -> list[Route]:
@@ -150,14 +149,11 @@ class Subscriptions:
         return terms | {"endpoint": self._api.outbox.guard.check_url(url, "subscriber")}
 
     async def _take_effect(self, subscription: Subscription, *, ask: bool) -> None:
-        config = self._api.config
-        if ask and config.zaqar.require_confirmation:
+        if ask and self._api.config.zaqar.require_confirmation:
             await self._api.outbox.notifications.tell(
                 subscription, await self._invitation(subscription)
             )
-        if config.workers > 1 or not config.store_uri.startswith("sqlite:"):
-            # By then every process knows of it, so the caller's next post is not missed.
-            await asyncio.sleep(subscriptions.CACHED_FOR)
+        await self._subscriptions.propagate()
 
     async def _invitation(self, subscription: Subscription) -> dict[str, Any]:
         key = subscription.key

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 from dataclasses import dataclass
+from unittest.mock import Mock
 
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
@@ -14,6 +15,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
+from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.errors import Forbidden, Invalid, NotFound
 from checkerq.model import OPEN, Status
@@ -190,7 +192,7 @@ def test_random_histories_match_the_model(store_uri, clock):
     with asyncio.Runner() as runner:
         run = runner.run
         stores = [Store(store_uri, clock) for _ in range(2)]
-        cores = [Core(store, clock) for store in stores]
+        cores = [Core(store, Mock(), Config(), clock) for store in stores]
         try:
             run_state_machine_as_test(
                 Machine,

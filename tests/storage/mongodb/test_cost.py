@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from checkerq.core.moves import MoveRunner
 from checkerq.storage.engine.tables import ReadyScan
 from tests.support.backlog import BACKLOGS, everyday_calls
 from tests.support.queue import TestQueue, bodies
@@ -83,7 +84,7 @@ async def test_the_catalogue_is_read_by_index(db, store, queue, clock):
         assert await store.get_queue(queue.key)
         assert await store.find_queue("course", queue.key.ref)
         assert len(await store.list_queues("course", "q5", 3)) == 3
-        assert not await store.mover.take_up()
+        assert not await MoveRunner(store, store.pools.default.db.clock).run_once()
         assert [p async for p in store.directory.on_pool("elsewhere")] == []
     assert work(operations) <= 20
 

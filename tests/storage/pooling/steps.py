@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 
+from checkerq.core.moves import MoveRunner
 from checkerq.errors import Unavailable
 from checkerq.storage.engine.entries import Entries
 
@@ -45,7 +46,8 @@ class Steps:
 
 
 async def finish_moves(store):
-    while await store.mover.take_up():
+    runner = MoveRunner(store, store.pools.default.db.clock)
+    while await runner.run_once():
         pass
 
 

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import pytest
 
+from checkerq.core.moves import MoveRunner
 from checkerq.errors import Unavailable
 from checkerq.model import Entry
 from checkerq.storage.pooling import moving
@@ -54,8 +55,9 @@ async def trials(uris, connect, clock, monkeypatch, instant_fences):
         for step in itertools.count():
             trial = Trial(survivor, clock, f"step-{step}")
             await trial.prepare()
+            placement = await survivor.directory.get(trial.key)
             steps.arm(step, fault)
-            attempt = await steps.run(victim.mover._attempt(trial.key))
+            attempt = await steps.run(MoveRunner(victim, clock).attempt(placement))
             if not steps.reached.is_set():
                 await attempt
                 break

@@ -4,6 +4,7 @@ import threading
 import pytest
 from msgspec.structs import replace
 
+from checkerq.core.moves import MoveRunner
 from checkerq.errors import Conflict, Invalid, NotFound, Unavailable
 from checkerq.model import Entry, Status
 from checkerq.storage.pooling.copying import Copier
@@ -192,9 +193,10 @@ async def test_a_stopping_server_leaves_its_move_to_another_at_once(
 
     after_first_pass(hang)
     await stopping.mover.request(queue.key, "b")
-    looking = asyncio.create_task(stopping.mover.take_up())
+    runner = MoveRunner(stopping, queue.clock)
+    looking = asyncio.create_task(runner.run_once())
     await copying.wait()
-    await stopping.mover.close()
+    await runner.close()
     await looking
     await finish_moves(queue.store)
     assert await stored(queue.store) == {"default": (0, 0), "b": (1, 1)}

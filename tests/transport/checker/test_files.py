@@ -4,7 +4,7 @@ import random
 import httpx
 import pytest
 
-from checkerq.grading.files import CHUNK_BYTES
+from checkerq.core.uploads import CHUNK_BYTES
 from tests.support import calls
 from tests.support.calls import DAY, ok, refused
 from tests.support.uploads import downloaded, encoded, multipart, upload

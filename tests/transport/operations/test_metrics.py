@@ -61,12 +61,12 @@ async def test_the_delivery_backlog_shows_pending_and_then_failed(make_api, rece
     api = await make_api({"delivery.retry_for": 100})
     receiver.status = 500
     ok(await calls.succeed(api, await calls.leased(api, callback=receiver.url)), 204)
-    await api.node.outbox.dispatcher.settle()
+    await api.node.outbox.dispatcher.join()
     found = await scrape(api)
     assert (found("deliveries", state="pending"), found("deliveries", state="failed")) == (1, 0)
     clock.advance(100 + SURVEYED_EVERY)
     await api.node.outbox.dispatcher.poll()
-    await api.node.outbox.dispatcher.settle()
+    await api.node.outbox.dispatcher.join()
     found = await scrape(api)
     assert (found("deliveries", state="pending"), found("deliveries", state="failed")) == (0, 1)
 

@@ -5,7 +5,6 @@ import pytest
 
 from checkerq import config
 from checkerq.cli.node import Node
-from checkerq.grading import Grading
 from checkerq.model import QueueKey
 from checkerq.transport.recodex.jobs import Jobs
 from tests.support.recodex import Site
@@ -42,6 +41,6 @@ def jobs_on():
 
     def jobs_on(api):
         node, key = api.node, QueueKey("default", "recodex")
-        return Jobs(node.core, Grading(node.core, config.GradingSettings()), node.reports, key, "")
+        return Jobs(node.core, node.grading, node.reports, key, "")
 
     return jobs_on

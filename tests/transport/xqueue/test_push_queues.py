@@ -3,7 +3,8 @@ from contextlib import closing
 
 import pytest
 
-from checkerq.transport.xqueue.push import HOLD_SECONDS
+from checkerq.errors import Unavailable
+from checkerq.grading.push import HOLD_SECONDS
 from tests.support import calls
 from tests.support import lms as xq
 from tests.support.lms import GRADE, Site
@@ -108,3 +109,23 @@ async def test_unsubscribing_finishes_the_work_in_hand_and_takes_no_more(api, gr
     grader.answering.set()
     assert (await settled(api, first))["state"] == "SUCCESS"
     assert (await xq.pull(api))["xqueue_body"] == "1"
+
+
+async def test_a_reply_is_stored_though_storage_fails_at_first(api, grader, monkeypatch):
+    change, outages = api.node.store.change, [Unavailable("Down."), Unavailable("Down.")]
+
+    async def flaky(*arguments):
+        if outages:
+            raise outages.pop()
+        return await change(*arguments)
+
+    monkeypatch.setattr(api.node.store, "change", flaky)
+    await subscribe(api, grader)
+    await api.node.pusher.run_once()
+    graded = await settled(api, await calls.submit(api))
+    assert (graded["state"], graded["failures"], len(grader.posts), outages) == (
+        "SUCCESS",
+        0,
+        1,
+        [],
+    )

@@ -4,7 +4,7 @@ from unittest.mock import AsyncMock
 import pytest
 
 from checkerq import cache
-from checkerq.transport.zaqar import subscriptions
+from checkerq.core import subscriptions
 
 
 @pytest.fixture(autouse=True)
@@ -19,5 +19,5 @@ def pause(monkeypatch):
 def _steady(monkeypatch):
     """On a busy machine, these would give up waiting."""
     monkeypatch.setattr(cache, "_PATIENCE", 60)
-    monkeypatch.setattr("checkerq.core.claims._SIFT_SECONDS", 60)
+    monkeypatch.setattr("checkerq.core.claims._REFILL_SECONDS", 60)
     monkeypatch.setattr("checkerq.delivery.dispatcher.POLL_INTERVAL", 60)

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from checkerq.delivery.forwarding import FORWARD
+from checkerq.core.dead_letters import FORWARD
 from checkerq.errors import Unavailable
 from tests.support import calls
 from tests.support.accounts import ACCOUNTS, signed_in
@@ -32,7 +32,7 @@ async def put_on_another_pool(api, folder):
 
 def die_while_forwarding(api, *, after_posting):
     """The node's tries end with nothing recorded, as if it had been killed."""
-    senders = api.node.outbox.dispatcher.senders
+    senders = api.node.senders
     forward = senders[FORWARD]
 
     async def dying(message, delivery):

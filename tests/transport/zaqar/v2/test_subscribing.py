@@ -1,4 +1,4 @@
-from checkerq.delivery.subscriptions import CACHED_FOR
+from checkerq.core.subscriptions import CACHED_FOR
 from tests.support.calls import CHECKER_QUEUE, ok, queue_names, refused
 from tests.support.v2 import QUEUE, SUBSCRIPTIONS, publish, subscribe
 

@@ -1,17 +1,18 @@
-"""The Submission document."""
+"""The Submission and Queue documents, which replies and callbacks both carry."""
 
 from typing import Any
 
 import msgspec
 
-from checkerq.grading import Grading, legacy, requirements, view
-from checkerq.model import Attempt, Delivery, Message
-from checkerq.transport.shared.links import Links, submission_url
+from checkerq.grading import legacy, requirements, view
+from checkerq.grading.files import Files
+from checkerq.grading.links import Links, queue_url, submission_url
+from checkerq.model import Attempt, Delivery, Message, QueueKey
 
 
 class Documents:
-    def __init__(self, grading: Grading, links: Links) -> None:
-        self._files, self._links = grading.files, links
+    def __init__(self, files: Files, links: Links) -> None:
+        self._files, self._links = files, links
 
     async def whole(self, base_url: str, message: Message) -> dict[str, Any]:
         notes = view.notes_of(message)
@@ -77,6 +78,10 @@ def summary(base_url: str, message: Message) -> dict[str, Any]:
         if message.deliveries:
             document["deliveries"] = list(map(render_delivery, message.deliveries))
     return document
+
+
+def render_queue(base_url: str, key: QueueKey, length: int) -> dict[str, Any]:
+    return {"name": key.name, "url": queue_url(base_url, key.name), "length": length}
 
 
 def render_delivery(delivery: Delivery) -> dict[str, Any]:

@@ -1,18 +1,14 @@
 """URLs of the Checker API, which the other protocols hand out too."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from checkerq.core import Core
-from checkerq.grading.view import File
+from checkerq.core.blobs import File
+from checkerq.core.names import path_segment
 from checkerq.model import Message
-from checkerq.transport.shared.query import Query
-from checkerq.transport.shared.request import Request, path_segment
-from checkerq.validation import integer, text
 
 PREFIX = "/checker/v1"
-
-SIGNED = Query(project=text(256), expires=integer(0, 2**53), signature=text(64))
 
 
 def queue_url(base_url: str, name: str) -> str:
@@ -46,9 +42,11 @@ class Links:
         signature = await self._core.signer.sign(purpose, expires, project, message.id, *parts)
         return f"project={path_segment(project)}&expires={expires}&signature={signature}"
 
-    async def project_of(self, req: Request, message_id: str, purpose: str, *parts: str) -> str:
-        """The project that a link was made in, once the link is known to be good."""
-        query: dict[str, Any] = {"project": "", "expires": 0, "signature": "", **SIGNED.read(req)}
+    async def check(
+        self, query: Mapping[str, Any], message_id: str, purpose: str, *parts: str
+    ) -> str:
+        """Refuse a link that is forged or has expired. Returns the project that it was made in."""
+        query = {"project": "", "expires": 0, "signature": "", **query}
         signed = (query["project"], message_id, *parts)
         await self._core.signer.check_link(query["signature"], query["expires"], purpose, *signed)
         return str(query["project"])

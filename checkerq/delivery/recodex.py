@@ -7,7 +7,6 @@ import msgspec
 
 from checkerq.config import Config
 from checkerq.core import Core
-from checkerq.delivery.dispatcher import Dispatcher
 from checkerq.delivery.guard import Guard
 from checkerq.delivery.http import Http
 from checkerq.delivery.outbox import outbox_message
@@ -25,16 +24,13 @@ _ENDINGS = {
 
 
 class Reports:
-    def __init__(self, core: Core, dispatcher: Dispatcher, config: Config) -> None:
+    def __init__(self, core: Core, config: Config) -> None:
         self._core, self._settings = core, config.recodex
         self._retention = config.grading.retention
         # The address comes from this process's settings and never from the store, so it may be
         # a private one. Users' URLs go out through another client, with the usual guard.
         self._http = Http(Guard(("0.0.0.0/0", "::/0"), allow_loopback=True), config.delivery)
-        dispatcher.senders |= {_JOB_STATUS: self._send_status, _ERROR: self._send_error}
-        if not self._settings.api_url:
-            otherwise = dispatcher.serves
-            dispatcher.serves = lambda place: place != PLACE and otherwise(place)
+        self.senders = {_JOB_STATUS: self._send_status, _ERROR: self._send_error}
 
     def on_ending(self, job_id: str) -> Delivery | None:
         return Delivery(_JOB_STATUS, job_id, PLACE) if self._settings.api_url else None

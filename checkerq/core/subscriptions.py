@@ -1,5 +1,6 @@
 """Subscriptions to queues. They are kept in the catalogue, so a queue need not exist yet."""
 
+import asyncio
 import secrets
 from collections.abc import Callable
 from enum import StrEnum
@@ -7,10 +8,12 @@ from enum import StrEnum
 from msgspec.structs import replace
 
 from checkerq.cache import Cache
-from checkerq.core import Core
+from checkerq.clock import Clock
+from checkerq.config import Config
+from checkerq.core.quotas import Quotas
 from checkerq.errors import Invalid, NotFound
 from checkerq.model import Entry, QueueKey, Record
-from checkerq.storage import EntryKind, entry_key, project_prefix
+from checkerq.storage import Catalogue, EntryKind, entry_key, project_prefix
 
 MAX_PER_QUEUE = 100
 CACHED_FOR = 1.0
@@ -18,11 +21,11 @@ CACHED_FOR = 1.0
 
 class Style(StrEnum):
     NOTICE = "notice"
-    """Told that work is waiting."""
+    """The subscriber is told when messages are waiting."""
     PUSH = "push"
-    """Sent each submission to grade."""
+    """The subscriber is sent each message to process, and its reply is the outcome."""
     COPY = "copy"
-    """Sent a copy of each message."""
+    """The subscriber is sent a copy of each message."""
 
 
 class Subscription(Record, frozen=True):
@@ -31,14 +34,14 @@ class Subscription(Record, frozen=True):
     style: Style
     endpoint: str
     base_url: str
-    """How the subscriber knows this server."""
+    """The URL at which the subscriber reaches this server."""
     created_at: float
     expires_at: float | None = None
     confirmed: bool = False
     options: bytes = b"{}"
     """A JSON object."""
     state: bytes = b""
-    """Belongs to whatever serves this style."""
+    """Kept for the service that handles this style."""
 
 
 class _Subscriptions(EntryKind[Subscription]):
@@ -52,10 +55,15 @@ _KIND = _Subscriptions("subscription", Subscription)
 
 
 class Subscriptions:
-    def __init__(self, core: Core) -> None:
-        self._core, self._catalogue = core, core.store.catalogue
-        self._of_style = Cache(self._read_style, core.clock, CACHED_FOR, stale_in_outage=True)
-        core.queues.on_delete.append(self.remove_all)
+    def __init__(self, catalogue: Catalogue, quotas: Quotas, config: Config, clock: Clock) -> None:
+        self._catalogue, self._quotas, self._clock = catalogue, quotas, clock
+        self._of_style = Cache(self._read_style, clock, CACHED_FOR, stale_in_outage=True)
+        self._alone = config.workers == 1 and config.store_uri.startswith("sqlite:")
+
+    async def propagate(self) -> None:
+        """Wait until every process knows of the changes so far, so that no post is missed."""
+        if not self._alone:
+            await asyncio.sleep(CACHED_FOR)
 
     async def add(
         self,
@@ -68,7 +76,7 @@ class Subscriptions:
         ttl: float | None = None,
         confirmed: bool = False,
     ) -> Subscription:
-        now = self._core.clock()
+        now = self._clock()
         # Ids rise with time, so that listings are oldest first.
         new_id = f"{int(now * 1000):012x}{secrets.token_hex(6)}"
         expires_at = None if ttl is None else now + ttl
@@ -77,7 +85,7 @@ class Subscriptions:
         )
         if len(await self.of_queue(key)) >= MAX_PER_QUEUE:
             raise Invalid(f"A queue may have at most {MAX_PER_QUEUE} subscriptions.")
-        async with self._core.quotas.creating(key.project, "subscriptions", self._count):
+        async with self._quotas.creating(key.project, "subscriptions", self._count):
             await _KIND.edit(self._catalogue, _prefix(key) + new_id, lambda _: new)
         self._of_style.forget(style)
         return new
@@ -121,7 +129,7 @@ class Subscriptions:
         return bool(due)
 
     def alive(self, subscription: Subscription) -> bool:
-        return subscription.expires_at is None or subscription.expires_at > self._core.clock()
+        return subscription.expires_at is None or subscription.expires_at > self._clock()
 
     async def _count(self, project: str) -> int:
         return await self._catalogue.count(_KIND.name, project_prefix(project))

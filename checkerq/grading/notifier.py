@@ -1,21 +1,23 @@
 """Tells subscribers that work is waiting: when it appears, and then twice a minute.
 
-It looks at how queues are, not at what happened to them, so no crash can lose a notice.
+It looks at the state of each queue and not at events, so a crash cannot lose a notice.
 """
 
 import asyncio
 import secrets
-from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import msgspec
 from msgspec.structs import replace
 
 from checkerq.core import Core
-from checkerq.delivery import Outbox
+from checkerq.core.service import Service
+from checkerq.core.subscriptions import Style, Subscription
 from checkerq.delivery.http import Undelivered
-from checkerq.delivery.subscriptions import Style, Subscription
+from checkerq.delivery.webhooks import Webhooks
 from checkerq.errors import Unavailable
+from checkerq.grading.documents import render_queue
 from checkerq.model import Record, Stats
 
 REPEAT_AFTER = 30.0
@@ -35,56 +37,36 @@ class _State(Record, frozen=True):
     failures: int = 0
 
 
-class _Changed(Exception):
-    """Another server, or the subscriber, got there first."""
-
-
-class Notices:
-    def __init__(
-        self, core: Core, outbox: Outbox, hold: float, render: Callable[[Subscription, int], bytes]
-    ) -> None:
-        self._core, self._outbox, self._hold, self._render = core, outbox, hold, render
-        self._attending: dict[str, asyncio.Task[None]] = {}
+class Notifier(Service):
+    def __init__(self, core: Core, webhooks: Webhooks, timeout: float) -> None:
+        super().__init__(core.clock, {"Notifying": self.run_once})
+        self._core, self._webhooks, self._hold_seconds = core, webhooks, timeout + 10
 
     async def poll(self) -> int:
         """Start on the subscriptions that may be owed a notice. Returns how many queues it saw."""
-        by_queue = await self._outbox.subscriptions.of_style(Style.NOTICE)
+        by_queue = await self._core.subscriptions.of_style(Style.NOTICE)
         busy = {key for key, _ in await self._core.store.claimable(by_queue)} if by_queue else set()
         now = self._core.clock()
         for key, subscriptions in by_queue.items():
             for subscription in subscriptions:
                 state = _state(subscription)
                 owed = key in busy or state.repeat_at or not subscription.confirmed
-                if owed and state.busy_until <= now and subscription.id not in self._attending:
-                    self._attending[subscription.id] = asyncio.create_task(
-                        self._attend(subscription)
-                    )
+                if owed and state.busy_until <= now:
+                    self.spawn("A notice", partial(self._serve, subscription), subscription.id)
         return len(by_queue)
 
     async def run_once(self) -> bool:
         await asyncio.sleep(max(_INTERVAL, await self.poll() * _INTERVAL_PER_QUEUE))
         return True
 
-    async def settle(self) -> None:
-        """Wait for the notices under way."""
-        await asyncio.gather(*self._attending.values())
-
-    async def close(self) -> None:
-        for task in self._attending.values():
-            task.cancel()
-        await asyncio.gather(*self._attending.values(), return_exceptions=True)
-
-    async def _attend(self, subscription: Subscription) -> None:
-        try:
-            with suppress(_Changed, Unavailable):
-                await (self._notify if subscription.confirmed else self._confirm)(subscription)
-        finally:
-            del self._attending[subscription.id]
+    async def _serve(self, subscription: Subscription) -> None:
+        with suppress(Unavailable):
+            await (self._notify if subscription.confirmed else self._confirm)(subscription)
 
     async def _confirm(self, subscription: Subscription) -> None:
-        taken = await self._swap(subscription, _with(subscription, self._held(_State())))
-        answered = await self._send(taken, 0)
-        await self._swap(taken, replace(taken, confirmed=True, state=b"") if answered else None)
+        if held := await self._hold(subscription):
+            answered = await self._send(held, 0)
+            await self._swap(held, replace(held, confirmed=True, state=b"") if answered else None)
 
     async def _notify(self, subscription: Subscription) -> None:
         old, stats = _state(subscription), await self._core.queues.stats(subscription.key)
@@ -93,38 +75,38 @@ class Notices:
             if old.repeat_at:
                 await self._swap(subscription, _with(subscription, _State()))
         elif now >= old.repeat_at or seen.newest > old.newest:
-            taken = await self._swap(subscription, _with(subscription, self._held(old)))
+            if (held := await self._hold(subscription)) is None:
+                return
             # Leases leave no trace of their own, but they show in how the queue has changed.
             leased = stats.volume.claimed or seen.ready < old.ready or seen.head != old.head
             failures = (
-                0 if await self._send(taken, seen.ready) else 1 if leased else old.failures + 1
+                0 if await self._send(held, seen.ready) else 1 if leased else old.failures + 1
             )
             times = {"busy_until": now + MERGE_SECONDS, "repeat_at": now + REPEAT_AFTER}
-            new = _with(taken, replace(seen, failures=failures, **times))
-            await self._swap(taken, new if failures < MAX_FAILURES else None)
+            new = _with(held, replace(seen, failures=failures, **times))
+            await self._swap(held, new if failures < MAX_FAILURES else None)
 
     async def _send(self, subscription: Subscription, length: int) -> bool:
-        body, project = self._render(subscription, length), subscription.key.project
+        body = msgspec.json.encode(render_queue(subscription.base_url, subscription.key, length))
         try:
-            await self._outbox.webhooks.send(
-                project, subscription.endpoint, secrets.token_hex(16), body
+            await self._webhooks.send(
+                subscription.key.project, subscription.endpoint, secrets.token_hex(16), body
             )
         except Undelivered:
             return False
         return True
 
-    def _held(self, state: _State) -> _State:
-        return replace(state, busy_until=self._core.clock() + self._hold)
+    async def _hold(self, seen: Subscription) -> Subscription | None:
+        return await self.hold(
+            partial(self._core.subscriptions.edit, seen),
+            lambda stored: _state(stored).busy_until if stored == seen else None,
+            lambda stored, until: _with(stored, replace(_state(stored), busy_until=until)),
+            self._hold_seconds,
+        )
 
-    async def _swap(self, old: Subscription, new: Subscription | None) -> Subscription:
-        def edit(stored: Subscription) -> Subscription | None:
-            if stored != old:
-                raise _Changed
-            return new
-
-        if swapped := await self._outbox.subscriptions.edit(old, edit):
-            return swapped
-        raise _Changed
+    async def _swap(self, old: Subscription, new: Subscription | None) -> None:
+        """Does nothing if another server, or the subscriber, has changed it meanwhile."""
+        await self._core.subscriptions.edit(old, lambda stored: new if stored == old else stored)
 
 
 def _seen(stats: Stats) -> _State:

@@ -1,0 +1,55 @@
+"""Tells producers how their submissions ended: by callback, by event, or as an XQueue grade."""
+
+from urllib.parse import urlencode
+
+import msgspec
+from msgspec.structs import replace
+
+from checkerq.core import Core, ids
+from checkerq.delivery import Outbox
+from checkerq.delivery.http import origin
+from checkerq.grading import legacy
+from checkerq.grading.documents import Documents
+from checkerq.grading.submissions import EVENT
+from checkerq.model import Delivery, Message, QueueKey
+
+_CALLBACK, _GRADE = "callback", "xqueue"
+
+
+def callback_to(url: str) -> Delivery:
+    return Delivery(_CALLBACK, url, origin(url))
+
+
+def grade_to(url: str, xqueue_header: str) -> Delivery:
+    return Delivery(_GRADE, url, origin(url), options=xqueue_header.encode())
+
+
+class Callbacks:
+    def __init__(self, core: Core, outbox: Outbox, documents: Documents, event_ttl: int) -> None:
+        self._clock, self._outbox = core.clock, outbox
+        self._documents, self._event_ttl = documents, event_ttl
+        self.senders = {_CALLBACK: self._call_back, EVENT: self._post_event, _GRADE: self._grade}
+
+    async def _call_back(self, message: Message, delivery: Delivery) -> None:
+        document = await self._documents.whole(delivery.base_url, replace(message, deliveries=()))
+        body = msgspec.json.encode(document)
+        await self._outbox.webhooks.send(message.queue.project, delivery.target, message.id, body)
+
+    async def _post_event(self, message: Message, delivery: Delivery) -> None:
+        key, now = QueueKey(message.queue.project, delivery.target), self._clock()
+        plain = replace(message, deliveries=())
+        event = Message(
+            id=ids.message_id(key, now),
+            queue=key,
+            body=msgspec.json.encode(
+                await self._documents.without_payload(delivery.base_url, plain)
+            ),
+            created_at=now,
+            expires_at=now + self._event_ttl,
+        )
+        await self._outbox.forwarding.post_once(event, message.id)
+
+    async def _grade(self, message: Message, delivery: Delivery) -> None:
+        form = {"xqueue_header": delivery.options, "xqueue_body": legacy.result_of(message)}
+        headers = {"Content-Type": "application/x-www-form-urlencoded"}
+        await self._outbox.http.post(delivery.target, urlencode(form).encode(), headers)

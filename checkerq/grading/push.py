@@ -1,0 +1,125 @@
+"""Push queues: the server leases work itself, sends it to a grader, and reports the reply.
+
+One server at a time holds each subscription, so its concurrency is a limit for the whole site.
+"""
+
+import asyncio
+import secrets
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+
+import msgspec
+from msgspec.structs import replace
+
+from checkerq.core import Core
+from checkerq.core.long_polls import Wait
+from checkerq.core.service import Service
+from checkerq.core.subscriptions import Style, Subscription
+from checkerq.delivery.http import Undelivered, origin
+from checkerq.errors import Error, TooLarge, Unavailable
+from checkerq.grading.lease_loop import LeaseLoop, Report
+from checkerq.grading.leases import HeldLease, LeaseRequest, Leases
+from checkerq.model import Message, Record
+
+HOLD_SECONDS = 10.0
+_LEASE_MARGIN = 15
+_WAIT_SECONDS = 30
+_ACCOUNT = "push:"
+
+Push = Callable[[Subscription, Message, HeldLease, float], Awaitable[Report]]
+"""Sends a job to the subscriber, and waits that many seconds for its reply."""
+
+
+class _Options(Record, frozen=True):
+    concurrency: int = 1
+    timeout: int = 30
+
+
+class _Hold(Record, frozen=True):
+    server: str = ""
+    until: float = 0.0
+
+
+class Pusher(Service):
+    grace = 5.0
+
+    def __init__(self, core: Core, leases: Leases, push: Push) -> None:
+        super().__init__(core.clock, {"Pushing": self.run_once})
+        self._subscriptions, self._leases, self._push = core.subscriptions, leases, push
+        self._server = secrets.token_hex(8)
+        self._stops: dict[Subscription, asyncio.Future[None]] = {}
+
+    async def run_once(self) -> bool:
+        """Start pushing for the subscriptions that this server holds, and stop for the others."""
+        if self.draining:
+            return False  # Its holds run out, and another server takes them.
+        by_queue = await self._subscriptions.of_style(Style.PUSH)
+        found = [subscription for group in by_queue.values() for subscription in group]
+        mine = {replace(s, state=b"") for s in await asyncio.gather(*map(self._keep, found)) if s}
+        for ended in self._stops.keys() - mine:
+            self._stops.pop(ended).set_result(None)
+        for subscription in () if self.draining else mine - self._stops.keys():
+            stop = self._stops[subscription] = asyncio.get_running_loop().create_future()
+            for _ in range(_options(subscription).concurrency):
+                self.spawn("Pushing", _PushLoop(subscription, self._leases, self._push, stop).run)
+        return False
+
+    def drain(self) -> None:
+        super().drain()
+        while self._stops:
+            self._stops.popitem()[1].set_result(None)
+
+    async def _keep(self, subscription: Subscription) -> Subscription | None:
+        """Take or renew the hold when that is due. Returns None unless this server holds it."""
+        hold = _hold_on(subscription)
+        mine = hold.server == self._server
+        if hold.until - self.clock() < (HOLD_SECONDS / 2 if mine else 0):
+            with suppress(Unavailable):
+                edit = partial(self._subscriptions.edit, subscription)
+                return await self.hold(edit, self._free_at, self._mark, HOLD_SECONDS)
+        return subscription if mine else None
+
+    def _free_at(self, stored: Subscription) -> float:
+        hold = _hold_on(stored)
+        return 0 if hold.server == self._server else hold.until
+
+    def _mark(self, stored: Subscription, until: float) -> Subscription:
+        return replace(stored, state=msgspec.msgpack.encode(_Hold(self._server, until)))
+
+
+class _PushLoop(LeaseLoop):
+    def __init__(
+        self, subscription: Subscription, leases: Leases, push: Push, stop: asyncio.Future[None]
+    ) -> None:
+        self._subscription, self._leases, self._push, self._stop = subscription, leases, push, stop
+        self._timeout = _options(subscription).timeout
+        self.name = f"push to {origin(subscription.endpoint)}"
+
+    @property
+    def finished(self) -> bool:
+        return self._stop.done()
+
+    async def next_job(self) -> Message | None:
+        seconds, wait = self._timeout + _LEASE_MARGIN, Wait(_WAIT_SECONDS, self._stop)
+        request = LeaseRequest(account=_ACCOUNT, checker=self.name, seconds=seconds)
+        return next(iter(await self._leases.lease(self._subscription.key, request, wait)), None)
+
+    async def grade(self, message: Message) -> Report:
+        held = HeldLease.of(message, _ACCOUNT)
+        try:
+            return await self._push(self._subscription, message, held, self._timeout)
+        except (Undelivered, TooLarge) as error:
+            return partial(self._leases.hand_back, held, f"The grader failed. {error}")
+        except asyncio.CancelledError:
+            with suppress(Error):
+                await self._leases.hand_back(held, None)
+            raise
+
+
+def _options(subscription: Subscription) -> _Options:
+    return msgspec.json.decode(subscription.options, type=_Options, strict=False)
+
+
+def _hold_on(subscription: Subscription) -> _Hold:
+    return msgspec.msgpack.decode(subscription.state, type=_Hold) if subscription.state else _Hold()
