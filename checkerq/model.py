@@ -23,7 +23,7 @@ class QueueKey(Record, frozen=True, array_like=True, order=True):
 
     @property
     def ref(self) -> str:
-        """The prefix of every message and claim id, by which an id leads to its queue."""
+        """A hash of the name. Message and claim ids start with it, so an id finds its queue."""
         return _digest(self.name)
 
 
@@ -39,16 +39,16 @@ class Queue(Record, frozen=True):
 
 
 class Entry(Record, frozen=True):
-    """A small stored thing that is no message: part of the catalogue, or attached to a queue."""
+    """A small key-value record that belongs to the catalogue or to one queue."""
 
     kind: str
     key: str
     value: bytes
     alias: str | None = None
-    """A second key to find it by."""
+    """A second key by which the entry can be found."""
     group: str | None = None
     due_at: float | None = None
-    """When a background duty should look at it."""
+    """When a background task should next process the entry."""
     scope: int = 0
     """The uid of its queue, or 0 in the catalogue. The store sets this and `version`."""
     version: int = 0
@@ -67,7 +67,7 @@ class Status(StrEnum):
     FAILED = "failed"
     ABANDONED = "abandoned"
     SPENT = "spent"
-    """Settled and shown nowhere. It is kept only for its deliveries or its idempotency key."""
+    """Settled and hidden from clients. It is kept only for its deliveries or idempotency key."""
 
 
 OPEN = (Status.READY, Status.DELAYED, Status.CLAIMED)
@@ -98,15 +98,15 @@ class Claim(Record, frozen=True):
     renewed_at: float
     expires_at: float
     grace: float
-    """How long the message outlives the claim, at least."""
+    """The message is kept for at least this many seconds after the claim expires."""
     holder: str = ""
     """The account that made the claim."""
     label: str = ""
-    """What the holder calls itself."""
+    """The name that the holder gave for itself."""
     deadline: float | None = None
-    """No renewal takes it past this."""
+    """No renewal can extend the claim beyond this time."""
     term: float = 0.0
-    """The length that it was made with."""
+    """The duration in seconds that was first requested for the claim."""
 
 
 class Attempt(Record, frozen=True):
@@ -116,7 +116,7 @@ class Attempt(Record, frozen=True):
     ending: Ending
     error: str = ""
     progress: int = 0
-    """How long the message's progress was when this ended."""
+    """How many progress reports the message had when this attempt ended."""
 
 
 class Outcome(Record, frozen=True):
@@ -126,23 +126,23 @@ class Outcome(Record, frozen=True):
 
 
 class Delivery(Record, frozen=True):
-    """Someone to tell when the message is settled."""
+    """A notification, such as a callback, that is sent when the message is settled."""
 
     kind: str
-    """Names the sender."""
+    """Selects the sender that makes the delivery."""
     target: str
     place: str
-    """What it shares with other deliveries when the far end is slow, such as a URL's origin."""
+    """The receiver, such as a URL's origin. Deliveries to one place share a concurrency limit."""
     base_url: str = ""
-    """How the far end knows this server."""
+    """The URL at which the receiver reaches this server."""
     options: bytes = b""
-    """Belongs to the sender."""
+    """Data that only the sender reads."""
     even_if_superseded: bool = False
     pauses: tuple[float, ...] | None = None
-    """The wait before each retry, in place of the server's back-off."""
+    """The seconds to wait before each retry. They replace the server's back-off."""
 
     due_at: float | None = None
-    """None until the message is settled, and again once the delivery has ended."""
+    """The time of the next try. None before the message is settled and after the last try."""
     since: float = 0.0
     tries: int = 0
     delivered: bool = False
@@ -154,7 +154,7 @@ class Delivery(Record, frozen=True):
 
 
 class Message(Record, frozen=True, kw_only=True):
-    """The one record. A poster fills in the first two groups; the store keeps the rest."""
+    """The poster fills in the first two groups of fields, and the store maintains the third."""
 
     id: str
     queue: QueueKey
@@ -162,25 +162,25 @@ class Message(Record, frozen=True, kw_only=True):
     encoding: Encoding = Encoding.JSON
     created_at: float
     expires_at: float
-    """The end of its life while open, and of its retention once settled."""
+    """When an open message expires, or when the retention of a settled message ends."""
 
     visible_at: float = 0.0
     client_id: str = ""
     owner: str | None = None
     background: bool = False
-    """Background messages take turns together, as one owner, and every other round."""
+    """All background messages count as one owner, who gets a turn in every second round."""
     priority: int = 0
     lane: str = ""
     idempotency_key: str | None = None
     supersede_key: str | None = None
     max_failures: int | None = None
     retention: float | None = None
-    """How long it is kept once settled. With None it vanishes instead of being settled."""
+    """Seconds that it is kept once settled. With None, it is removed instead of being settled."""
     deliveries: tuple[Delivery, ...] = ()
     origin: str | None = None
-    """The queue that it left as a dead letter."""
+    """For a dead letter, the name of the queue that it came from."""
     notes: bytes = b""
-    """Belongs to the layer that posted the message."""
+    """Data that only the layer that posted the message reads."""
 
     status: Status = Status.READY
     sequence: int = 0
@@ -188,18 +188,19 @@ class Message(Record, frozen=True, kw_only=True):
     claim: Claim | None = None
     """The live claim, or a lapsed one that nobody has taken over."""
     handouts: int = 0
+    """How many times the message has been claimed."""
     failures: int = 0
     attempts: tuple[Attempt, ...] = ()
     progress: tuple[bytes, ...] = ()
-    """What its holders have reported along the way."""
+    """The progress reports that the holders of its claims have sent."""
     outcome: Outcome | None = None
     version: int = 0
     queue_uid: int = 0
-    """The queue's name within its pool. A move, or making the queue again, changes it."""
+    """The queue's id within its pool. It changes when the queue is moved or created again."""
 
     @property
     def turn(self) -> str | None:
-        """Whose turn it takes up."""
+        """The owner that fair ordering counts it for: "" if background, None if it has none."""
         return "" if self.background else self.owner or None
 
     @property
@@ -229,11 +230,11 @@ class Listing(Record, frozen=True, kw_only=True):
     statuses: tuple[Status, ...]
     limit: int
     after: int = 0
-    """Only messages beyond this sequence. 0 starts at the first."""
+    """The listing starts after this sequence number. 0 starts at the first message."""
     backwards: bool = False
     owner: str | None = None
     not_from: str | None = None
-    """Leaves out what this client posted. Not for listing backwards."""
+    """Leaves out the messages that this client posted. It cannot be used with `backwards`."""
 
     @property
     def start(self) -> int:
@@ -252,9 +253,9 @@ class Volume(Record, frozen=True):
 
 class Usage(Record, frozen=True):
     messages: int = 0
-    """Open ones."""
+    """The number of open messages."""
     bytes: int = 0
-    """All that is stored, with settled messages and attached entries."""
+    """The size of all that is stored, including settled messages and attachments."""
 
     def __add__(self, other: "Usage") -> "Usage":
         return Usage(self.messages + other.messages, self.bytes + other.bytes)
@@ -268,4 +269,4 @@ class Stats(Record, frozen=True):
     oldest: Message | None = None
     newest: Message | None = None
     posted: int = 0
-    """How many messages the queue has ever been given."""
+    """How many messages have ever been posted to the queue."""

@@ -21,7 +21,7 @@ _ZAQAR_OPTIONS = {
     "partitions",
     "reconnect_sleep",
 }
-"""Tuning for Zaqar's own driver. Scripts written for it keep working; these have no effect."""
+"""Options of Zaqar's own driver. They are accepted and ignored, so that its scripts still work."""
 
 
 def open_tables(uri: str, options: Mapping[str, object]) -> Tables:
@@ -33,7 +33,7 @@ def open_tables(uri: str, options: Mapping[str, object]) -> Tables:
     try:
         return _driver(uri)(uri, {k: v for k, v in options.items() if k not in _ZAQAR_OPTIONS})
     except ValueError:
-        # The text may quote the URI, and so its password.
+        # The original error is hidden because it may quote the URI and its password.
         raise BadSetting("The store URI is malformed.") from None
 
 

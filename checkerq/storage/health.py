@@ -1,4 +1,4 @@
-"""Whether storage answers, and how fast: real operations on a queue made for the purpose."""
+"""Checks whether each pool answers, and how fast, by running operations on a temporary queue."""
 
 import asyncio
 import logging
@@ -21,14 +21,14 @@ from checkerq.storage.pooling.topology import DEFAULT_POOL
 log = logging.getLogger(__name__)
 
 _PROBE = QueueKey("", "health")
-"""Never in the catalogue, so it shows in nobody's listing."""
+"""This queue is never added to the catalogue, so it appears in no listing."""
 
 
 class Probe(Record, frozen=True):
     seconds: float
     succeeded: bool
     ref: str | None = None
-    """Finds the cause of a failure in the log."""
+    """An id that is also written to the log, next to the cause of the failure."""
 
 
 class PoolHealth(Record, frozen=True):
@@ -53,19 +53,20 @@ class Health:
         return Report(checked[0].reachable, dict(zip(pools, checked, strict=True)))
 
     async def surveys(self) -> dict[str, Survey | None]:
-        """None for a pool that does not answer."""
+        """A survey of each pool, or None for a pool that does not answer."""
 
-        async def look(pool: Pool | None) -> Survey | None:
+        async def try_survey(pool: Pool | None) -> Survey | None:
             with suppress(Error):
                 return await survey(pool.db) if pool else None
             return None
 
         pools = await self._every_pool()
-        return dict(zip(pools, await asyncio.gather(*map(look, pools.values())), strict=True))
+        surveys = await asyncio.gather(*map(try_survey, pools.values()))
+        return dict(zip(pools, surveys, strict=True))
 
     async def _every_pool(self) -> dict[str, Pool | None]:
         pools = self._pools
-        # Briefly, so that a report is prompt though the catalogue is down.
+        # The timeout is short so that the report is quick even when the catalogue is down.
         with suppress(Error, TimeoutError):
             async with asyncio.timeout(1):
                 await pools.topology()
@@ -82,13 +83,9 @@ class Health:
                 log.exception("Health check of the pool %s failed", pool.db.name)
             return PoolHealth(reachable=False)
 
-        key, uid, now = _PROBE, new_uid(), self._clock()
+        uid, now = new_uid(), self._clock()
         message = Message(
-            id=uuid.uuid4().hex,
-            queue=key,
-            body=b"null",
-            created_at=now,
-            expires_at=now + 60,
+            id=uuid.uuid4().hex, queue=_PROBE, body=b"null", created_at=now, expires_at=now + 60
         )
         claim = ClaimRequest(id=uuid.uuid4().hex, limit=1, ttl=60, grace=0)
 

@@ -1,4 +1,4 @@
-"""Typed records over entries."""
+"""Reads and writes the entries of one kind as typed records."""
 
 from collections.abc import Callable
 from typing import Generic, TypeVar
@@ -12,8 +12,6 @@ T = TypeVar("T")
 
 
 class EntryKind(Generic[T]):
-    """Reads and writes the entries of one kind as typed records."""
-
     def __init__(self, name: str, record: type[T]) -> None:
         self.name = name
         self._decode = msgspec.msgpack.Decoder(record).decode

@@ -23,13 +23,13 @@ FAR_FUTURE = 1e18
 Change = Callable[[Message, float], Message | None]
 """Given a message and the time, returns its next state, or None to remove it.
 
-It may raise an `Error` to refuse. It must be pure: it runs off the event loop, and again
-whenever another writer got there first.
+It may raise an `Error` to refuse the change. It must have no side effects, because it runs in a
+thread, and runs again if another writer changed the message first.
 """
 
 
 def due_at(message: Message) -> float:
-    """When time alone next changes the message."""
+    """When the message next changes by itself, because a delay, a claim or its life ends."""
     if message.status is Status.READY:
         return message.expires_at
     if message.outcome is None:
@@ -39,14 +39,13 @@ def due_at(message: Message) -> float:
 
 
 def deliver_at(message: Message) -> float | None:
-    """When its next delivery is due."""
     if not message.deliveries:
         return None
     return min((d.due_at for d in message.deliveries if d.due_at is not None), default=None)
 
 
 def outgoing(message: Message) -> tuple[str | None, float | None]:
-    """The destination and time of its next delivery. The time of one that failed is infinity."""
+    """The destination and time of the next delivery. A failed delivery has the time infinity."""
     waiting = [
         (math.inf if d.due_at is None else d.due_at, n)
         for n, d in enumerate(message.deliveries)
@@ -69,13 +68,13 @@ def split_destination(name: str) -> tuple[str, str]:
 
 def with_delivery(message: Message, now: float, index: int, delivery: Delivery) -> Message:
     deliveries = (*message.deliveries[:index], delivery, *message.deliveries[index + 1 :])
-    # One that has failed is kept in sight for a whole retention, so that it can be resent.
+    # After a delivery fails, the message is kept for a full retention so that it can be resent.
     kept_until = now + (message.retention or 0) if delivery.failed else 0
     return replace(message, deliveries=deliveries, expires_at=max(message.expires_at, kept_until))
 
 
 def as_of(message: Message, now: float) -> Message | None:
-    """What time has made of the message by `now`; None if it is gone."""
+    """The message after every timeout up to `now` is applied, or None if it is gone by then."""
     current: Message | None = message
     while current is not None and (due := due_at(current)) <= now:
         if current.outcome is not None:
@@ -101,13 +100,13 @@ def take(message: Message, now: float, request: ClaimRequest) -> Message:
         status=Status.CLAIMED,
         claim=Claim(request.id, now, now, until, request.grace, *holder, deadline, request.ttl),
         visible_at=until,
-        expires_at=_life(message, until + request.grace, request.max_age),
+        expires_at=_expiry(message, until + request.grace, request.max_age),
         handouts=message.handouts + 1,
     )
 
 
 def renew(message: Message, now: float, claim: Claim, max_age: float | None = None) -> Message:
-    """Hold the message under `claim`, which is its own claim with a new end."""
+    """Extend the message's claim. `claim` is the same claim with a new expiry time."""
     if claim.deadline is not None and claim.expires_at > claim.deadline:
         claim = replace(claim, expires_at=claim.deadline)
     return replace(
@@ -115,18 +114,18 @@ def renew(message: Message, now: float, claim: Claim, max_age: float | None = No
         status=Status.CLAIMED,
         claim=replace(claim, renewed_at=now),
         visible_at=claim.expires_at,
-        expires_at=_life(message, claim.expires_at + claim.grace, max_age),
+        expires_at=_expiry(message, claim.expires_at + claim.grace, max_age),
     )
 
 
 def release(message: Message, now: float) -> Message:
-    """Give a claimed message back, to its old place. This is no failure."""
+    """Return a claimed message to its old position. This does not count as a failure."""
     ended = _end_attempt(message, now, Ending.RELEASED)
     return replace(ended, status=Status.READY, claim=None, visible_at=now)
 
 
 def retry(message: Message, now: float, delay: float, error: str) -> Message | None:
-    """Give a claimed message back as a failure, to be ready again after `delay`."""
+    """Count a failure of a claimed message, and make it ready again after `delay`."""
     ended = _end_attempt(message, now, Ending.FAILED, error)
     return _fail(replace(ended, claim=None, visible_at=now + delay), now, Status.DELAYED)
 
@@ -137,15 +136,13 @@ def settle(message: Message, status: Status, outcome: Outcome) -> Message | None
         return None
     # Whoever superseded a message has stopped waiting for it.
     superseded = outcome.reason is Reason.SUPERSEDED
-    told = [d for d in message.deliveries if d.even_if_superseded or not superseded]
+    to_send = [d for d in message.deliveries if d.even_if_superseded or not superseded]
     return replace(
         _end_attempt(message, outcome.at, Ending.SETTLED),
         status=status,
         outcome=outcome,
         expires_at=outcome.at + message.retention,
-        deliveries=tuple(
-            replace(delivery, due_at=outcome.at, since=outcome.at) for delivery in told
-        ),
+        deliveries=tuple(replace(d, due_at=outcome.at, since=outcome.at) for d in to_send),
     )
 
 
@@ -171,7 +168,7 @@ def _end_attempt(message: Message, now: float, ending: Ending, error: str = "") 
     return replace(message, attempts=attempts[-MAX_ATTEMPTS_KEPT:])
 
 
-def _life(message: Message, wanted: float, max_age: float | None) -> float:
+def _expiry(message: Message, wanted: float, max_age: float | None) -> float:
     if max_age is not None:
         wanted = min(wanted, message.created_at + max_age)
     return max(message.expires_at, wanted)

@@ -1,4 +1,4 @@
-"""What an operator's commands ask of a store while no request is being served."""
+"""Checks and maintenance that an operator's commands run on a store, outside any request."""
 
 import os
 from collections.abc import Mapping
@@ -18,13 +18,13 @@ from checkerq.storage.store import Store
 
 
 async def check_default_pool(store: Store) -> Mapping[str, str]:
-    """Refuse a store that cannot be served from. Returns the promises that it cannot keep."""
+    """Raise if a server cannot use the store. Returns the guarantees that the store lacks."""
     await handover.require_serviceable(store.pools.default.db)
     return await store.pools.default.shortfalls()
 
 
 async def check_pool(name: str, spec: PoolSpec, clock: Clock) -> Mapping[str, str]:
-    """Refuse a pool that is not the one registered. Returns the promises that it cannot keep."""
+    """Raise if this is not the registered database. Returns the guarantees that it lacks."""
     if missing := missing_file(spec.uri):
         raise Error(f"{missing} is not there.")
     pool = Pool(name, open_tables(spec.uri, spec.options), clock)

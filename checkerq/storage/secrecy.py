@@ -6,13 +6,13 @@ from collections.abc import Mapping
 MASK = "***"
 
 _SECRET_NAME = "password|passwd|secret|token|authmechanismproperties"
-# To the last "@", because a password that was not escaped may hold anything.
+# This matches up to the last "@", because a password that was not escaped may contain one.
 _PASSWORD = re.compile(r"\A[^:]*://(?!/)[^:]*:(.*)@", re.DOTALL)
 _PARAMETER = re.compile(rf"[?&;][^=&;]*(?:{_SECRET_NAME})[^=&;]*=([^&;]*)", re.IGNORECASE)
 
 
 def masked_uri(uri: str) -> str:
-    # Both are sought in the original: where they overlap, masking one would hide the other.
+    # Both patterns search the original URI, because masking one match could break up another.
     secrets = sorted(
         found.span(1) for kind in (_PASSWORD, _PARAMETER) for found in kind.finditer(uri)
     )

@@ -28,21 +28,21 @@ from checkerq.storage.pooling.registry import Registry
 T = TypeVar("T")
 
 _MAX_LOCATIONS = 200_000
-_PATIENCE = 1.0
-_QUEUES_PER_MEASURE = 200
+_POOL_TIMEOUT = 1.0
+_QUEUES_PER_PAGE = 200
 _RETRY_PAUSE = 0.03
 
 
 class Store:
     """Queues and their messages.
 
-    Every call sees messages as `lifecycle.as_of` makes them at that moment, whether or not
-    `sweep` has run. A write that returns is on disk. A call that cannot reach storage raises
-    `Unavailable` within 5 seconds. A missing queue reads as empty.
+    Every call sees messages with their timeouts applied (`lifecycle.as_of`), whether or not
+    `sweep` has run. A write is on disk when it returns. A call that cannot reach storage
+    raises `Unavailable` within 5 seconds. A missing queue reads as empty.
     """
 
     def __init__(self, uri: str, clock: Clock, creating: CreationGuard = nullcontext) -> None:
-        """`uri` holds the catalogue and the default pool. It connects on first use."""
+        """The database at `uri` holds the catalogue and the default pool. It opens on first use."""
         self.pools = pools = Pools(uri, clock)
         self.catalogue = pools.catalogue
         self.directory = Directory(pools, clock, creating)
@@ -50,7 +50,7 @@ class Store:
         self.mover = Mover(pools, self.directory, clock)
         self.health = Health(pools, clock)
         self._locations: LRUCache[QueueKey, Location] = LRUCache(_MAX_LOCATIONS)
-        # These keep nothing. They let callers that ask at the same time share the work.
+        # These caches keep no values. They only let concurrent callers share one call.
         self._creating = Cache(self._create, clock, seconds=0)
         self._repairing = Cache(self.directory.repair, clock, seconds=0)
 
@@ -98,9 +98,9 @@ class Store:
     async def post(self, key: QueueKey, messages: Sequence[Message]) -> list[Message]:
         """Store all of `messages` or none, creating the queue if need be.
 
-        Messages become visible in sequence order. One whose idempotency key is already in
-        the queue is not stored, and the earlier message is returned in its place. A batch that
-        starts with a settled message is all a repeat if that one is, and only it is returned.
+        Messages become visible in sequence order. If a message's idempotency key is already in the
+        queue, the earlier message is returned and the new one is not stored. If that happens to a
+        settled first message, the whole batch is skipped and only the earlier message is returned.
         """
         return await self._on(key, lambda pool, uid: pool.post(uid, messages), [], create=True)
 
@@ -113,7 +113,7 @@ class Store:
         return await self._on(key, lambda pool, uid: pool.change(uid, message_id, change), None)
 
     async def get(self, key: QueueKey, ids: Sequence[str]) -> list[Message]:
-        """Those of the messages that exist, settled ones too, in the order asked."""
+        """The messages that exist, including settled ones, in the order of `ids`."""
         return await self._on(key, lambda pool, uid: pool.get(uid, ids), [])
 
     async def list_messages(self, key: QueueKey, listing: Listing) -> list[Message]:
@@ -125,7 +125,7 @@ class Store:
         return await self._on(key, lambda pool, uid: pool.held_by(uid, claim_id), [])
 
     async def stats(self, key: QueueKey) -> Stats:
-        """Covers open messages only."""
+        """The volume and the oldest and newest message cover open messages only."""
         return await self._on(key, Pool.stats, Stats())
 
     async def length(self, key: QueueKey) -> int:
@@ -141,12 +141,12 @@ class Store:
     ) -> list[Message]:
         """The open messages with this supersede key, in any queue of the project.
 
-        Empty if the message with the id `of` is the only one.
+        The list is empty if the message with the id `of` is the only one.
         """
         found = await self._from_all(lambda pool: pool.with_supersede_key(project, supersede_key))
         if all(message.id == of for message in found):
             return []
-        # A move's copy, or a deleted queue's message, counts only if its queue still has it.
+        # Each is read again through its queue, to skip a move's copies and deleted queues.
         current: list[Message] = []
         for message in found:
             with suppress(Unavailable):
@@ -170,7 +170,7 @@ class Store:
         *,
         create: bool = False,
     ) -> T | None:
-        """Make one call on what is attached to a message. None if there is no such queue."""
+        """Call `use` with the message's attachments. Returns None if there is no such queue."""
 
         def call(pool: Pool, uid: int) -> Awaitable[T | None]:
             return use(Attachments(pool.db, uid, message_id))
@@ -185,9 +185,9 @@ class Store:
         return await self.directory.count(project)
 
     async def usage(self, project: str, with_bytes: bool) -> Usage:
-        """What the project holds on the pools that answer. It reads all of it, so ask seldom."""
+        """What the project stores in the pools that answer. It is a full scan, so call rarely."""
         total, after = Usage(), ""
-        while page := await self.directory.page(project, after, _QUEUES_PER_MEASURE):
+        while page := await self.directory.page(project, after, _QUEUES_PER_PAGE):
             total += await self._usage_of([placement.spot for placement in page], with_bytes)
             after = page[-1].key.name
         return total
@@ -196,7 +196,7 @@ class Store:
         """The (queue, lane) pairs among `keys` that hold a ready message."""
         by_pool = await self._by_pool(keys)
         answers = await self.pools.gather(
-            by_pool, lambda name, pool: pool.claimable(by_pool[name]), _PATIENCE
+            by_pool, lambda name, pool: pool.claimable(by_pool[name]), _POOL_TIMEOUT
         )
         self._forget_absent(by_pool, {name: here for name, (here, _) in answers.items()})
         return [(by_pool[n][uid], lane) for n, (_, lanes) in answers.items() for uid, lane in lanes]
@@ -209,12 +209,12 @@ class Store:
             uids = {key: uid for uid, key in by_pool[name].items()}
             return pool.versions([(uids[key], i) for key, i in wanted if key in uids])
 
-        answers = await self.pools.gather(by_pool, ask, _PATIENCE)
+        answers = await self.pools.gather(by_pool, ask, _POOL_TIMEOUT)
         self._forget_absent(by_pool, {name: here for name, (here, _) in answers.items()})
         return {i: version for _, found in answers.values() for i, version in found.items()}
 
     async def sweep(self) -> bool:
-        """Do a bounded share of the work that time has made due. True if more is waiting."""
+        """Do a limited amount of the expiry and clean-up that is due. True if more is waiting."""
         pools, limit = self.pools.open, 2 * batching.DEADLINE
         return any((await self.pools.gather(pools, lambda _, p: p.sweep(), limit)).values())
 
@@ -228,7 +228,7 @@ class Store:
     ) -> T:
         location = self._locations.get(key)
         pool = location and self.pools.open.get(location.pool)
-        # The queue may have left a pool that is down, and nothing there can say so.
+        # A pool that is down cannot report that the queue has moved, so the catalogue is asked.
         if location and pool and not pool.db.down:
             try:
                 return await call(pool, location.uid)
@@ -251,9 +251,9 @@ class Store:
         raise Unavailable("The queue is paused while it moves to another pool.")
 
     async def _from_all(self, read: Callable[[Pool], Awaitable[list[Message]]]) -> list[Message]:
-        """Each message once, though two pools may be one database, or hold copies of it."""
+        """Read every pool, without duplicates. Pools may share a database or hold a move's copy."""
         pools = self.pools.open
-        answers = await self.pools.gather(pools, lambda _, pool: read(pool), _PATIENCE)
+        answers = await self.pools.gather(pools, lambda _, pool: read(pool), _POOL_TIMEOUT)
         return list({m.id: m for messages in answers.values() for m in messages}.values())
 
     async def _usage_of(self, locations: list[Location], with_bytes: bool) -> Usage:
@@ -261,7 +261,8 @@ class Store:
         for name in {location.pool for location in locations}:
             pool = await self.pools.pool(name)
             if not pool.db.down:
-                total += await pool.usage([s.uid for s in locations if s.pool == name], with_bytes)
+                uids = [location.uid for location in locations if location.pool == name]
+                total += await pool.usage(uids, with_bytes)
         return total
 
     async def _create(self, key: QueueKey) -> Location | None:

@@ -1,4 +1,4 @@
-"""Queues in one database, built once over the table operations that a driver supplies.
+"""The rules for the queues of one database, built on the table operations of a driver.
 
 These names, with `rows`, are what a third party's driver uses.
 """

@@ -1,7 +1,7 @@
-"""Bytes that belong to a message, are stored beside it, and go when it does.
+"""Bytes that belong to a message, are stored separately, and are removed after it.
 
-They may be written before the message is. A marker entry brings them to the sweeper, which
-removes them once there is no such message.
+They may be written before the message is. A marker entry tells the sweep when to look for the
+message, and the sweep removes the attachments if the message does not exist then.
 """
 
 from contextlib import suppress
@@ -16,19 +16,16 @@ from checkerq.storage.engine.writer import open_queues
 
 _MARKER, _PART = "attached", "attachment"
 _SWEPT_AT_ONCE = 50
-_SHORTEST_REST = 60.0
+_MIN_RECHECK_SECONDS = 60.0
 
 
 class Attachments:
     def __init__(self, db: Connection, uid: int, message_id: str) -> None:
-        self._entries, self._id, self._prefix = (
-            Entries(db, uid),
-            message_id,
-            f"{message_id}/",
-        )
+        self._entries = Entries(db, uid)
+        self._id, self._prefix = message_id, f"{message_id}/"
 
     async def keep_until(self, until: float) -> None:
-        """CallJob this before adding any. They stay until then, and then while the message does."""
+        """Call this before `put`. Attachments stay until then, or for as long as the message."""
         await self._entries.edit(
             _MARKER, self._id, lambda _: Entry(_MARKER, self._id, b"", due_at=until)
         )
@@ -51,11 +48,11 @@ class Attachments:
 
 
 async def sweep(db: Connection) -> bool:
-    """True if more may be due."""
+    """Remove attachments whose message is gone. Returns True if more may be due."""
     now = db.clock()
     due = await db.read(lambda tables: tables.due_entries(_MARKER, now, _SWEPT_AT_ONCE))
     if due:
-        # Before their messages are looked for: a move's unfinished copy may lack some.
+        # Fenced queues are left out first, because a move's unfinished copy may lack messages.
         here = await db.read(lambda tables: open_queues(tables, {m.scope for m in due}))
         due = [marker for marker in due if marker.scope in here]
     wanted = [(marker.scope, marker.key) for marker in due]
@@ -63,17 +60,17 @@ async def sweep(db: Connection) -> bool:
     handled = 0
     for marker in due:
         with suppress(NotHere):
-            await _attend(db, marker, messages.get(marker.key), now)
+            await _check_marker(db, marker, messages.get(marker.key), now)
             handled += 1
     return handled == _SWEPT_AT_ONCE
 
 
-async def _attend(db: Connection, marker: Entry, message: Message | None, now: float) -> None:
+async def _check_marker(db: Connection, marker: Entry, message: Message | None, now: float) -> None:
     if message is None:
         await Attachments(db, marker.scope, marker.key).remove("")
         later = None
     else:
-        # The earliest that it can go: one that is open may be settled at any moment.
+        # Check again at the earliest time that it can be gone. An open message may be settled now.
         gone_by = message.expires_at if message.outcome else now + (message.retention or 0)
-        later = replace(marker, due_at=max(gone_by, now + _SHORTEST_REST))
+        later = replace(marker, due_at=max(gone_by, now + _MIN_RECHECK_SECONDS))
     await Entries(db, marker.scope).edit(_MARKER, marker.key, lambda e: later if e == marker else e)

@@ -1,4 +1,4 @@
-"""Merges whatever is waiting into one trip to a thread. No timer: a lone job starts at once."""
+"""Runs all waiting jobs as one group in a thread. A single job starts at once, with no timer."""
 
 import asyncio
 import time
@@ -12,7 +12,7 @@ from checkerq.storage.engine.tables import NotHere
 T = TypeVar("T")
 
 DEADLINE = 4.0
-"""Seconds that a caller waits for storage, which leaves room within the promised five."""
+"""Seconds that a caller waits for storage. Clients are promised an answer within five."""
 MAX_GROUP = 256
 _WATCH_INTERVAL = 0.25
 
@@ -26,12 +26,12 @@ def closed() -> Unavailable:
 
 
 class Job(Generic[T]):
-    """One request. The thread decides it, or leaves it undecided to go in the next group."""
+    """One request. The thread gives it a result, or leaves it undecided for the next group."""
 
     __slots__ = ("deadline", "decided", "error", "future", "uid", "value")
 
     uid: int | None
-    """The queue that must be open for it to run."""
+    """The job runs only if this queue is open."""
     future: asyncio.Future[T]
     deadline: float
     decided: bool
@@ -45,7 +45,7 @@ class Job(Generic[T]):
         self.decided, self.error = True, error
 
     def reject(self) -> None:
-        """Its queue is not open."""
+        """Called instead of running the job when its queue is not open."""
         self.fail(NotHere())
 
 
@@ -80,7 +80,7 @@ class Batcher:
         loop = asyncio.get_running_loop()
         self._watchdog = loop.call_later(_WATCH_INTERVAL, self._fail_overdue)
         try:
-            # A job whose caller has gone is dropped before it can take anything.
+            # A job whose caller has gone is dropped, so that it cannot claim any message.
             while waiting := [job for job in self._waiting if not job.future.done()]:
                 self._running, self._waiting = waiting[:MAX_GROUP], waiting[MAX_GROUP:]
                 await loop.run_in_executor(self._thread, self._run, self._running)

@@ -1,4 +1,4 @@
-"""Applies a group of changes, and those that time has made, by compare-and-swap."""
+"""Applies a group of changes, and any timeouts that are due, by compare-and-swap."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection
@@ -13,7 +13,7 @@ from checkerq.storage.engine.tables import QueueState, Swap, Tables
 from checkerq.storage.lifecycle import Change
 
 CATCH_UP_CHUNK = 200
-"""Due messages rewritten for a queue at a time, so that other work is not held up."""
+"""At most this many due messages of a queue are rewritten at once, so other work is not delayed."""
 
 Queues = dict[int, QueueState]
 
@@ -27,7 +27,7 @@ class ChangeJob(Job[Message | None]):
 
 
 class CatchUpJob(Job[bool]):
-    """Writes one chunk of what time has done to a queue. Its value says if more is due."""
+    """Applies the timeouts of one chunk of a queue's messages. Gives True if more are due."""
 
     __slots__ = ()
     uid: int
@@ -63,7 +63,7 @@ def run_changes(tables: Tables, jobs: list[ChangeJob], now: float) -> None:
         for job in edits.pop((stored.queue_uid, stored.id)):
             try:
                 changed = current and job.change(current, now)
-            except Exception as error:  # It belongs to this job alone.
+            except Exception as error:  # Only this job fails, and the others continue.
                 results.append((job, error))
                 continue
             if changed is not current:

@@ -1,4 +1,4 @@
-"""The async side of one database: its threads, its deadlines, and whether it is answering."""
+"""Runs a driver's blocking calls in threads, with deadlines, and tracks whether it answers."""
 
 import asyncio
 import logging

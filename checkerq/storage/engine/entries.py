@@ -1,4 +1,4 @@
-"""Entries in one scope of one database: the catalogue's, or a queue's."""
+"""Reads and writes the entries of one scope, which is the catalogue or one queue."""
 
 import secrets
 from collections.abc import Callable, Collection
@@ -36,7 +36,7 @@ class Entries:
         return await self._read(lambda t: t.entry_range(self._scope, kind, *bounds, limit))
 
     async def keys(self, kind: str, prefix: str) -> list[str]:
-        """All that start with `prefix`, and `prefix` itself."""
+        """All keys that start with `prefix`, including a key that equals it."""
         found = [entry.key for entry in await self.get_many(kind, [prefix])]
         after = ""
         while page := await self.page(kind, prefix, after, _PAGE):
@@ -57,7 +57,7 @@ class Entries:
             new = edit(old)
             if new is not old:
                 self._before_write(tables)
-                # Random, so that an entry removed and made again never repeats a version.
+                # The version is random so that an entry that is created again does not repeat one.
                 new = new and replace(new, scope=self._scope, version=secrets.randbits(62))
                 tables.swap_entry(old, new)
             return new
@@ -78,7 +78,7 @@ class Entries:
     async def _read(self, read: Callable[[Tables], T]) -> T:
         def in_scope(tables: Tables) -> T:
             result = read(tables)
-            # Afterwards, so that a queue that was purged meanwhile does not read as empty.
+            # This check comes last, so that a queue purged during the read does not look empty.
             if self._scope != CATALOGUE and not open_queues(tables, [self._scope]):
                 raise NotHere
             return result

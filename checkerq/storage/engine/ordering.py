@@ -8,7 +8,7 @@ from checkerq.model import Message
 from checkerq.storage.engine.tables import Line, QueueState, Tables
 
 MAX_LINES = 256
-"""Distinct (lane, priority) pairs with open messages in one queue."""
+"""The most (lane, priority) pairs that may have open messages in one queue."""
 
 _BLOCK = (1 << 16) - 1
 
@@ -18,7 +18,7 @@ def new_uid() -> int:
 
 
 def new_queue(uid: int, now: float, fence: int) -> QueueState:
-    # Starting from the time keeps a marker good when its queue is deleted and made again.
+    # Sequences start from the time, so a listing marker stays valid if the queue is created again.
     return QueueState(uid, last_sequence=int(now * 1000) << 20, fence=fence)
 
 
@@ -44,9 +44,9 @@ def next_sequence(queue: QueueState, client_id: str) -> int:
 class Ranker:
     """Ranks the messages of one transaction.
 
-    Rank is virtual time. A line's round is the rank at its head, so it advances as work is
-    served, and claims need write nothing to the queue. An owner's first open message ranks
-    in the next round and each further one a round later. Ties go by sequence.
+    Lower ranks are served first, and equal ranks in sequence order. A line's round is the rank of
+    its first ready message, so the round advances without claims writing to the queue's record.
+    An owner's first open message is ranked in the next round, and each further one a round later.
     """
 
     def __init__(self, tables: Tables, posts: Iterable[tuple[QueueState, Message]]) -> None:
@@ -80,13 +80,13 @@ class Ranker:
         line = next(line for line in peers if line.lane == message.lane)
         if message.turn is not None:
             owner = (queue.uid, line.lane, line.priority, message.turn)
-            # The gap after a background message is where a newcomer goes.
+            # Background messages skip a round, which leaves room for a new owner's message.
             step = 2 if message.background else 1
             rank = max(self._round(queue, line, peers), self._last[owner] or 0) + step
             self._last[owner] = rank
         else:
-            # Never going back keeps these first-in, first-out. Keeping up with the round,
-            # where some owner ranks later, stops them from starving that owner.
+            # The rank of messages without an owner never decreases, so they stay in order. It
+            # follows the round while some owner ranks later, so that they cannot starve that owner.
             if any(peer.top_rank > queue.unowned_rank for peer in peers):
                 queue.unowned_rank = max(queue.unowned_rank, self._round(queue, line, peers) + 1)
             rank = queue.unowned_rank
@@ -98,7 +98,7 @@ class Ranker:
         if (queue.uid, line.lane, line.priority) not in self._current:
             head = self._tables.head_rank(queue.uid, line)
             if head is None:
-                # An idle line joins the busy ones where they are, rather than ahead of them.
+                # An idle line starts at the round of the busy lines, so it does not overtake them.
                 heads = (self._tables.head_rank(queue.uid, p) for p in peers if p is not line)
                 busy = [rank for rank in heads if rank is not None]
                 head = max(busy) if busy else max(peer.top_rank for peer in peers)

@@ -1,7 +1,4 @@
-"""Finds the messages that have something to deliver, a destination at a time.
-
-So a great backlog for one destination is never in another's way.
-"""
+"""Finds due deliveries for each destination separately, so that one backlog delays no other."""
 
 import math
 import random
@@ -17,7 +14,7 @@ Room = Callable[[str, str], int]
 """How many deliveries the caller can take for a project and a place."""
 
 _DESTINATIONS_AT_ONCE = 100
-"""Each takes a query, and a pool that is slow to answer is left out altogether."""
+"""Each destination costs one query, and a pool that takes too long to answer is skipped."""
 
 
 async def due(db: Connection, room: Room) -> list[Message]:

@@ -1,9 +1,9 @@
-"""The queues of one database, by uid. Each call is that of `Store`, which documents it.
+"""The queues of one database, by uid. `Store` documents the methods that have the same names.
 
 A call on a queue that is missing or fenced raises `NotHere`.
 
-Only a write applies the passing of time. A read that meets a due message has it rewritten
-first, so no caller sees a state that a write already under way could still contradict.
+Only writes apply timeouts. When a read finds a message whose timeout has passed, it has the message
+rewritten first. Otherwise a write in progress could contradict the state that the read returned.
 """
 
 import asyncio
@@ -56,7 +56,7 @@ class Pool:
         await self.db.write(lambda tables: tables.put_queue(queue))
 
     async def drop(self, uid: int) -> None:
-        """At once for clients. Sweeping removes what it held."""
+        """Clients stop seeing the queue at once. Later sweeps remove its contents."""
         await self.create(uid, DROPPED)
 
     async def state(self, uid: int) -> QueueState | None:
@@ -105,7 +105,7 @@ class Pool:
         return sorted(held, key=lambda message: message.sequence)
 
     async def with_supersede_key(self, project: str, supersede_key: str) -> list[Message]:
-        """As stored, and in fenced queues too: the router knows which copies count."""
+        """Includes expired messages and fenced queues. `Store` filters the result."""
         return await self.db.read(lambda t: t.by_supersede_key(project, supersede_key))
 
     async def stats(self, uid: int) -> Stats:
@@ -140,7 +140,7 @@ class Pool:
         def read(tables: Tables) -> Usage:
             return Usage(tables.count_open(uids), tables.stored_bytes(uids) if with_bytes else 0)
 
-        await self._glance(uids, lambda *_: None)
+        await self._read_queues(uids, lambda *_: None)
         return await self.db.read(read, slow=True)
 
     async def claimable(self, uids: Collection[int]) -> tuple[set[int], list[tuple[int, str]]]:
@@ -150,7 +150,7 @@ class Pool:
             lanes = [(uid, lane) for uid, queue in queues.items() for lane in queue.lanes]
             return tables.with_ready(lanes) if lanes else []
 
-        return await self._glance(uids, read)
+        return await self._read_queues(uids, read)
 
     async def versions(
         self, wanted: Collection[tuple[int, str]]
@@ -160,7 +160,7 @@ class Pool:
         def read(tables: Tables, queues: Queues) -> dict[str, int]:
             return tables.versions([w for w in wanted if w[0] in queues]) if queues else {}
 
-        return await self._glance({uid for uid, _ in wanted}, read)
+        return await self._read_queues({uid for uid, _ in wanted}, read)
 
     async def sweep(self) -> bool:
         more = await attachments.sweep(self.db)
@@ -189,13 +189,15 @@ class Pool:
         now = self._clock()
         current = [message for message in messages if lifecycle.due_at(message) > now]
         due = [message for message in messages if lifecycle.due_at(message) <= now]
-        rewritten = await asyncio.gather(*(self.change(m.queue_uid, m.id, _same) for m in due))
+        # Every change first applies the timeouts, so one that does nothing is enough.
+        writes = (self.change(m.queue_uid, m.id, lambda message, _: message) for m in due)
+        rewritten = await asyncio.gather(*writes)
         return current + [message for message in rewritten if message is not None]
 
-    async def _glance(
+    async def _read_queues(
         self, uids: Collection[int], read: Callable[[Tables, Queues], T]
     ) -> tuple[set[int], T]:
-        """Read across queues, after at most one step of catching up."""
+        """Read the open queues among `uids`, after applying at most one chunk of due timeouts."""
 
         def attempt(tables: Tables) -> tuple[list[int], set[int], T]:
             queues = open_queues(tables, uids)
@@ -222,7 +224,3 @@ class Pool:
             while await self._catch_up([uid]):
                 pass
         return result[0]
-
-
-def _same(message: Message, now: float) -> Message:
-    return message

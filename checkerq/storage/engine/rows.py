@@ -15,7 +15,7 @@ _decode_queue = msgspec.msgpack.Decoder(QueueState).decode
 
 
 class Fixed(NamedTuple):
-    """What is written once."""
+    """The fields that are written once, when the message is inserted."""
 
     queue_uid: int
     id: str
@@ -30,7 +30,7 @@ class Fixed(NamedTuple):
 
 
 class Varying(NamedTuple):
-    """What each change writes again. None keeps a message out of that field's index."""
+    """The fields that every change rewrites. None keeps a message out of that field's index."""
 
     version: int
     status: str

@@ -1,4 +1,4 @@
-"""A look over a whole pool, for monitoring. It reads every open message's index entry."""
+"""Statistics of a whole pool, for monitoring. They read every open message's index entry."""
 
 import math
 import random
@@ -9,7 +9,7 @@ from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.tables import Tables
 from checkerq.storage.engine.writer import open_queues
 
-_LOOKED_INTO = 1000
+_SAMPLE_SIZE = 500
 _WAITING = Listing(statuses=(Status.READY, Status.DELAYED), limit=1)
 
 
@@ -22,7 +22,7 @@ class Backlog(Record, frozen=True):
 class Survey(Record, frozen=True):
     volume: Volume
     backlogs: list[Backlog]
-    """The queues with something waiting: the deepest, and of very many others a sample."""
+    """Queues with waiting messages. If there are very many, the longest and a random sample."""
     pending_deliveries: int
     failed_deliveries: int
 
@@ -37,12 +37,12 @@ def _survey(tables: Tables) -> Survey:
         uid: Volume(*(counts.get((uid, status), 0) for status in OPEN))
         for uid in open_queues(tables, {uid for uid, _ in counts})
     }
-    depths = {uid: volume.ready + volume.delayed for uid, volume in volumes.items()}
-    busy = sorted(filter(depths.get, depths), key=depths.__getitem__, reverse=True)
-    deepest, others = busy[: _LOOKED_INTO // 2], busy[_LOOKED_INTO // 2 :]
+    lengths = {uid: volume.ready + volume.delayed for uid, volume in volumes.items()}
+    busy = sorted(filter(lengths.get, lengths), key=lengths.__getitem__, reverse=True)
+    longest, others = busy[:_SAMPLE_SIZE], busy[_SAMPLE_SIZE:]
     backlogs = [
         Backlog(oldest.queue, volumes[uid], oldest.created_at)
-        for uid in deepest + random.sample(others, min(len(others), _LOOKED_INTO // 2))
+        for uid in longest + random.sample(others, min(len(others), _SAMPLE_SIZE))
         for oldest in tables.page(uid, _WAITING)
     ]
     return Survey(

@@ -19,7 +19,7 @@ class Raced(Exception):
 
 
 class NotHere(Exception):
-    """The queue is not in this database, or is fenced off. Nothing was written."""
+    """The queue is not in this database, or is fenced. Nothing was written."""
 
 
 class Line(Struct):
@@ -28,6 +28,7 @@ class Line(Struct):
     lane: str
     priority: int
     round: int = 0
+    """The rank that serving had reached when a post last checked. It never decreases."""
     top_rank: int = 0
 
 
@@ -58,13 +59,13 @@ class ReadyScan(NamedTuple):
     lane: str
     limit: int
     after: Message | None = None
-    """Only what is served after it, at its priority. Never given to a single writer."""
+    """The scan starts after this message and stays in its priority. None if `single_writer`."""
 
 
 class Tables(ABC):
-    """Stores records as given and finds them by index; it holds no rules.
+    """Stores records as given and finds them by index; it holds no queue rules.
 
-    A method that takes many things should make one round trip. Every write is durable by the
+    A method that takes many items should make one round trip. Every write is durable by the
     time that it, or its transaction, returns. Methods are called from several threads.
     """
 
@@ -87,7 +88,7 @@ class Tables(ABC):
 
     @abstractmethod
     def snapshot(self) -> AbstractContextManager[object]:
-        """Makes the reads inside see one moment."""
+        """Makes all the reads inside see the data as it was at one moment."""
 
     @abstractmethod
     def ping(self) -> None: ...
@@ -96,7 +97,7 @@ class Tables(ABC):
     def close(self) -> None: ...
 
     def upkeep(self) -> None:  # noqa: B027
-        """Called about once a second, for any chores of the driver's own."""
+        """Called about once a second, for any maintenance that the driver needs."""
 
     def shortfalls(self) -> Mapping[str, str]:
         """Which of "durable" and "atomic_batches" this database cannot offer, and why."""
@@ -104,7 +105,7 @@ class Tables(ABC):
 
     @abstractmethod
     def queues(self, uids: Collection[int]) -> dict[int, QueueState]:
-        """Fenced and dropped ones too."""
+        """Includes fenced and dropped queues."""
 
     @abstractmethod
     def put_queue(self, queue: QueueState) -> None:
@@ -150,7 +151,7 @@ class Tables(ABC):
 
     @abstractmethod
     def due_entries(self, kind: str, now: float, limit: int) -> list[Entry]:
-        """In any scope, earliest first."""
+        """The entries of all scopes with `due_at` <= now, earliest first."""
 
     @abstractmethod
     def entry_versions(self, scope: int) -> dict[tuple[str, str], int]:
@@ -226,7 +227,7 @@ class Tables(ABC):
 
     @abstractmethod
     def by_claim(self, uid: int, claim_id: str) -> list[Message]:
-        """The messages stored as claimed by it."""
+        """The messages whose stored status is claimed, under this claim."""
 
     @abstractmethod
     def by_idempotency_key(self, wanted: Collection[tuple[int, str]]) -> list[Message]: ...
@@ -253,4 +254,4 @@ class Tables(ABC):
 
     @abstractmethod
     def held_lines(self, uid: int) -> set[tuple[str, int]]:
-        """The (lane, priority) of claimed and delayed messages. It may scan: it is rarely asked."""
+        """The (lane, priority) of claimed and delayed messages. Rarely called, so it may scan."""

@@ -1,4 +1,4 @@
-"""Runs all writes, a group at a time, and keeps one job's failure from the others."""
+"""Runs all writes, a group at a time. A job that fails does not fail the rest of its group."""
 
 import asyncio
 import time
@@ -19,9 +19,9 @@ from checkerq.storage.engine.tables import UNFENCED, Raced, Tables
 T = TypeVar("T")
 
 FENCE_SECONDS = 0.5
-"""How long a fence takes to hold where writers do not exclude each other.
+"""How long a new fence needs to take effect in a database that has concurrent writers.
 
-A group that saw its queues open has this long to write. A slower one looks again afterwards.
+A group that found its queues open has this long to write. A slower group checks them again.
 """
 
 
@@ -42,7 +42,7 @@ class Writer:
         if tables.single_writer:
             self._batchers = dict.fromkeys(kinds, Batcher(self._run))
         else:
-            # Each kind waits for the disk on its own, so a stalled post holds up no claim.
+            # Each kind of job has its own thread, so that a stalled post does not delay claims.
             self._batchers = {kind: Batcher(self._run) for kind in kinds}
 
     def submit(self, job: Job[T]) -> asyncio.Future[T]:
@@ -79,7 +79,7 @@ class Writer:
             raise
         finally:
             if not tables.single_writer and time.monotonic() - started > FENCE_SECONDS:
-                self._doubt_fenced([job for job in jobs if job.decided and not job.error])
+                self._fail_if_fenced([job for job in jobs if job.decided and not job.error])
 
     def _apply(self, jobs: list[Job[Any]], now: float) -> None:
         tables = self._tables
@@ -99,13 +99,13 @@ class Writer:
             changing.run_catch_ups(tables, kinds[CatchUpJob], now)
         if ClaimJob in kinds:
             self._claimer.run(queues, kinds[ClaimJob], now)
-        # Last, because these may fence a queue that the others took to be open.
+        # These run last, because they may fence a queue that the other jobs assume is open.
         for call in kinds[CallJob]:
             with suppress(Raced):
                 call.succeed(call.function())
 
-    def _doubt_fenced(self, jobs: list[Job[Any]]) -> None:
-        """A move may have copied these queues before the writes landed."""
+    def _fail_if_fenced(self, jobs: list[Job[Any]]) -> None:
+        """Fail the jobs whose queue is now fenced, because a move may have missed their writes."""
         still_open: Queues = {}
         with suppress(Unavailable), self._tables.connection():
             still_open = open_queues(self._tables, {job.uid for job in jobs if job.uid})

@@ -1,4 +1,4 @@
-"""The client, its sessions, and what its errors mean."""
+"""Manages the MongoDB client and its sessions, and translates its errors."""
 
 import logging
 import random
@@ -23,16 +23,15 @@ from pymongo.read_concern import ReadConcern
 from checkerq.errors import BadSetting, Unavailable
 from checkerq.storage.engine import Raced
 from checkerq.storage.mongodb import schema
+from checkerq.storage.mongodb.documents import Document
 
 log = logging.getLogger(__name__)
-
-Document = dict[str, Any]
 
 _OLDEST_WIRE_VERSION = 13  # MongoDB 5.0, for snapshot reads.
 _DUPLICATE_KEY = 11000
 _COMMIT_TRIES = 3
 _ABANDONED_AFTER = 1.5
-_LONE = (
+_STANDALONE = (
     "A lone mongod has no transactions, so a crash can leave part of a batch, and a reader can "
     "miss a message that another server posts. Run it as a replica set; one node will do."
 )
@@ -47,7 +46,7 @@ class Database:
     messages: Collection[Document]
     """Reads see only what cannot be rolled back."""
     latest_messages: Collection[Document]
-    """For reads that a swap will check anyway."""
+    """Reads may see writes that can be rolled back. Use it where a swap will check the result."""
     queues: Collection[Document]
     entries: Collection[Document]
 
@@ -70,7 +69,7 @@ class Database:
             yield
         except PyMongoError as error:
             if _is_race(error):
-                # Servers that collide again and again would each get nothing done.
+                # The random pause stops servers from colliding again on every retry.
                 time.sleep(random.uniform(0, 0.004))
                 raise Raced from None
             raise Unavailable("MongoDB cannot be used just now.", cause=_cause(error)) from None
@@ -98,7 +97,7 @@ class Database:
             yield
 
     def abort_abandoned(self) -> None:
-        """A server that dies in mid-post would otherwise lock that queue for over a minute."""
+        """Abort dead servers' transactions, which would otherwise lock queues for over a minute."""
         if not self._replicated:
             return
         client = self.queues.database.client
@@ -146,14 +145,13 @@ class Database:
             if concern.get("w") != "majority" or not concern.get("j"):
                 self.shortfalls["durable"] = _WEAK
             if not self._replicated:
-                self.shortfalls["atomic_batches"] = _LONE
-            settled = ReadConcern(
-                "majority" if self._replicated and not self.shortfalls else "local"
-            )
-            self.messages = db.get_collection("messages", read_concern=settled)
+                self.shortfalls["atomic_batches"] = _STANDALONE
+            level = "majority" if self._replicated and not self.shortfalls else "local"
+            committed = ReadConcern(level)
+            self.messages = db.get_collection("messages", read_concern=committed)
             self.latest_messages = db.get_collection("messages", read_concern=ReadConcern("local"))
-            self.queues = db.get_collection("queues", read_concern=settled)
-            self.entries = db.get_collection("entries", read_concern=settled)
+            self.queues = db.get_collection("queues", read_concern=committed)
+            self.entries = db.get_collection("entries", read_concern=committed)
             self._ready = True
 
 

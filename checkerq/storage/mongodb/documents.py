@@ -1,4 +1,4 @@
-"""Records as MongoDB documents. A field that is None is left out, and so out of its index.
+"""Records as MongoDB documents. A field that is None is omitted, so it is not indexed.
 
 Large integers come back as `bson.Int64`, which msgspec refuses to encode, so each is made an int.
 """
@@ -14,8 +14,8 @@ Document = dict[str, Any]
 
 MESSAGE_FIELDS = {"_id": False, "record": True, "body": True}
 WRITES_KEPT = 8
-"""A bulk write counts its matches without naming them. When some swaps missed, the writer finds
-its own by the mark that each left in `writes`."""
+"""How many marks a message keeps in `writes`. A bulk write reports only how many updates matched,
+so each update adds a random mark, by which the writer can find out which ones were applied."""
 
 _UID_DIGITS = 16
 

@@ -1,4 +1,4 @@
-"""Brings a database to the current format. Each step must be safe to run twice, and at once."""
+"""Brings a database to the current format. Each step must be safe to run twice or concurrently."""
 
 from collections.abc import Callable
 from typing import Any
@@ -76,7 +76,7 @@ def migrate(db: Db) -> None:
     found = db.format.find_one(marker)
     if found is None:
         taken = {"queues", "messages", "entries"} & set(db.list_collection_names())
-        # Asked again, because another server may be setting the database up right now.
+        # The marker is read again, because another server may be setting the database up right now.
         if taken and db.format.find_one(marker) is None:
             raise BadSetting(
                 f"The database {db.name} is another program's. Choose a different one."

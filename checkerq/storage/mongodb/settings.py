@@ -1,4 +1,4 @@
-"""Checks a URI and its options, and adds the defaults that the promises rest on."""
+"""Checks a URI and its options, and adds the defaults that durability and deadlines need."""
 
 import re
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ _DEFAULTS = {
     "journal": True,
     "serverSelectionTimeoutMS": 3000,
     "connectTimeoutMS": 3000,
-    # Callers give up sooner. This frees the thread that a frozen server would hold for ever.
+    # Callers give up sooner. This frees the thread that would wait for a frozen server for ever.
     "socketTimeoutMS": 10_000,
 }
 _DATABASE_NAME = re.compile(r"[A-Za-z0-9_-]{1,63}")
@@ -40,17 +40,17 @@ def client_settings(uri: str, options: Mapping[str, object]) -> tuple[str, str, 
     arguments = {
         option: value for option, value in _DEFAULTS.items() if option.lower() not in given
     }
-    # By this name a server tells its fellows' transactions from other programs'.
+    # The application name lets `abort_abandoned` recognise the transactions of checkerq servers.
     return uri, name, arguments | {"appname": f"checkerq/{name}"}
 
 
 def _parse(uri: str) -> dict[str, Any]:
-    # As a plain URI, because parsing an SRV one would ask DNS.
+    # It is parsed as a plain URI, because parsing an SRV URI would query DNS.
     plain = re.sub(r"(?i)(?<=[?&])srv(ServiceName|MaxHosts)=", "appname=", uri)
     try:
         return uri_parser.parse_uri(plain.replace("mongodb+srv://", "mongodb://", 1))
     except (PyMongoError, ValueError, TypeError, OSError) as error:
-        # The text may quote any part of the URI, so it is shown only if that holds no secret.
+        # The error may quote any part of the URI, so it is shown only if the URI holds no secret.
         hint = "Check its options, and percent-encode the password."
         cause = str(error)[:200] if masked_uri(uri) == uri else hint
         raise BadSetting(f"The MongoDB URI is not valid. {cause}") from None

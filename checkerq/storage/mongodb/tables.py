@@ -1,4 +1,4 @@
-"""The engine's table operations on MongoDB. Queries name their index, so no plan can drift."""
+"""The engine's table operations on MongoDB. Queries name their index to fix the query plan."""
 
 import secrets
 from collections import defaultdict
@@ -24,7 +24,7 @@ from checkerq.storage.mongodb import documents
 from checkerq.storage.mongodb.database import Database
 from checkerq.storage.mongodb.documents import MESSAGE_FIELDS, Document, message_key
 
-_TURN = {"priority": -1, "rank": 1, "sequence": 1}
+_SERVING_ORDER = {"priority": -1, "rank": 1, "sequence": 1}
 _SCANS_PER_TRIP = 100
 _ONE_BATCH = 100_000
 _READY = str(Status.READY)
@@ -84,18 +84,17 @@ class MongoTables(Tables):
 
     def set_fence(self, uid: int, expected: int, fence: int) -> bool:
         change = {"$set": {"fence": fence}, "$inc": {"version": 1}}
-        return bool(
-            self._db.queues.update_one({"_id": uid, "fence": expected}, change).matched_count
-        )
+        result = self._db.queues.update_one({"_id": uid, "fence": expected}, change)
+        return bool(result.matched_count)
 
     def dropped_queue(self) -> int | None:
         found = self._db.queues.find_one({"fence": DROPPED}, {"_id": True})
         return int(found["_id"]) if found else None
 
     def purge(self, uid: int, limit: int) -> None:
-        for held, field in ((self._db.latest_messages, "queue_uid"), (self._db.entries, "scope")):
-            if some := [found["_id"] for found in held.find({field: uid}, ["_id"], limit=limit)]:
-                held.delete_many({"_id": {"$in": some}})
+        for table, field in ((self._db.latest_messages, "queue_uid"), (self._db.entries, "scope")):
+            if some := [found["_id"] for found in table.find({field: uid}, ["_id"], limit=limit)]:
+                table.delete_many({"_id": {"$in": some}})
                 return
         self._db.queues.delete_one({"_id": uid})
 
@@ -150,7 +149,7 @@ class MongoTables(Tables):
         try:
             self._db.messages.insert_many(fresh, ordered=False, session=self._db.session)
         except BulkWriteError as error:
-            # With no transaction, a try that lost a race has left its other messages stored.
+            # Without a transaction, an earlier try that lost a race may have stored some of these.
             repeats = all(e.get("keyPattern") == {"_id": 1} for e in error.details["writeErrors"])
             if self._db.session or error.details["writeConcernErrors"] or not repeats:
                 raise
@@ -169,7 +168,7 @@ class MongoTables(Tables):
             else:
                 stored = {"_id": key, "version": old.version}
                 writes.append(UpdateOne(stored, documents.update(new, mark)))
-        # The server plans each statement, so removals share as few as they can.
+        # MongoDB plans each statement separately, so removals are merged into few statements.
         writes += [DeleteMany({"_id": {"$in": keys}, "version": v}) for v, keys in removals.items()]
         result = self._db.messages.bulk_write(writes, ordered=False, session=self._db.session)
         if result.matched_count + result.deleted_count == len(swaps):
@@ -177,7 +176,7 @@ class MongoTables(Tables):
         touched = _by_keys([(old.queue_uid, old.id) for old, _ in swaps])
         found = self._db.latest_messages.find(touched, ["writes"], **self._options())
         marks = {documents.id_in(doc["_id"]): doc.get("writes", ()) for doc in found}
-        # A message that is gone, whoever removed it, is as good as removed.
+        # A removal counts as applied if the message is gone, even if another writer removed it.
         return {
             old.id
             for old, new in swaps
@@ -195,11 +194,11 @@ class MongoTables(Tables):
         return self._versions({"_id": keys}, sort=[("_id", 1)], limit=limit)
 
     def ready(self, scans: Sequence[ReadyScan]) -> list[Message]:
-        heads = [_Scan(_ready_after(scan), _TURN, scan.limit) for scan in scans]
+        heads = [_Scan(_ready_after(scan), _SERVING_ORDER, scan.limit) for scan in scans]
         return list(map(documents.to_message, self._scan("by_turn", heads, MESSAGE_FIELDS)))
 
     def with_ready(self, lanes: Collection[tuple[int, str]]) -> list[tuple[int, str]]:
-        heads = [_Scan(_ready(uid, lane), _TURN, 1) for uid, lane in lanes]
+        heads = [_Scan(_ready(uid, lane), _SERVING_ORDER, 1) for uid, lane in lanes]
         found = self._scan("by_turn", heads, {"queue_uid": True, "lane": True})
         return [(int(head["queue_uid"]), head["lane"]) for head in found]
 
@@ -213,9 +212,8 @@ class MongoTables(Tables):
 
     def queues_with_due(self, now: float, uids: Collection[int] | None = None) -> list[int]:
         behind = self._due_in(now, uids)
-        return (
-            [uid for uid, q in self.queues(behind).items() if q.fence == UNFENCED] if behind else []
-        )
+        queues = self.queues(behind) if behind else {}
+        return [uid for uid, queue in queues.items() if queue.fence == UNFENCED]
 
     def page(self, uid: int, listing: Listing) -> list[Message]:
         beyond, order = ("$lt", -1) if listing.backwards else ("$gt", 1)
@@ -245,13 +243,13 @@ class MongoTables(Tables):
 
     def stored_bytes(self, uids: Collection[int]) -> int:
         total = 0
-        for held, field, parts in (
+        for table, field, parts in (
             (self._db.messages, "queue_uid", ("$body", "$record")),
             (self._db.entries, "scope", ("$value",)),
         ):
             size = {"$sum": {"$add": [{"$binarySize": part} for part in parts]}}
             match = {"$match": {field: {"$in": list(uids)}}}
-            found = held.aggregate([match, {"$group": {"_id": None, "size": size}}])
+            found = table.aggregate([match, {"$group": {"_id": None, "size": size}}])
             total += sum(group["size"] for group in found)
         return total
 
@@ -296,9 +294,8 @@ class MongoTables(Tables):
     def head_rank(self, uid: int, line: Line) -> int | None:
         in_line = {"priority": line.priority, "rank": {"$gte": line.round}}
         head = _Scan(_ready(uid, line.lane) | in_line, {"rank": 1}, 1)
-        return next(
-            (int(found["rank"]) for found in self._scan("by_turn", [head], {"rank": True})), None
-        )
+        found = self._scan("by_turn", [head], {"rank": True})
+        return next((int(document["rank"]) for document in found), None)
 
     def last_ranks(self, owners: Sequence[tuple[int, str, int, str]]) -> list[int | None]:
         # This sort and group make one index seek for each owner.
@@ -313,9 +310,8 @@ class MongoTables(Tables):
                 {"$sort": dict.fromkeys([*line, "open_owner", "rank"], -1)},
                 {"$group": {"_id": "$open_owner", "rank": {"$first": "$rank"}}},
             ]
-            for last in self._db.messages.aggregate(
-                pipeline, self._db.session, hint="by_open_owner"
-            ):
+            found = self._db.messages.aggregate(pipeline, self._db.session, hint="by_open_owner")
+            for last in found:
                 ranks[uid, lane, priority, last["_id"]] = int(last["rank"])
         return [ranks.get(owner) for owner in owners]
 
@@ -340,7 +336,7 @@ class MongoTables(Tables):
         return list(map(int, found))
 
     def _scan(self, index: str, scans: Sequence[_Scan], fields: Document) -> Iterator[Document]:
-        """Many short index scans in few round trips."""
+        """Run many short index scans in few round trips."""
         messages = self._db.latest_messages
         if len(scans) == 1:
             match, order, limit = scans[0]

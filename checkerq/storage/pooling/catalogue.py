@@ -10,7 +10,7 @@ from checkerq.storage.engine.entries import Entries
 from checkerq.storage.engine.tables import CATALOGUE, Tables
 
 DATABASE = "database"
-"""The kind of the entries that describe the database itself, and stay with it."""
+"""The kind of the entries that describe the database itself. They are never copied to another."""
 SEALED = "sealed"
 _PAGE = 200
 
@@ -37,7 +37,7 @@ class Catalogue(Entries):
             after = page[-1].key
 
     async def require_current(self) -> None:
-        """Raises `Unavailable` if another store has taken over, whose moves this one cannot see."""
+        """Raise `Unavailable` if the catalogue has moved, because this copy may be out of date."""
         await self._read(self._before_write)
 
     async def _group_page(self, kind: str, group: str, after: str) -> list[Entry]:
@@ -49,7 +49,7 @@ class Catalogue(Entries):
 
 
 async def identity(db: Connection) -> str:
-    """Tells whether two URIs lead to one database."""
+    """The database's random id, created on first use. It shows if two URIs lead to one database."""
     own = Entries(db, CATALOGUE)
     fresh = Entry(DATABASE, "id", uuid.uuid4().hex.encode())
     entry = await own.get(DATABASE, "id") or await own.edit(DATABASE, "id", lambda e: e or fresh)

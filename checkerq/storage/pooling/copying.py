@@ -1,4 +1,4 @@
-"""Makes a fenced queue in one pool equal to a live one in another, a pass at a time."""
+"""Copies a live queue into a fenced queue in another pool, in repeated passes."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ _CHUNK_BYTES = 2 << 20
 
 
 class Copier:
-    """It remembers the version of all that it has copied, so a later pass copies only changes."""
+    """Remembers the version of each record that it copied, so a later pass copies only changes."""
 
     def __init__(
         self, source: Connection, source_uid: int, target: Connection, target_uid: int
@@ -26,7 +26,7 @@ class Copier:
         self.copied = self.total = 0
 
     async def run_pass(self) -> int:
-        """Returns how many things differed."""
+        """Returns how many messages and entries differed."""
         return await self._copy_messages() + await self._copy_entries()
 
     async def _copy_messages(self) -> int:
@@ -71,8 +71,8 @@ class Copier:
             await self._target.write(write)
         self._messages.update((message.id, message.version) for message in found)
         self.copied += len(ids)
-        light = sum(map(_size, found)) < _CHUNK_BYTES
-        self._chunk = min(self._chunk * 2, _MAX_CHUNK) if light else max(self._chunk // 2, 1)
+        small = sum(map(_size, found)) < _CHUNK_BYTES
+        self._chunk = min(self._chunk * 2, _MAX_CHUNK) if small else max(self._chunk // 2, 1)
 
     async def _copy_entries(self) -> int:
         versions = await self._source.read(lambda tables: tables.entry_versions(self._from))

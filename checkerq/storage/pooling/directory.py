@@ -1,7 +1,7 @@
-"""Creates, finds and deletes queues, and mends what an interrupted server left half done.
+"""Creates, finds and deletes queues, and repairs what an interrupted server left half done.
 
-A queue is made in its pool before the catalogue names it, and dropped there before the catalogue
-forgets it. So a remembered location is either right or raises `NotHere`, and can be kept for ever.
+A queue is created in its pool before it is added to the catalogue, and dropped there before it is
+removed from it. So a cached location never has to expire: using a wrong one raises `NotHere`.
 """
 
 from collections.abc import AsyncIterator, Callable, Collection
@@ -57,7 +57,6 @@ class Directory:
         return [PLACEMENTS.read(entry) for entry in found]
 
     async def names(self, project: str, prefix: str) -> list[str]:
-        """Of the project's queues, those that start with `prefix`."""
         start = project_prefix(project)
         found = await self._catalogue.keys(PLACEMENTS.name, start + prefix)
         return [key.removeprefix(start) for key in found]
@@ -76,21 +75,18 @@ class Directory:
         return await PLACEMENTS.edit(self._catalogue, entry_key(key), lambda old: old and edit(old))
 
     async def create(self, key: QueueKey, metadata: bytes) -> tuple[Placement | None, bool]:
-        """The placement that won, and whether it is this call's."""
+        """Returns the queue's placement, and whether this call created it."""
         async with self._creating(key):
-            return await self._create(key, metadata)
-
-    async def _create(self, key: QueueKey, metadata: bytes) -> tuple[Placement | None, bool]:
-        topology = await self._pools.topology()
-        location = Location(choose(topology.candidates(flavor_in(metadata))), ordering.new_uid())
-        pool = await self._pools.pool(location.pool)
-        await pool.create(location.uid)
-        mine = Placement(key, location, metadata)
-        winner = await PLACEMENTS.edit(self._catalogue, entry_key(key), lambda old: old or mine)
-        if winner and winner.spot == location:
-            return winner, True
-        await pool.drop(location.uid)
-        return (winner if winner and not winner.deleting else None), False
+            candidates = (await self._pools.topology()).candidates(flavor_in(metadata))
+            location = Location(choose(candidates), ordering.new_uid())
+            pool = await self._pools.pool(location.pool)
+            await pool.create(location.uid)
+            mine = Placement(key, location, metadata)
+            stored = await PLACEMENTS.edit(self._catalogue, entry_key(key), lambda old: old or mine)
+            if stored and stored.spot == location:
+                return stored, True
+            await pool.drop(location.uid)
+            return (stored if stored and not stored.deleting else None), False
 
     async def put(self, key: QueueKey, edit: Callable[[bytes | None], bytes]) -> bool:
         while True:
@@ -110,18 +106,18 @@ class Directory:
                 return False
 
     async def delete(self, key: QueueKey) -> None:
-        if doomed := await self.edit(key, lambda old: replace(old.without_move(), deleting=True)):
-            await self._finish_deleting(doomed)
+        if marked := await self.edit(key, lambda old: replace(old.without_move(), deleting=True)):
+            await self._finish_deleting(marked)
 
     async def repair(self, key: QueueKey) -> None:
-        """Lift a fence that no move needs any more."""
+        """Reopen the queue if it is still fenced by a move that has ended."""
         before = await self.get(key)
         if before is None:
             return
         pool, uid = await self._pools.pool(before.spot.pool), before.spot.uid
         state = await pool.state(uid)
-        # Read after the fence: a move is in the catalogue before it fences, so one that is
-        # not there now has ended for good.
+        # The catalogue is read again after the fence. A move is recorded there before it sets
+        # its fence, so a move that is not there now has ended.
         after = await self.get(key)
         if after is None or after.spot != before.spot:
             return
@@ -145,15 +141,15 @@ class Directory:
         later = self._clock() + _CLEAN_UP_AGAIN_AFTER
 
         def record(old: Placement) -> Placement:
-            litter = tuple(location for location in old.litter if location not in done)
-            return replace(old, litter=litter, tidy_at=later if litter or old.deleting else 0.0)
+            left = tuple(location for location in old.litter if location not in done)
+            return replace(old, litter=left, tidy_at=later if left or old.deleting else 0.0)
 
         await self.edit(key, record)
 
     async def _finish_deleting(self, placement: Placement) -> None:
         await self._drop(placement.spot)
         for location in placement.litter:
-            # A dead pool that holds only litter must not keep the name from being used again.
+            # An unused copy in a pool that is down must not prevent reuse of the queue's name.
             with suppress(Unavailable):
                 await self._drop(location)
         await self.edit(placement.key, lambda old: None if old.spot == placement.spot else old)

@@ -21,8 +21,8 @@ _AT_ONCE = 50
 async def hand_over(source: Connection, target: Connection, target_name: str) -> int:
     """Returns how many entries were copied. If it is interrupted, run it again.
 
-    The source is sealed first. Servers still on it go on serving the queues that exist, and
-    refuse changes to the catalogue, which the new one would never hear of.
+    The source is first sealed, which makes its catalogue read-only. Servers that still use it
+    serve the existing queues, but refuse catalogue changes, which the new store would miss.
     """
     old, new = Entries(source, CATALOGUE), Entries(target, CATALOGUE)
     source_id, target_id = await identity(source), await identity(target)
@@ -34,7 +34,7 @@ async def hand_over(source: Connection, target: Connection, target_name: str) ->
     if await _names(target) and (incoming is None or incoming.value.decode() != source_id):
         raise Conflict("The new store already has a catalogue. Choose an unused database.")
 
-    # Once sealed it cannot be drained, so a second run goes on to the check that unseals it.
+    # A sealed source cannot be drained, so a second run skips to the check that can unseal it.
     if seal is None:
         await _require_drained(source)
     await _set(new, _INCOMING, Entry(DATABASE, _INCOMING, source_id.encode()))
@@ -57,7 +57,7 @@ async def hand_over(source: Connection, target: Connection, target_name: str) ->
 
 
 async def require_serviceable(db: Connection) -> None:
-    """Refuse to start on a catalogue that has been left, or has not wholly arrived."""
+    """Raise if the catalogue has moved to another store, or is only partly copied into this one."""
     own = Entries(db, CATALOGUE)
     if seal := await own.get(DATABASE, SEALED):
         raise BadSetting(f"This store's catalogue has moved. Use --store {seal.value.decode()}.")

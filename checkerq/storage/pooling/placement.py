@@ -10,7 +10,7 @@ from checkerq.storage.kinds import EntryKind
 
 NO_METADATA = b"{}"
 _SEPARATOR = "\n"
-"""In no project's name, and sorts before all that can be."""
+"""No project name contains this character, and it sorts before all that a name may contain."""
 
 
 class Location(NamedTuple):
@@ -21,9 +21,9 @@ class Location(NamedTuple):
 class Move(Record, frozen=True):
     pool: str
     uid: int = 0
-    """The copy being filled, which is also the id of this attempt. 0 until a server starts it."""
+    """The uid of the new copy, which also identifies this attempt. 0 until a server starts it."""
     held_until: float = 0.0
-    """After this, the server that was running it is taken for dead."""
+    """After this time the server that runs the move is assumed dead, and another may take over."""
     copied: int = 0
     total: int = 0
 
@@ -31,13 +31,15 @@ class Move(Record, frozen=True):
 class Placement(Record, frozen=True):
     key: QueueKey
     spot: Location
+    """The pool that holds the queue now, and the queue's uid there."""
     metadata: bytes = NO_METADATA
     deleting: bool = False
     move: Move | None = None
     move_error: str = ""
     litter: tuple[Location, ...] = ()
-    """Copies that moves left behind, still to be dropped."""
+    """Unused copies of the queue that moves left behind, and that must still be dropped."""
     tidy_at: float = 0.0
+    """When to try next to drop those copies, or to finish deleting the queue."""
 
     @property
     def flavor(self) -> object:
@@ -45,11 +47,12 @@ class Placement(Record, frozen=True):
 
     @property
     def spots(self) -> list[Location]:
-        filling = [Location(self.move.pool, self.move.uid)] if self.move and self.move.uid else []
-        return [self.spot, *filling, *self.litter]
+        """Every location that holds a copy of the queue, with the current one first."""
+        target = [Location(self.move.pool, self.move.uid)] if self.move and self.move.uid else []
+        return [self.spot, *target, *self.litter]
 
     def without_move(self, error: str = "") -> "Placement":
-        """Once this is stored, the attempt can never take effect."""
+        """Cancel the move. Once the result is stored, the running attempt cannot take effect."""
         return replace(self, move=None, move_error=error, litter=tuple(self.spots[1:]))
 
 
@@ -74,12 +77,12 @@ def entry_key(key: QueueKey) -> str:
 
 class _Placements(EntryKind[Placement]):
     def entry(self, key: str, record: Placement) -> Entry:
-        untidy = record.tidy_at if record.litter or record.deleting else None
+        clean_up_at = record.tidy_at if record.litter or record.deleting else None
         return replace(
             super().entry(key, record),
             alias=project_prefix(record.key.project) + record.key.ref,
             group=record.spot.pool,
-            due_at=record.move.held_until if record.move else untidy,
+            due_at=record.move.held_until if record.move else clean_up_at,
         )
 
 

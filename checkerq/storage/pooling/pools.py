@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 TOPOLOGY = EntryKind("topology", Topology)
 _CLOSE_AFTER = 10.0
-"""Lets the calls under way on a replaced connection finish."""
+"""Seconds that a replaced connection stays open, so that its running calls can finish."""
 
 
 class Pools:
@@ -34,10 +34,10 @@ class Pools:
         self._closing: dict[asyncio.Task[None], Pool] = {}
 
     async def topology(self) -> Topology:
-        return self._adopt(await TOPOLOGY.get(self.catalogue, ""))
+        return self._apply(await TOPOLOGY.get(self.catalogue, ""))
 
     async def edit_topology(self, edit: Callable[[Topology], Topology]) -> Topology:
-        return self._adopt(await TOPOLOGY.edit(self.catalogue, "", lambda t: edit(t or Topology())))
+        return self._apply(await TOPOLOGY.edit(self.catalogue, "", lambda t: edit(t or Topology())))
 
     async def pool(self, name: str) -> Pool:
         if name not in self.open:
@@ -47,9 +47,9 @@ class Pools:
         return self.open[name]
 
     async def gather(
-        self, names: Iterable[str], call: Callable[[str, Pool], Awaitable[T]], patience: float
+        self, names: Iterable[str], call: Callable[[str, Pool], Awaitable[T]], seconds: float
     ) -> dict[str, T]:
-        """Ask the pools that are answering, so that a dead one holds up nothing."""
+        """Run `call` on the named pools. A pool that is down is skipped, so it causes no delay."""
 
         async def ask(name: str, pool: Pool) -> None:
             with suppress(Unavailable, BadSetting):
@@ -61,7 +61,7 @@ class Pools:
             await ask(*asked[0])
         else:
             with suppress(TimeoutError):
-                async with asyncio.timeout(patience):
+                async with asyncio.timeout(seconds):
                     await asyncio.gather(*(ask(name, pool) for name, pool in asked))
         return answers
 
@@ -71,7 +71,7 @@ class Pools:
             task.cancel()
         await asyncio.gather(*(pool.db.close() for pool in pools))
 
-    def _adopt(self, topology: Topology | None) -> Topology:
+    def _apply(self, topology: Topology | None) -> Topology:
         self.last_seen = topology = topology or Topology()
         wanted = {name: (spec.uri, spec.options_json) for name, spec in topology.specs.items()}
         for name in self._sources.keys() | wanted.keys():

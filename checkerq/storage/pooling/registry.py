@@ -1,4 +1,4 @@
-"""What operators do to pools and flavors."""
+"""Registers, changes, drains and removes pools and flavors."""
 
 import asyncio
 import logging
@@ -31,7 +31,7 @@ class Occupancy(Record, frozen=True):
     queues: int
     moving: int
     error: str = ""
-    """Why one of the queues that are not moving failed to."""
+    """If some queues failed to move, the error of one of them."""
 
 
 class Registry:
@@ -46,13 +46,13 @@ class Registry:
     ) -> PoolSpec:
         old = (await self.topology()).specs.get(name)
         if old is not None:
-            # Clients send back what they read, masks and all.
+            # A client may send back the masked values that it read. They stand for the stored ones.
             uri = old.uri if uri == masked_uri(old.uri) else uri
             options = {k: old.options.get(k, v) if v == MASK else v for k, v in options.items()}
         if old is not None and (uri, options) == (old.uri, old.options):
             spec = replace(old, weight=weight, removed_at=None)
         else:
-            spec = await self._examine(name, uri, weight, options)
+            spec = await self._connect_and_describe(name, uri, weight, options)
         if old is not None and old.database != spec.database and await self._holds_queues(name):
             raise Conflict(
                 f"The pool {quoted(name)} holds queues, and that URI leads to a different "
@@ -72,11 +72,11 @@ class Registry:
         )
 
     async def remove_pool(self, name: str, *, force: bool = False) -> None:
-        """With `force`, its queues are forgotten: the way out when its data is gone for good."""
+        """`force` also removes its queues from the catalogue, for a pool whose data is lost."""
         topology = await self.topology()
         if name not in topology.pools:
             return
-        topology.refuse_if_backing(name)
+        topology.refuse_if_in_flavor(name)
         if not force and await self._holds_queues(name):
             raise Conflict(
                 f"The pool {quoted(name)} holds queues. Move them first, with "
@@ -95,8 +95,8 @@ class Registry:
     async def drain(self, name: str, to: str | None) -> Occupancy:
         """Stop placing queues on the pool, and move those that it has."""
 
-        def empty_weight(topology: Topology) -> Topology:
-            topology.refuse_if_backing(name)
+        def set_weight_to_zero(topology: Topology) -> Topology:
+            topology.refuse_if_in_flavor(name)
             topology.require([to] if to else [])
             if to == name or not (to or topology.candidates(None, without=name)):
                 raise Conflict(
@@ -107,16 +107,16 @@ class Registry:
                 return topology
             return topology.with_pool(name, replace(topology.pool(name), weight=0))
 
-        topology = await self._pools.edit_topology(empty_weight)
+        topology = await self._pools.edit_topology(set_weight_to_zero)
 
-        def wish(old: Placement) -> Placement:
+        def request_move(old: Placement) -> Placement:
             if old.move or old.deleting:
                 return old
             flavor = old.flavor if str(old.flavor) in topology.flavors else None
             target = to or choose(topology.candidates(flavor, without=name))
             return replace(old, move=Move(target), move_error="")
 
-        await self._edit_queues(name, wish)
+        await self._edit_queues(name, request_move)
         return await self.occupancy(name)
 
     async def occupancy(self, name: str) -> Occupancy:
@@ -129,7 +129,7 @@ class Registry:
         return Occupancy(queues, moving, error)
 
     async def refresh(self) -> bool:
-        """Follow other servers' changes, look for dead pools' return, and forget removed ones."""
+        """Ping the pools that are down, reload the topology, and forget pools that were removed."""
         down = [pool for pool in self._pools.open.values() if pool.db.down]
         await asyncio.gather(*(pool.ping() for pool in down), return_exceptions=True)
         with suppress(Unavailable):
@@ -154,16 +154,14 @@ class Registry:
 
         await self._pools.edit_topology(forget)
 
-    async def _examine(
+    async def _connect_and_describe(
         self, name: str, uri: str, weight: int, options: Mapping[str, Any]
     ) -> PoolSpec:
         try:
             pool = Pool(name, open_tables(uri, options), self._clock)
             try:
-                database, shortfalls = (
-                    await identity(pool.db),
-                    dict(await pool.shortfalls()),
-                )
+                database = await identity(pool.db)
+                shortfalls = dict(await pool.shortfalls())
             finally:
                 await pool.db.close()
         except (BadSetting, Unavailable) as error:

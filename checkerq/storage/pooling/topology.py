@@ -18,7 +18,7 @@ class PoolSpec(Record, frozen=True):
     uri: str
     weight: int
     database: str
-    """The database's identity."""
+    """The id stored in the database, which shows whether two URIs lead to the same one."""
     options_json: bytes = b"{}"
     shortfalls: dict[str, str] = field(default_factory=dict)
     removed_at: float | None = None
@@ -79,12 +79,12 @@ class Topology(Record, frozen=True):
         return replace(self, specs={**self.specs, name: spec})
 
     def without_pool(self, name: str, now: float) -> "Topology":
-        self.refuse_if_backing(name)
+        self.refuse_if_in_flavor(name)
         if name not in self.pools:
             return self
         return replace(self, specs={**self.specs, name: replace(self.specs[name], removed_at=now)})
 
-    def refuse_if_backing(self, pool: str) -> None:
+    def refuse_if_in_flavor(self, pool: str) -> None:
         for name, flavor in self.flavors.items():
             if pool in flavor.pools:
                 raise Conflict(

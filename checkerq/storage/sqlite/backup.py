@@ -9,7 +9,7 @@ from pathlib import Path
 from checkerq.errors import Conflict, Error
 from checkerq.storage.sqlite import schema
 
-_COMPANIONS = ("", "-wal", "-shm", "-lock")
+_SUFFIXES = ("", "-wal", "-shm", "-lock")
 
 
 def back_up(source: Path, target: Path, *, overwrite: bool) -> bool:
@@ -27,7 +27,7 @@ def back_up(source: Path, target: Path, *, overwrite: bool) -> bool:
             _publish(partial, target, overwrite)
         finally:
             os.close(handle)
-            for suffix in (*_COMPANIONS, "-journal"):
+            for suffix in (*_SUFFIXES, "-journal"):
                 Path(f"{partial}{suffix}").unlink(missing_ok=True)
     except OSError as error:
         raise Error(f"Cannot write {target}: {error.strerror}.") from None
@@ -37,7 +37,7 @@ def back_up(source: Path, target: Path, *, overwrite: bool) -> bool:
 
 
 def _require_free(source: Path, target: Path, overwrite: bool) -> None:
-    if os.path.realpath(target) in {os.path.realpath(source) + end for end in _COMPANIONS}:
+    if os.path.realpath(target) in {os.path.realpath(source) + end for end in _SUFFIXES}:
         raise Conflict(f"{target} is part of the store itself.")
     if target.is_dir():
         raise Conflict(f"{target} is a folder. Name a file.")
@@ -54,7 +54,7 @@ def _copy(source: Path, partial: Path) -> bool:
         closing(sqlite3.connect(partial)) as copy,
     ):
         current = schema.is_current(live, str(source))
-        # One step is one snapshot, and holds up no writer. VACUUM INTO would drop WAL mode.
+        # A single step copies one snapshot and blocks no writer. VACUUM INTO would drop WAL mode.
         live.backup(copy, pages=-1)
         (verdict,) = copy.execute("PRAGMA quick_check(1)").fetchone()
     if verdict != "ok":
@@ -72,7 +72,7 @@ def _publish(partial: Path, target: Path, overwrite: bool) -> None:
         except OSError:
             if os.path.lexists(target):
                 raise _taken(target) from None
-            partial.rename(target)  # A file system without hard links.
+            partial.rename(target)  # This file system has no hard links.
     folder = os.open(target.parent, os.O_RDONLY)
     try:
         os.fsync(folder)

@@ -1,4 +1,4 @@
-"""The engine's table operations in SQL. Queries name their index, so no plan can drift."""
+"""The engine's table operations in SQL. Queries name their index to fix the query plan."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -63,11 +63,8 @@ class SqliteTables(Tables):
         return {} if self._database.durable else {"durable": risk}
 
     def queues(self, uids: Collection[int]) -> dict[int, QueueState]:
-        found = self._rows(
-            f"SELECT uid, record, version, fence FROM queues WHERE uid {_AMONG}",
-            _json(uids),
-        )
-        return {uid: rows.to_queue(*row) for uid, *row in found}
+        sql = f"SELECT uid, record, version, fence FROM queues WHERE uid {_AMONG}"
+        return {uid: rows.to_queue(*row) for uid, *row in self._rows(sql, _json(uids))}
 
     def put_queue(self, queue: QueueState) -> None:
         values = (queue.uid, queue.version, queue.fence, rows.queue_record(queue))
@@ -133,9 +130,8 @@ class SqliteTables(Tables):
     def swap_entry(self, old: Entry | None, new: Entry | None) -> None:
         if new is not None:
             places = ", ".join("?" * len(Entry.__struct_fields__))
-            self._rows(
-                f"INSERT OR REPLACE INTO entries ({_ENTRY}) VALUES ({places})", *astuple(new)
-            )
+            sql = f"INSERT OR REPLACE INTO entries ({_ENTRY}) VALUES ({places})"
+            self._rows(sql, *astuple(new))
         elif old is not None:
             sql = "DELETE FROM entries WHERE scope = ? AND kind = ? AND key = ?"
             self._rows(sql, old.scope, old.kind, old.key)
@@ -168,7 +164,7 @@ class SqliteTables(Tables):
         )
 
     def version_page(self, uid: int, after: str, limit: int) -> dict[str, int]:
-        # One row, because each row fetched hands the interpreter to the event loop and back.
+        # The page is fetched as one row, because each fetch releases the GIL and must wait for it.
         page = self._value(
             "SELECT json_group_object(id, version) FROM (SELECT id, version FROM messages"
             " INDEXED BY by_id WHERE queue_uid = ? AND id > ? ORDER BY id LIMIT ?)",

@@ -52,7 +52,7 @@ async def test_they_are_purged_with_their_queue(store, queue):
 async def test_a_sweep_spares_those_whose_message_a_move_is_copying(store, queue, monkeypatch):
     message, pool = await queue.post_one(), store.pools.default
     await attach(queue, message, name=b"value")
-    uid, attend = message.queue_uid, attachments._attend
+    uid, check = message.queue_uid, attachments._check_marker
     assert await pool.set_fence(uid, UNFENCED, 7)
     await pool.db.write(lambda tables: tables.erase(uid, [message.id]))
 
@@ -61,11 +61,11 @@ async def test_a_sweep_spares_those_whose_message_a_move_is_copying(store, queue
             await pool.db.write(lambda tables: tables.insert([message]))
             assert await pool.set_fence(uid, 7, UNFENCED)
 
-    async def attend_late(*arguments):
+    async def check_late(*arguments):
         await finish_move()
-        await attend(*arguments)
+        await check(*arguments)
 
-    monkeypatch.setattr(attachments, "_attend", attend_late)
+    monkeypatch.setattr(attachments, "_check_marker", check_late)
     await store.sweep()
     await finish_move()
     assert await attached(queue, message) == [("name", b"value")]

@@ -44,7 +44,7 @@ async def test_a_backlog_adds_no_work(db, store, clock, backlog):
 
 @pytest.mark.parametrize("owner", [None, "learner"])
 @pytest.mark.parametrize("others", [0, 2], ids=["alone", "in a union"])
-async def test_a_bookmarked_scan_reads_only_what_it_returns(db, store, queue, owner, others):
+async def test_a_scan_from_a_cursor_reads_only_what_it_returns(db, store, queue, owner, others):
     posted = await queue.post(*range(500), owner=owner)
     await queue.post(*range(200), lane="gpu")
     uid = posted[0].queue_uid

@@ -67,7 +67,7 @@ async def test_a_removed_pool_is_forgotten_unless_a_queue_reached_it(
     await add_pool("a", 1)
     if reached:
         await queue.post("late")
-    await queue.store.connections.edit_topology(lambda t: t.without_pool("a", clock()))
+    await queue.store.pools.edit_topology(lambda t: t.without_pool("a", clock()))
     clock.advance(FORGET_AFTER)
     await registry.refresh()
     topology = await registry.topology()
