@@ -153,6 +153,21 @@ class Delivery(Record, frozen=True):
         return self.due_at is None and self.tries > 0 and not self.delivered
 
 
+class Part(Record, frozen=True, array_like=True):
+    """Large content that is stored apart from its message's record. It is never changed."""
+
+    name: str
+    """BODY or RESULT, or PROGRESS or DETAILS followed by a slash and more."""
+    token: int
+    """The number by which the driver finds it."""
+    size: int
+
+
+BODY, RESULT, PROGRESS, DETAILS = CONTENT = ("body", "result", "progress", "details")
+"""The kinds of content that may be stored as parts."""
+EVENTS_PER_PART = 32
+
+
 class Message(Record, frozen=True, kw_only=True):
     """The poster fills in the first two groups of fields, and the store maintains the third."""
 
@@ -181,6 +196,8 @@ class Message(Record, frozen=True, kw_only=True):
     """For a dead letter, the name of the queue that it came from."""
     notes: bytes = b""
     """Data that only the layer that posted the message reads."""
+    details: tuple[tuple[str, bytes], ...] = ()
+    """Named values of the layer that posted it. Unlike `notes`, they may be large. Set once."""
 
     status: Status = Status.READY
     sequence: int = 0
@@ -197,6 +214,29 @@ class Message(Record, frozen=True, kw_only=True):
     version: int = 0
     queue_uid: int = 0
     """The queue's id within its pool. It changes when the queue is moved or created again."""
+    parts: tuple[Part, ...] = ()
+    """The content that has not been loaded. Its own fields are empty until `Store.load`."""
+
+    @property
+    def size(self) -> int:
+        """The bytes of its content, whether loaded or not."""
+        size = len(self.body) + len(self.notes)
+        if self.outcome is not None and self.outcome.body:
+            size += len(self.outcome.body)
+        if self.details or self.parts:
+            size += sum(len(value) for _, value in self.details) + sum(p.size for p in self.parts)
+        return size
+
+    @property
+    def progress_count(self) -> int:
+        """The length of its progress. Unless that is loaded, `progress` holds only the end."""
+        apart = sum(part.name.startswith(PROGRESS) for part in self.parts)
+        return apart * EVENTS_PER_PART + len(self.progress)
+
+    def detail(self, name: str) -> bytes | None:
+        if any(part.name == f"{DETAILS}/{name}" for part in self.parts):
+            raise LookupError(f"The detail {name} has not been loaded.")
+        return next((value for known, value in self.details if known == name), None)
 
     @property
     def turn(self) -> str | None:
@@ -221,6 +261,8 @@ class ClaimRequest(Record, frozen=True, kw_only=True):
     label: str = ""
     accepts: Callable[[str], bool] | None = None
     """Says which lanes the caller can serve. The lane "" is always served."""
+    max_bytes: int = 8 << 20
+    """After its first message, it takes none that would bring their size above this."""
 
     def serves(self, lane: str) -> bool:
         return not lane or (self.accepts is not None and self.accepts(lane))

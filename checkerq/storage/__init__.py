@@ -1,6 +1,9 @@
 """Where queues live. The layers above import only the names here, and `lifecycle`."""
 
 from checkerq.storage.engine.attachments import Attachments
+from checkerq.storage.engine.parts import is_large
+from checkerq.storage.engine.parts import named as named_parts
+from checkerq.storage.engine.slices import first_slice, sliced
 from checkerq.storage.engine.survey import Survey
 from checkerq.storage.health import PoolHealth
 from checkerq.storage.kinds import EntryKind
@@ -42,9 +45,13 @@ __all__ = [
     "copy_catalogue",
     "entry_key",
     "file_of",
+    "first_slice",
+    "is_large",
     "masked_options",
     "masked_uri",
     "missing_file",
+    "named_parts",
     "project_prefix",
+    "sliced",
     "with_new_attempt",
 ]

@@ -44,17 +44,18 @@ def deliver_at(message: Message) -> float | None:
     return min((d.due_at for d in message.deliveries if d.due_at is not None), default=None)
 
 
-def outgoing(message: Message) -> tuple[str | None, float | None]:
-    """The destination and time of the next delivery. A failed delivery has the time infinity."""
-    waiting = [
-        (math.inf if d.due_at is None else d.due_at, n)
-        for n, d in enumerate(message.deliveries)
-        if d.due_at is not None or d.failed
-    ]
-    if not waiting:
-        return None, None
-    at, index = min(waiting)
-    return destination(message.queue.project, message.deliveries[index].place), at
+def outgoing(message: Message) -> list[tuple[str, float]]:
+    """Each destination with the time of its next delivery, earliest first.
+
+    A destination that has only deliveries that failed for good has the time infinity.
+    """
+    times: dict[str, float] = {}
+    for delivery in message.deliveries:
+        if delivery.due_at is not None or delivery.failed:
+            name = destination(message.queue.project, delivery.place)
+            at = math.inf if delivery.due_at is None else delivery.due_at
+            times[name] = min(at, times.get(name, at))
+    return sorted(times.items(), key=lambda item: item[1])
 
 
 def destination(project: str, place: str) -> str:
@@ -163,7 +164,7 @@ def _end_attempt(message: Message, now: float, ending: Ending, error: str = "") 
     # Nobody can ask for the history of a message that is not retained.
     if claim is None or message.retention is None:
         return message
-    attempt = Attempt(claim.label, claim.started_at, now, ending, error, len(message.progress))
+    attempt = Attempt(claim.label, claim.started_at, now, ending, error, message.progress_count)
     attempts = (*message.attempts, attempt)
     return replace(message, attempts=attempts[-MAX_ATTEMPTS_KEPT:])
 

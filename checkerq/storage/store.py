@@ -5,15 +5,17 @@ import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import nullcontext, suppress
+from functools import partial
 from typing import TypeVar
 
 from cachetools import LRUCache
 
+from checkerq import turns
 from checkerq.cache import Cache
 from checkerq.clock import Clock
 from checkerq.errors import BadSetting, Unavailable
-from checkerq.model import ClaimRequest, Listing, Message, Queue, QueueKey, Stats, Usage
-from checkerq.storage.engine import batching, outgoing
+from checkerq.model import CONTENT, ClaimRequest, Listing, Message, Queue, QueueKey, Stats, Usage
+from checkerq.storage.engine import batching, outgoing, parts
 from checkerq.storage.engine.attachments import Attachments
 from checkerq.storage.engine.pool import Pool
 from checkerq.storage.engine.tables import NotHere
@@ -24,6 +26,7 @@ from checkerq.storage.pooling.moving import Mover
 from checkerq.storage.pooling.placement import NO_METADATA, Location
 from checkerq.storage.pooling.pools import Pools
 from checkerq.storage.pooling.registry import Registry
+from checkerq.storage.pooling.topology import DEFAULT_POOL
 
 T = TypeVar("T")
 
@@ -108,9 +111,33 @@ class Store:
         """Claim ready messages in serving order. Empty only if there is none to claim."""
         return await self._on(key, lambda pool, uid: pool.claim(uid, request), [])
 
-    async def change(self, key: QueueKey, message_id: str, change: Change) -> Message | None:
-        """Atomically apply `change`. Returns the new state; None if removed or not there."""
-        return await self._on(key, lambda pool, uid: pool.change(uid, message_id, change), None)
+    async def change(
+        self, key: QueueKey, message_id: str, change: Change, adds: int = 0
+    ) -> Message | None:
+        """Atomically apply `change`. Returns the new state; None if removed or not there.
+
+        If the change adds large content, `adds` is its size in bytes.
+        """
+        return await self._on(key, lambda p, uid: p.change(uid, message_id, change, adds), None)
+
+    async def load(
+        self, messages: Sequence[Message], names: Collection[str] = CONTENT
+    ) -> list[Message]:
+        """The messages with the named parts read in. One that has been removed is left out.
+
+        No other call reads parts, so no other call costs more when a message is large.
+        """
+        by_queue: defaultdict[QueueKey, list[Message]] = defaultdict(list)
+        for message in messages:
+            if parts.named(message, names):
+                by_queue[message.queue].append(message)
+        loaded: dict[str, Message] = {}
+        for key, some in by_queue.items():
+            found: list[Message] = await self._on(key, partial(_load, some, names), [])
+            loaded |= {message.id: message for message in found}
+        return [
+            loaded.get(m.id, m) for m in messages if m.id in loaded or not parts.named(m, names)
+        ]
 
     async def get(self, key: QueueKey, ids: Sequence[str]) -> list[Message]:
         """The messages that exist, including settled ones, in the order of `ids`."""
@@ -159,8 +186,16 @@ class Store:
 
     async def undelivered(self, project: str, failed: bool, limit: int) -> list[Message]:
         """Messages whose deliveries are pending, or have failed for good."""
-        found = await self._from_all(lambda p: outgoing.undelivered(p.db, project, failed, limit))
-        return found[:limit]
+        answers = await self.pools.gather(
+            self.pools.open,
+            lambda _, pool: outgoing.undelivered(pool.db, project, failed, limit),
+            batching.DEADLINE,
+        )
+        # A partial list would be taken for the whole, unless the silent pools hold none of it.
+        silent = {DEFAULT_POOL, *self.pools.last_seen.specs} - answers.keys()
+        if silent and (DEFAULT_POOL in silent or silent & await self.directory.pools_of(project)):
+            raise Unavailable("A pool that holds some of the project's queues did not answer.")
+        return list({m.id: m for found in answers.values() for m in found}.values())[:limit]
 
     async def attached(
         self,
@@ -226,6 +261,7 @@ class Store:
         *,
         create: bool = False,
     ) -> T:
+        turns.project.set(key.project)
         location = self._locations.get(key)
         pool = location and self.pools.open.get(location.pool)
         # A pool that is down cannot report that the queue has moved, so the catalogue is asked.
@@ -286,3 +322,9 @@ class Store:
         for name, keys in by_pool.items():
             for uid in keys.keys() - here.get(name, ()):
                 self._locations.pop(keys[uid], None)
+
+
+def _load(
+    messages: list[Message], names: Collection[str], pool: Pool, uid: int
+) -> Awaitable[list[Message]]:
+    return pool.load(uid, messages, names)

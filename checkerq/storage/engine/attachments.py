@@ -32,7 +32,7 @@ class Attachments:
 
     async def put(self, name: str, value: bytes) -> None:
         key = self._prefix + name
-        await self._entries.edit(_PART, key, lambda _: Entry(_PART, key, value))
+        await self._entries.edit(_PART, key, lambda _: Entry(_PART, key, value), len(value))
 
     async def get(self, name: str) -> bytes | None:
         entry = await self._entries.get(_PART, self._prefix + name)
@@ -57,20 +57,23 @@ async def sweep(db: Connection) -> bool:
         due = [marker for marker in due if marker.scope in here]
     wanted = [(marker.scope, marker.key) for marker in due]
     messages = {m.id: m for m in await db.read(lambda t: t.load(wanted))} if due else {}
-    handled = 0
+    more = False
     for marker in due:
         with suppress(NotHere):
-            await _check_marker(db, marker, messages.get(marker.key), now)
-            handled += 1
-    return handled == _SWEPT_AT_ONCE
+            unfinished = await _check_marker(db, marker, messages.get(marker.key), now)
+            more = more or unfinished or len(due) == _SWEPT_AT_ONCE
+    return more
 
 
-async def _check_marker(db: Connection, marker: Entry, message: Message | None, now: float) -> None:
+async def _check_marker(db: Connection, marker: Entry, message: Message | None, now: float) -> bool:
+    """Returns True if attachments are left that must be removed."""
     if message is None:
-        await Attachments(db, marker.scope, marker.key).remove("")
+        if await Entries(db, marker.scope).erase_slice(_PART, f"{marker.key}/"):
+            return True
         later = None
     else:
         # Check again at the earliest time that it can be gone. An open message may be settled now.
         gone_by = message.expires_at if message.outcome else now + (message.retention or 0)
         later = replace(marker, due_at=max(gone_by, now + _MIN_RECHECK_SECONDS))
     await Entries(db, marker.scope).edit(_MARKER, marker.key, lambda e: later if e == marker else e)
+    return False

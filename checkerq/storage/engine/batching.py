@@ -1,11 +1,13 @@
-"""Runs all waiting jobs as one group in a thread. A single job starts at once, with no timer."""
+"""Runs waiting jobs as one group in a thread. A single job starts at once, with no timer."""
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
+from checkerq import turns
 from checkerq.errors import Unavailable
 from checkerq.storage.engine.tables import NotHere
 
@@ -13,7 +15,10 @@ T = TypeVar("T")
 
 DEADLINE = 4.0
 """Seconds that a caller waits for storage. Clients are promised an answer within five."""
-MAX_GROUP = 256
+GROUP_BYTES = 2 << 20
+"""A group takes no more jobs once their weights reach this."""
+MIN_WEIGHT = GROUP_BYTES // 256
+_HEAVY = 64 << 10
 _WATCH_INTERVAL = 0.25
 
 
@@ -28,10 +33,13 @@ def closed() -> Unavailable:
 class Job(Generic[T]):
     """One request. The thread gives it a result, or leaves it undecided for the next group."""
 
-    __slots__ = ("deadline", "decided", "error", "future", "uid", "value")
+    __slots__ = ("deadline", "decided", "error", "future", "project", "uid", "value", "weight")
 
     uid: int | None
     """The job runs only if this queue is open."""
+    weight: int
+    """About how many bytes it reads or writes. It is at least MIN_WEIGHT."""
+    project: str
     future: asyncio.Future[T]
     deadline: float
     decided: bool
@@ -49,6 +57,23 @@ class Job(Generic[T]):
         self.fail(NotHere())
 
 
+def next_group(waiting: list[Job[Any]]) -> tuple[list[Job[Any]], list[Job[Any]]]:
+    """Split the jobs into those that run now and the rest. Projects get equal shares of bytes."""
+    if sum(job.weight for job in waiting) <= GROUP_BYTES:
+        return waiting, []
+    ahead, turn = Counter[str](), {}
+    for job in waiting:
+        turn[job] = (ahead[job.project], job.weight > _HEAVY)
+        ahead[job.project] += job.weight
+    chosen, total = set(), 0
+    for job in sorted(waiting, key=turn.__getitem__):
+        if total >= GROUP_BYTES:
+            break
+        chosen.add(job)
+        total += job.weight
+    return [j for j in waiting if j in chosen], [j for j in waiting if j not in chosen]
+
+
 class Batcher:
     def __init__(self, run: Callable[[list[Job[Any]]], None]) -> None:
         self._run = run
@@ -64,7 +89,7 @@ class Batcher:
         if self._closed:
             job.future.set_exception(closed())
             return job.future
-        job.deadline = time.monotonic() + DEADLINE
+        job.deadline, job.project = time.monotonic() + DEADLINE, turns.project.get()
         self._waiting.append(job)
         if self._task is None:
             self._task = loop.create_task(self._drain())
@@ -82,7 +107,7 @@ class Batcher:
         try:
             # A job whose caller has gone is dropped, so that it cannot claim any message.
             while waiting := [job for job in self._waiting if not job.future.done()]:
-                self._running, self._waiting = waiting[:MAX_GROUP], waiting[MAX_GROUP:]
+                self._running, self._waiting = next_group(waiting)
                 await loop.run_in_executor(self._thread, self._run, self._running)
                 self._waiting[:0] = [job for job in self._running if not job.decided]
                 for job in self._running:

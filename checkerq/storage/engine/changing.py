@@ -8,12 +8,13 @@ from msgspec.structs import replace
 from checkerq import telemetry
 from checkerq.model import Message
 from checkerq.storage import lifecycle
-from checkerq.storage.engine.batching import Job
+from checkerq.storage.engine.batching import MIN_WEIGHT, Job
 from checkerq.storage.engine.tables import QueueState, Swap, Tables
 from checkerq.storage.lifecycle import Change
 
 CATCH_UP_CHUNK = 200
-"""At most this many due messages of a queue are rewritten at once, so other work is not delayed."""
+"""At most this many due messages are rewritten at once, so that other work is not delayed."""
+_MIN_CHUNK = 4
 
 Queues = dict[int, QueueState]
 
@@ -22,8 +23,9 @@ class ChangeJob(Job[Message | None]):
     __slots__ = ("change", "message_id")
     uid: int
 
-    def __init__(self, uid: int, message_id: str, change: Change) -> None:
+    def __init__(self, uid: int, message_id: str, change: Change, adds: int) -> None:
         self.uid, self.message_id, self.change = uid, message_id, change
+        self.weight = max(MIN_WEIGHT, adds)
 
 
 class CatchUpJob(Job[bool]):
@@ -33,7 +35,7 @@ class CatchUpJob(Job[bool]):
     uid: int
 
     def __init__(self, uid: int) -> None:
-        self.uid = uid
+        self.uid, self.weight = uid, 8 * MIN_WEIGHT
 
 
 def successor(old: Message, new: Message | None) -> Message | None:
@@ -93,10 +95,11 @@ def run_catch_ups(tables: Tables, jobs: list[CatchUpJob], now: float) -> None:
 
 def catch_up(tables: Tables, uids: Collection[int], now: float) -> set[int]:
     """Rewrite a chunk of each queue's due messages. Returns the queues that may have more."""
-    due = tables.due(uids, now, CATCH_UP_CHUNK) if uids else []
+    chunk = max(_MIN_CHUNK, CATCH_UP_CHUNK // (len(uids) or 1))
+    due = tables.due(uids, now, chunk) if uids else []
     if not due:
         return set()
     lost = swap(tables, [(old, successor(old, lifecycle.as_of(old, now))) for old in due], now)
     counts = Counter(message.queue_uid for message in due)
-    full = {uid for uid, count in counts.items() if count >= CATCH_UP_CHUNK}
+    full = {uid for uid, count in counts.items() if count >= chunk}
     return full | {message.queue_uid for message in due if message.id in lost}

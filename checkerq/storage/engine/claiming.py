@@ -8,13 +8,13 @@ from msgspec.structs import replace
 
 from checkerq.model import ClaimRequest, Message
 from checkerq.storage import lifecycle
-from checkerq.storage.engine.batching import Job
+from checkerq.storage.engine.batching import MIN_WEIGHT, Job
 from checkerq.storage.engine.changing import Queues, catch_up
 from checkerq.storage.engine.ordering import serving_order
 from checkerq.storage.engine.tables import ReadyScan, Swap, Tables
 
-MAX_SCAN = 500
-"""At most this many messages are read from a lane at once, which limits a group's memory."""
+MAX_SCAN = 1000
+"""A group reads at most this many messages, shared among its lanes, to limit its memory."""
 CURSOR_SECONDS = 1.0
 _CURSOR_FACTOR = 40
 """A cursor is kept for this many times as long as the read from the head of the lane took."""
@@ -28,11 +28,13 @@ Lane = tuple[int, str]
 
 
 class ClaimJob(Job[list[Message]]):
-    __slots__ = ("claimed", "request", "retry_until")
+    __slots__ = ("claimed", "full", "request", "retry_until")
     uid: int
 
     def __init__(self, uid: int, request: ClaimRequest) -> None:
-        self.uid, self.request = uid, request
+        self.uid, self.request, self.weight = uid, request, MIN_WEIGHT * max(1, request.limit // 2)
+        self.full = False
+        """Whether the next message would have taken it over its limit in bytes."""
         self.claimed: list[Message] = []
         """The messages that earlier tries of this job have already claimed."""
         self.retry_until = time.monotonic() + _RETRY_SECONDS
@@ -61,11 +63,10 @@ class Claimer:
     again may wait up to CURSOR_SECONDS, but only while other messages are being served.
     """
 
-    def __init__(self, tables: Tables) -> None:
-        self._tables = tables
+    def __init__(self) -> None:
         self._cursors: dict[Lane, _Cursor] = {}
 
-    def run(self, queues: Queues, jobs: list[ClaimJob], now: float) -> None:
+    def run(self, tables: Tables, queues: Queues, jobs: list[ClaimJob], now: float) -> None:
         served: list[tuple[ClaimJob, list[Lane]]] = []
         demand: Counter[Lane] = Counter()
         for job in jobs:
@@ -78,9 +79,9 @@ class Claimer:
         self._cursors = {lane: c for lane, c in self._cursors.items() if c.until > started}
         cursors = {lane: self._cursors.pop(lane) for lane in demand if lane in self._cursors}
         after = {lane: cursor.last for lane, cursor in cursors.items()}
-        heads, incomplete = self._read_heads(demand, after, now)
+        heads, incomplete = self._read_heads(tables, demand, after, now)
         until = started + min(CURSOR_SECONDS, _CURSOR_FACTOR * (time.monotonic() - started))
-        for lane, head in () if self._tables.single_writer else heads.items():
+        for lane, head in () if tables.single_writer else heads.items():
             busy = len(head) >= demand[lane] and (len(jobs) > 1 or lane in cursors)
             if busy and len(queues[lane[0]].lines) == 1:
                 expiry = cursors[lane].until if lane in cursors else until
@@ -88,31 +89,32 @@ class Claimer:
 
         swaps: list[Swap] = []
         batches = [_allocate(job, [heads[n] for n in lanes], now, swaps) for job, lanes in served]
-        lost = self._tables.swap(swaps) if swaps else set()
+        lost = tables.swap(swaps) if swaps else set()
         if lost:
             incomplete.update((old.queue_uid, old.lane) for old, _ in swaps if old.id in lost)
         for (job, lanes), batch in zip(served, batches, strict=True):
             won = job.claimed + [message for message in batch if message.id not in lost]
-            if len(won) == job.request.limit or incomplete.isdisjoint(lanes):
+            if len(won) == job.request.limit or (won and job.full) or incomplete.isdisjoint(lanes):
                 job.succeed(won)
-            elif not self._tables.single_writer and time.monotonic() < job.retry_until:
+            elif not tables.single_writer and time.monotonic() < job.retry_until:
                 job.claimed = won
             elif won:
                 job.succeed(won)
 
     def _read_heads(
-        self, demand: Counter[Lane], after: dict[Lane, Message], now: float
+        self, tables: Tables, demand: Counter[Lane], after: dict[Lane, Message], now: float
     ) -> tuple[defaultdict[Lane, deque[Message]], set[Lane]]:
         """Returns each lane's first ready messages, and the lanes in which some may be missed."""
-        behind = catch_up(self._tables, {lane[0] for lane in demand if lane not in after}, now)
-        scans = [ReadyScan(*lane, min(n, MAX_SCAN), after.get(lane)) for lane, n in demand.items()]
+        behind = catch_up(tables, {lane[0] for lane in demand if lane not in after}, now)
+        most = max(1, MAX_SCAN // (len(demand) or 1))
+        scans = [ReadyScan(*lane, min(n, most), after.get(lane)) for lane, n in demand.items()]
         heads: defaultdict[Lane, deque[Message]] = defaultdict(deque)
-        for message in self._tables.ready(scans) if scans else ():
+        for message in tables.ready(scans) if scans else ():
             if message.expires_at > now:
                 heads[message.queue_uid, message.lane].append(message)
             else:
                 behind.add(message.queue_uid)
-        cut_short = {lane for lane in demand if lane[0] in behind or len(heads[lane]) >= MAX_SCAN}
+        cut_short = {lane for lane in demand if lane[0] in behind or len(heads[lane]) >= most}
         return heads, cut_short | after.keys()
 
 
@@ -120,8 +122,14 @@ def _allocate(
     job: ClaimJob, lanes: list[deque[Message]], now: float, swaps: list[Swap]
 ) -> list[Message]:
     batch: list[Message] = []
+    room = job.request.max_bytes - sum(message.size for message in job.claimed)
     while len(batch) < job.wanted and (lanes := [lane for lane in lanes if lane]):
-        old = min(lanes, key=lambda lane: serving_order(lane[0])).popleft()
+        first = min(lanes, key=lambda lane: serving_order(lane[0]))
+        room -= first[0].size
+        job.full = room < 0 and bool(batch or job.claimed)
+        if job.full:
+            break
+        old = first.popleft()
         batch.append(replace(lifecycle.take(old, now, job.request), version=old.version + 1))
         swaps.append((old, batch[-1]))
     return batch

@@ -2,10 +2,13 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import TypeVar
 
+from checkerq import turns
 from checkerq.clock import Clock
 from checkerq.errors import Unavailable
 from checkerq.storage.engine import batching
@@ -17,6 +20,14 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 
+class _Readers:
+    """Threads at which projects take turns. One is always left for the other projects."""
+
+    def __init__(self, count: int, name: str) -> None:
+        self.threads = ThreadPoolExecutor(count, thread_name_prefix=name)
+        self.turns = turns.Turns(count, count - 1)
+
+
 class Connection:
     def __init__(self, name: str, tables: Tables, clock: Clock) -> None:
         self.name, self.tables, self.clock = name, tables, clock
@@ -24,9 +35,9 @@ class Connection:
         self.down = False
         """Whether the last read failed. Calls that span pools leave such a pool out."""
         self._reached = self._closed = False
-        self._quick = ThreadPoolExecutor(4, thread_name_prefix="storage-reader")
+        self._quick = _Readers(4, "storage-reader")
         # Posts and claims may need a quick read, which must not wait behind a long count.
-        self._slow = ThreadPoolExecutor(2, thread_name_prefix="storage-counter")
+        self._slow = _Readers(3, "storage-counter")
 
     async def read(self, read: Callable[[Tables], T], *, slow: bool = False) -> T:
         def connected() -> T:
@@ -35,13 +46,18 @@ class Connection:
 
         if self._closed:
             raise batching.closed()
-        loop = asyncio.get_running_loop()
+        readers, project = self._slow if slow else self._quick, turns.project.get()
+        started = None
         try:
             async with asyncio.timeout(batching.DEADLINE):
-                result = await loop.run_in_executor(self._slow if slow else self._quick, connected)
+                await readers.turns.acquire(project)
+                started = time.monotonic()
+                result = await self._run(readers, project, connected)
         except (TimeoutError, Unavailable) as error:
             failure = error if isinstance(error, Unavailable) else batching.overdue()
-            if not self.down and not slow:
+            # A read that spent its time waiting for its turn says nothing about the database.
+            waited_long = started is not None and time.monotonic() - started > batching.DEADLINE / 2
+            if not self.down and not slow and (waited_long or failure is error):
                 self.down = True
                 if self._reached:
                     log.warning("Pool %s is not answering: %s", self.name, failure.for_operator)
@@ -51,13 +67,38 @@ class Connection:
         self.down, self._reached = False, True
         return result
 
-    def write(self, write: Callable[[Tables], T], uid: int | None = None) -> asyncio.Future[T]:
-        """Given a uid, it raises `NotHere` unless that queue is open."""
-        return self.writer.submit(CallJob(lambda: write(self.tables), uid))
+    def write(
+        self, write: Callable[[Tables], T], uid: int | None = None, size: int = 0
+    ) -> asyncio.Future[T]:
+        """Given a uid, it raises `NotHere` unless that queue is open. `size` is its bytes."""
+        # Without a shared transaction, each of these waits for the disk by itself.
+        least = batching.MIN_WEIGHT * (1 if self.tables.single_writer else 32)
+        return self.writer.submit(CallJob(write, uid, max(size, least)))
+
+    async def _run(self, readers: _Readers, project: str, read: Callable[[], T]) -> T:
+        loop = asyncio.get_running_loop()
+        try:
+            running = readers.threads.submit(read)
+        except RuntimeError:
+            readers.turns.release(project)
+            raise batching.closed() from None
+
+        def release(_: object) -> None:
+            with suppress(RuntimeError):  # The loop has closed.
+                loop.call_soon_threadsafe(readers.turns.release, project)
+
+        try:
+            return await asyncio.wrap_future(running)
+        finally:
+            # A read that has been given up on holds its thread until it ends.
+            if running.done():
+                readers.turns.release(project)
+            else:
+                running.add_done_callback(release)
 
     async def close(self) -> None:
         await self.writer.close()
         self._closed = True
-        for threads in (self._quick, self._slow):
-            await asyncio.to_thread(threads.shutdown, cancel_futures=True)
+        for readers in (self._quick, self._slow):
+            await asyncio.to_thread(readers.threads.shutdown, cancel_futures=True)
         await asyncio.to_thread(self.tables.close)

@@ -1,5 +1,6 @@
 """Counts that are exact while small, and cheap however large they grow."""
 
+import math
 import threading
 from collections.abc import Callable, Hashable
 
@@ -13,10 +14,15 @@ STALE_AFTER = 3.0
 _MAX_CACHED = 4096
 
 
+class _Count:
+    def __init__(self) -> None:
+        self.value, self.counted_at, self.lock = 0, -math.inf, threading.Lock()
+
+
 class Counts:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._large: LRUCache[Hashable, tuple[float, int]] = LRUCache(_MAX_CACHED)
+        self._large: LRUCache[Hashable, _Count] = LRUCache(_MAX_CACHED)
         self._lock = threading.Lock()
 
     def get(self, name: Hashable, count: Callable[[int | None], int]) -> int:
@@ -24,10 +30,10 @@ class Counts:
         bounded = count(EXACT_COUNT + 1)
         if bounded <= EXACT_COUNT:
             return bounded
-        # Only one full count runs at a time, because waiting callers usually need the same one.
         with self._lock:
-            now = self._clock()
-            # A TTLCache would keep an old count for too long if the clock were set back.
-            if name not in self._large or abs(now - self._large[name][0]) >= STALE_AFTER:
-                self._large[name] = (now, count(None))
-            return max(bounded, self._large[name][1])
+            large = self._large.setdefault(name, _Count())
+        # Callers that need the same full count wait for one of them to make it.
+        with large.lock:
+            if abs((now := self._clock()) - large.counted_at) >= STALE_AFTER:
+                large.value, large.counted_at = count(None), now
+            return max(bounded, large.value)

@@ -1,13 +1,15 @@
 """Reads and writes the entries of one scope, which is the catalogue or one queue."""
 
 import secrets
-from collections.abc import Callable, Collection
+from collections.abc import AsyncIterator, Callable, Collection
+from functools import partial
 from typing import TypeVar
 
 from msgspec.structs import replace
 
 from checkerq.model import Entry
 from checkerq.storage.engine.connection import Connection
+from checkerq.storage.engine.slices import SLICE_ITEMS, first_slice, sliced
 from checkerq.storage.engine.tables import CATALOGUE, NotHere, Tables
 from checkerq.storage.engine.writer import open_queues
 
@@ -16,7 +18,6 @@ T = TypeVar("T")
 EntryEdit = Callable[[Entry | None], Entry | None]
 """Returns the next state, or None to remove. It must be pure, as a `Change` must."""
 
-_PAGE = 500
 LAST = "\U0010ffff" * 2
 
 
@@ -35,45 +36,82 @@ class Entries:
         bounds = (prefix + after, prefix + LAST)
         return await self._read(lambda t: t.entry_range(self._scope, kind, *bounds, limit))
 
+    async def scan(self, kind: str, prefix: str, after: str = "") -> AsyncIterator[list[Entry]]:
+        """Every entry that `page` could give, read in slices of limited size."""
+        async for keys in self.key_slices(kind, prefix, after):
+            bounds = (prefix + after, _just_after(keys[-1]))
+            read = partial(_entry_range, self._scope, kind, bounds)
+            if found := await self._read(read):
+                yield found
+            after = keys[-1].removeprefix(prefix)
+
+    async def key_slices(self, kind: str, prefix: str, after: str = "") -> AsyncIterator[list[str]]:
+        """The keys that follow `prefix + after`, in lists whose values fit in one slice."""
+        last = prefix + after
+        while sizes := await self._sizes(kind, last, prefix + LAST):
+            for keys in sliced(sizes, sizes.__getitem__):
+                yield keys
+            if len(sizes) < SLICE_ITEMS:
+                return
+            last = keys[-1]
+
     async def keys(self, kind: str, prefix: str) -> list[str]:
         """All keys that start with `prefix`, including a key that equals it."""
         found = [entry.key for entry in await self.get_many(kind, [prefix])]
-        after = ""
-        while page := await self.page(kind, prefix, after, _PAGE):
-            found += [entry.key for entry in page]
-            if len(page) < _PAGE:
-                break
-            after = found[-1].removeprefix(prefix)
-        return found
+        return found + [key async for keys in self.key_slices(kind, prefix) for key in keys]
 
     async def count(self, kind: str, prefix: str) -> int:
         return await self._read(lambda t: t.count_entries(self._scope, kind, prefix, prefix + LAST))
 
-    async def edit(self, kind: str, key: str, edit: EntryEdit) -> Entry | None:
-        """Atomically apply `edit`, and return the new state."""
+    async def edit(self, kind: str, key: str, edit: EntryEdit, size: int = 0) -> Entry | None:
+        """Atomically apply `edit`, and return the new state. Give `size` if the value is large."""
 
-        def write(tables: Tables) -> Entry | None:
+        def write(tables: Tables) -> Entry | Exception | None:
             old = next(iter(tables.entries(self._scope, kind, [key])), None)
-            new = edit(old)
-            if new is not old:
-                self._before_write(tables)
-                # The version is random so that an entry that is created again does not repeat one.
-                new = new and replace(new, scope=self._scope, version=secrets.randbits(62))
-                tables.swap_entry(old, new)
+            # A refusal is returned, not raised, so that the rest of the group is not rolled back.
+            try:
+                new = edit(old)
+            except Exception as refusal:
+                return refusal
+            if new is old:
+                return old
+            if (read_only := self._why_read_only(tables)) is not None:
+                return read_only
+            # The version is random so that an entry that is created again does not repeat one.
+            new = new and replace(new, scope=self._scope, version=secrets.randbits(62))
+            tables.swap_entry(old, new)
             return new
 
-        return await self._db.write(write, self._scope)
+        if isinstance(result := await self._db.write(write, self._scope, size), Exception):
+            raise result
+        return result
 
     async def remove_if_unchanged(self, entry: Entry) -> None:
         await self.edit(entry.kind, entry.key, lambda stored: None if stored == entry else stored)
 
     async def erase(self, kind: str, prefix: str) -> None:
         """Remove the entries whose keys start with `prefix`."""
-        bounds = (prefix, prefix + LAST)
-        await self._db.write(lambda t: t.erase_entries(self._scope, kind, *bounds), self._scope)
+        while await self.erase_slice(kind, prefix):
+            pass
 
-    def _before_write(self, tables: Tables) -> None:
-        pass
+    async def erase_slice(self, kind: str, prefix: str) -> bool:
+        """Remove the first of the entries that `erase` would. Returns True if more may be left."""
+        sizes = await self._sizes(kind, prefix, prefix + LAST)
+        if not (keys := first_slice(sizes, sizes.__getitem__)):
+            return False
+        bounds, size = (prefix, _just_after(keys[-1])), sum(sizes[key] for key in keys)
+        await self._db.write(
+            lambda t: t.erase_entries(self._scope, kind, *bounds), self._scope, size
+        )
+        return len(keys) < len(sizes) or len(keys) == SLICE_ITEMS
+
+    async def _sizes(self, kind: str, after: str, before: str) -> dict[str, int]:
+        return await self._read(
+            lambda t: t.entry_sizes(self._scope, kind, after, before, SLICE_ITEMS)
+        )
+
+    def _why_read_only(self, tables: Tables) -> Exception | None:
+        return None
 
     async def _read(self, read: Callable[[Tables], T]) -> T:
         def in_scope(tables: Tables) -> T:
@@ -84,3 +122,11 @@ class Entries:
             return result
 
         return await self._db.read(in_scope)
+
+
+def _just_after(key: str) -> str:
+    return key + "\x01"
+
+
+def _entry_range(scope: int, kind: str, bounds: tuple[str, str], tables: Tables) -> list[Entry]:
+    return tables.entry_range(scope, kind, *bounds, 2 * SLICE_ITEMS)

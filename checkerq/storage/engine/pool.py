@@ -8,7 +8,7 @@ rewritten first. Otherwise a write in progress could contradict the state that t
 
 import asyncio
 import random
-from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import TypeVar
@@ -18,13 +18,16 @@ from msgspec.structs import replace
 from checkerq.clock import Clock
 from checkerq.model import OPEN, ClaimRequest, Listing, Message, Stats, Status, Usage, Volume
 from checkerq.storage import lifecycle
-from checkerq.storage.engine import attachments, ordering
+from checkerq.storage.engine import attachments, changelog, ordering, parts
 from checkerq.storage.engine.changing import CatchUpJob, ChangeJob, Queues
 from checkerq.storage.engine.claiming import ClaimJob
 from checkerq.storage.engine.connection import Connection
-from checkerq.storage.engine.counting import Counts
+from checkerq.storage.engine.counting import EXACT_COUNT, Counts
+from checkerq.storage.engine.entries import Entries
+from checkerq.storage.engine.positions import Positions
 from checkerq.storage.engine.posting import PostJob
-from checkerq.storage.engine.tables import DROPPED, UNFENCED, NotHere, QueueState, Tables
+from checkerq.storage.engine.slices import SLICE_BYTES, sliced
+from checkerq.storage.engine.tables import DROPPED, UNFENCED, Line, NotHere, QueueState, Tables
 from checkerq.storage.engine.writer import open_queues
 from checkerq.storage.lifecycle import Change
 
@@ -32,13 +35,14 @@ T = TypeVar("T")
 
 _PURGE_CHUNK = 500
 _QUEUES_PER_SWEEP = 16
+_FEWEST_SIZES = 16
 
 
 class Pool:
     def __init__(self, name: str, tables: Tables, clock: Clock) -> None:
         self.db = Connection(name, tables, clock)
         self._clock, self._submit = clock, self.db.writer.submit
-        self._counts = Counts(clock)
+        self._counts, self._positions = Counts(clock), Positions(self.db)
 
     async def ping(self) -> None:
         await self.db.read(lambda tables: tables.ping())
@@ -71,8 +75,57 @@ class Pool:
     def claim(self, uid: int, request: ClaimRequest) -> Awaitable[list[Message]]:
         return self._submit(ClaimJob(uid, request))
 
-    def change(self, uid: int, message_id: str, change: Change) -> Awaitable[Message | None]:
-        return self._submit(ChangeJob(uid, message_id, change))
+    def change(
+        self, uid: int, message_id: str, change: Change, adds: int = 0
+    ) -> Awaitable[Message | None]:
+        return self._submit(ChangeJob(uid, message_id, change, adds))
+
+    async def track(self, uid: int, expected: int | None, move: int, epoch: int) -> bool:
+        """Have writers log their changes for `move`, if they now do so for `expected`."""
+
+        def write(tables: Tables) -> bool:
+            queue = tables.queues([uid])[uid]
+            if queue.fence != UNFENCED or expected not in (None, queue.tracked_by):
+                return False
+            queue.tracked_by, queue.epoch, queue.version = move, epoch, queue.version + 1
+            tables.save_queues([queue])
+            return True
+
+        with suppress(NotHere):
+            return await self.db.write(write, uid)
+        return False
+
+    async def stop_tracking(self, uid: int, move: int) -> None:
+        if await self.track(uid, move, 0, 0):
+            with suppress(NotHere):
+                await Entries(self.db, uid).erase(changelog.KIND, changelog.prefix(move))
+
+    async def load(
+        self, uid: int, messages: list[Message], names: Collection[str]
+    ) -> list[Message]:
+        tokens = [part.token for message in messages for part in parts.named(message, names)]
+        values = await self.db.read(lambda tables: tables.parts(tokens)) if tokens else {}
+        loaded = []
+        for message in messages:
+            if not parts.named(joined := parts.join(message, values), names):
+                loaded.append(joined)
+                continue
+            # The message has been removed since it was read, or is now a copy in another pool.
+            for current in await self.get(uid, [message.id]):
+                read = partial(_parts_of, current)
+                if not (whole := parts.join(current, await self.db.read(read))).parts:
+                    loaded.append(parts.with_content_of(message, whole))
+        return loaded
+
+    async def id_slices(self, uid: int, after: str = "") -> AsyncIterator[list[str]]:
+        """The ids of the queue's messages in order, in lists whose records fit in one slice."""
+        limit = _FEWEST_SIZES
+        while sizes := await self.db.read(partial(_message_sizes, uid, after, limit)):
+            for ids in sliced(sorted(sizes), sizes.__getitem__):
+                yield ids
+            # Finding a size may read the record, so ask for few while the records are large.
+            light = sum(sizes.values()) <= 4 * SLICE_BYTES
+            after, limit = max(sizes), min(4 * limit, _PURGE_CHUNK) if light else _FEWEST_SIZES
 
     async def get(self, uid: int, ids: Sequence[str]) -> list[Message]:
         def read(tables: Tables) -> list[Message]:
@@ -125,12 +178,21 @@ class Pool:
         return await self._read_queue(uid, read, slow=True)
 
     async def position(self, uid: int, message: Message) -> int:
-        def read(tables: Tables) -> int:
-            count = partial(tables.count_ahead, replace(message, queue_uid=uid))
-            lanes = {message.lane, ""}
-            return 1 + sum(self._counts.get((message.id, n), partial(count, n)) for n in lanes)
+        message = replace(message, queue_uid=uid)
 
-        return await self._read_queue(uid, read, slow=True)
+        def read(tables: Tables) -> tuple[dict[str, int], list[Line]]:
+            counts = {
+                n: tables.count_ahead(message, n, EXACT_COUNT + 1) for n in {message.lane, ""}
+            }
+            return counts, tables.queues([uid])[uid].lines if max(
+                counts.values()
+            ) > EXACT_COUNT else []
+
+        counts, lines = await self._read_queue(uid, read, slow=True)
+        for lane, count in counts.items():
+            if count > EXACT_COUNT:
+                counts[lane] = max(count, await self._positions.ahead_of(message, lane, lines))
+        return 1 + sum(counts.values())
 
     async def volume(self) -> Volume:
         """The open messages of all projects. It may be a few seconds old."""
@@ -164,13 +226,19 @@ class Pool:
 
     async def sweep(self) -> bool:
         more = await attachments.sweep(self.db)
-        dropped = await self.db.read(lambda tables: tables.dropped_queue())
-        await self.db.read(lambda tables: tables.upkeep())
+
+        def look(tables: Tables) -> tuple[int | None, bool]:
+            tables.upkeep()
+            return tables.dropped_queue(), tables.has_unused_parts()
+
+        dropped, unused = await self.db.read(look)
         if dropped is not None:
-            await self.db.write(lambda tables: tables.purge(dropped, _PURGE_CHUNK))
+            await self.db.write(lambda t: t.purge(dropped, _PURGE_CHUNK), size=SLICE_BYTES)
+        if unused:
+            await self.db.write(lambda tables: tables.purge_parts(SLICE_BYTES), size=SLICE_BYTES)
         behind = await self.db.read(lambda t: t.queues_with_due(self._clock()), slow=True)
         chosen = random.sample(behind, min(len(behind), _QUEUES_PER_SWEEP))
-        more = more or len(behind) > len(chosen) or dropped is not None
+        more = more or unused or len(behind) > len(chosen) or dropped is not None
         return await self._catch_up(chosen) or more
 
     def _volume(self, tables: Tables, uid: int | None) -> Volume:
@@ -224,3 +292,11 @@ class Pool:
             while await self._catch_up([uid]):
                 pass
         return result[0]
+
+
+def _parts_of(message: Message, tables: Tables) -> dict[int, bytes]:
+    return tables.parts([part.token for part in message.parts])
+
+
+def _message_sizes(uid: int, after: str, limit: int, tables: Tables) -> dict[str, int]:
+    return tables.message_sizes(uid, after, limit)

@@ -8,17 +8,23 @@ from checkerq.errors import Invalid
 from checkerq.model import Message, Status
 from checkerq.storage import lifecycle
 from checkerq.storage.engine import ordering
-from checkerq.storage.engine.batching import Job
+from checkerq.storage.engine.batching import MIN_WEIGHT, Job
 from checkerq.storage.engine.changing import Queues, successor, swap
 from checkerq.storage.engine.tables import QueueState, Raced, Tables
 
+_RECORD_BYTES = 2 << 10
+"""Stands for the cost of a record and its index entries."""
+
 
 class PostJob(Job[list[Message]]):
-    __slots__ = ("messages",)
+    __slots__ = ("contended", "messages")
     uid: int
 
     def __init__(self, uid: int, messages: Sequence[Message]) -> None:
         self.uid, self.messages = uid, messages
+        self.weight = max(MIN_WEIGHT, sum(message.size + _RECORD_BYTES for message in messages))
+        self.contended = False
+        """Whether another writer has been found to be writing to its queue."""
 
 
 def run(tables: Tables, queues: Queues, jobs: list[PostJob], now: float) -> None:

@@ -12,6 +12,7 @@ from checkerq.model import Entry, Listing, Message, Status
 CATALOGUE = 0
 """The scope of entries that belong to no queue."""
 UNFENCED, DROPPED = 0, -1
+_UNKNOWN_SIZE = 128 << 10
 
 
 class Raced(Exception):
@@ -44,6 +45,10 @@ class QueueState(Struct):
     version: int = 0
     fence: int = UNFENCED
     """UNFENCED, DROPPED, or the id of the move that has closed the queue to clients."""
+    tracked_by: int = 0
+    """The id of the move for which writers log their changes, or 0."""
+    epoch: int = 0
+    """Which of that move's passes will copy the changes that are logged now."""
 
     @property
     def lanes(self) -> set[str]:
@@ -52,6 +57,9 @@ class QueueState(Struct):
 
 Swap = tuple[Message, Message | None]
 """A message as it was read, and what replaces it: None removes it."""
+
+Turn = tuple[int, int]
+"""The rank and the sequence of a message, which order it within its line."""
 
 
 class ReadyScan(NamedTuple):
@@ -255,3 +263,49 @@ class Tables(ABC):
     @abstractmethod
     def held_lines(self, uid: int) -> set[tuple[str, int]]:
         """The (lane, priority) of claimed and delayed messages. Rarely called, so it may scan."""
+
+    # The methods below are optional. With their defaults a driver keeps every message whole, which
+    # is correct, but makes each call cost as much as the bodies that it touches.
+
+    def parts(self, tokens: Collection[int]) -> dict[int, bytes]:
+        """The values of those parts that exist.
+
+        To keep parts, pass each message through `rows.Writes` in `insert` and `swap`, and store
+        what it collects atomically with the records.
+        """
+        return {}
+
+    def purge_parts(self, max_bytes: int) -> None:  # noqa: B027
+        """Delete about this many bytes of the parts that no message uses any more."""
+
+    def has_unused_parts(self) -> bool:
+        return False
+
+    def message_sizes(self, uid: int, after: str, limit: int) -> dict[str, int]:
+        """The bytes that `load` would read for each of the first ids that follow `after`."""
+        return dict.fromkeys(self.version_page(uid, after, limit), _UNKNOWN_SIZE)
+
+    def entry_kinds(self, scope: int) -> list[str]:
+        return sorted({kind for kind, _ in self.entry_versions(scope)})
+
+    def entry_sizes(
+        self, scope: int, kind: str, after: str, before: str, limit: int
+    ) -> dict[str, int]:
+        """As `entry_range`, but only each key and the size of its value, in key order."""
+        sizes: dict[str, int] = {}
+        # A few at a time, because each value may be a chunk of a file.
+        while page := self.entry_range(scope, kind, after, before, min(16, limit - len(sizes))):
+            sizes |= {entry.key: len(entry.value) for entry in page}
+            after = page[-1].key
+            if len(sizes) >= limit:
+                break
+        return sizes
+
+    def count_in_line(
+        self, uid: int, line: Line, after: Turn, before: Turn, limit: int
+    ) -> tuple[int, Turn]:
+        """Count the line's first ready messages strictly between two turns, up to `limit`.
+
+        Also returns the turn of the last one counted, or `after` if there is none.
+        """
+        raise NotImplementedError

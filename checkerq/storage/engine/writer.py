@@ -5,11 +5,11 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from contextlib import nullcontext, suppress
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from checkerq.clock import Clock
 from checkerq.errors import BadSetting, Unavailable
-from checkerq.storage.engine import changing, posting
+from checkerq.storage.engine import changelog, changing, posting
 from checkerq.storage.engine.batching import Batcher, Job, overdue
 from checkerq.storage.engine.changing import CatchUpJob, ChangeJob, Queues
 from checkerq.storage.engine.claiming import Claimer, ClaimJob
@@ -30,20 +30,22 @@ class CallJob(Job[T]):
 
     __slots__ = ("function",)
 
-    def __init__(self, function: Callable[[], T], uid: int | None = None) -> None:
-        self.function, self.uid = function, uid
+    def __init__(self, function: Callable[[Tables], T], uid: int | None, weight: int) -> None:
+        self.function, self.uid, self.weight = function, uid, weight
 
 
 class Writer:
     def __init__(self, tables: Tables, clock: Clock) -> None:
         self._tables, self._clock = tables, clock
-        self._claimer = Claimer(tables)
+        self._claimer = Claimer()
         kinds = (CallJob, PostJob, ChangeJob, ClaimJob, CatchUpJob)
         if tables.single_writer:
             self._batchers = dict.fromkeys(kinds, Batcher(self._run))
         else:
             # Each kind of job has its own thread, so that a stalled post does not delay claims.
-            self._batchers = {kind: Batcher(self._run) for kind in kinds}
+            self._batchers = {
+                kind: Batcher(self._run_posts if kind is PostJob else self._run) for kind in kinds
+            }
 
     def submit(self, job: Job[T]) -> asyncio.Future[T]:
         return self._batchers[type(job)].submit(job)
@@ -51,6 +53,26 @@ class Writer:
     async def close(self) -> None:
         for batcher in set(self._batchers.values()):
             await batcher.close()
+
+    def _run_posts(self, jobs: list[Any]) -> None:
+        """A queue that another server has locked fails the whole transaction, so set it apart."""
+        contended = {job.uid for job in jobs if job.contended}
+        self._bisect([job for job in jobs if job.uid not in contended])
+        for uid in contended:
+            self._run([job for job in jobs if job.uid == uid])
+
+    def _bisect(self, jobs: list[PostJob]) -> None:
+        if jobs:
+            self._run(list(jobs))
+        raced = [job for job in jobs if not job.decided]
+        uids = sorted({job.uid for job in raced})
+        if len(uids) > 1:
+            middle = uids[len(uids) // 2]
+            self._bisect([job for job in raced if job.uid < middle])
+            self._bisect([job for job in raced if job.uid >= middle])
+        else:
+            for job in raced:
+                job.contended = True
 
     def _run(self, jobs: list[Job[Any]]) -> None:
         try:
@@ -67,23 +89,24 @@ class Writer:
                     self._run([job])
 
     def _attempt(self, jobs: list[Job[Any]]) -> None:
-        tables, started = self._tables, time.monotonic()
+        tables, started, logged = self._tables, time.monotonic(), None
         atomic = tables.single_writer or isinstance(jobs[0], PostJob)
         try:
             with tables.connection(), tables.transaction() if atomic else nullcontext():
-                self._apply(jobs, self._clock())
+                now, queues = self._clock(), open_queues(tables, {j.uid for j in jobs if j.uid})
+                if not tables.single_writer or any(queue.tracked_by for queue in queues.values()):
+                    logged = changelog.LoggedTables(tables, queues)
+                self._apply(cast(Tables, logged or tables), queues, jobs, now)
         except Exception:
             if atomic:
                 for job in jobs:
                     job.decided = False
             raise
         finally:
-            if not tables.single_writer and time.monotonic() - started > FENCE_SECONDS:
-                self._fail_if_fenced([job for job in jobs if job.decided and not job.error])
+            if logged and not tables.single_writer and time.monotonic() - started > FENCE_SECONDS:
+                self._check_late([job for job in jobs if job.decided and not job.error], logged)
 
-    def _apply(self, jobs: list[Job[Any]], now: float) -> None:
-        tables = self._tables
-        queues = open_queues(tables, {job.uid for job in jobs if job.uid})
+    def _apply(self, tables: Tables, queues: Queues, jobs: list[Job[Any]], now: float) -> None:
         kinds: defaultdict[type, list[Any]] = defaultdict(list)
         for job in jobs:
             if job.uid and job.uid not in queues:
@@ -98,19 +121,24 @@ class Writer:
         if CatchUpJob in kinds:
             changing.run_catch_ups(tables, kinds[CatchUpJob], now)
         if ClaimJob in kinds:
-            self._claimer.run(queues, kinds[ClaimJob], now)
+            self._claimer.run(tables, queues, kinds[ClaimJob], now)
         # These run last, because they may fence a queue that the other jobs assume is open.
         for call in kinds[CallJob]:
             with suppress(Raced):
-                call.succeed(call.function())
+                call.succeed(call.function(tables))
 
-    def _fail_if_fenced(self, jobs: list[Job[Any]]) -> None:
-        """Fail the jobs whose queue is now fenced, because a move may have missed their writes."""
-        still_open: Queues = {}
-        with suppress(Unavailable), self._tables.connection():
-            still_open = open_queues(self._tables, {job.uid for job in jobs if job.uid})
+    def _check_late(self, jobs: list[Job[Any]], logged: changelog.LoggedTables) -> None:
+        """A move may have missed these writes. Log them again, or fail them if it is too late."""
+        tables, uids, safe = self._tables, {job.uid for job in jobs if job.uid}, set()
+        with suppress(Unavailable, Raced), tables.connection():
+            before = open_queues(tables, uids)
+            for uid, queue in before.items():
+                changelog.append(tables, queue, logged.changed[uid])
+            for uid, queue in open_queues(tables, before).items():
+                if (queue.tracked_by, queue.epoch) == (before[uid].tracked_by, before[uid].epoch):
+                    safe.add(uid)
         for job in jobs:
-            if job.uid and job.uid not in still_open:
+            if job.uid and job.uid not in safe:
                 job.fail(overdue())
 
 

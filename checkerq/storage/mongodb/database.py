@@ -5,7 +5,7 @@ import random
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 from pymongo import MongoClient, ReadPreference
@@ -49,6 +49,9 @@ class Database:
     """Reads may see writes that can be rolled back. Use it where a swap will check the result."""
     queues: Collection[Document]
     entries: Collection[Document]
+    parts: Collection[Document]
+    unused_parts: Collection[Document]
+    destinations: Collection[Document]
 
     def __init__(self, uri: str, name: str, arguments: dict[str, Any]) -> None:
         self._uri, self._name, self._arguments = uri, name, arguments
@@ -56,6 +59,8 @@ class Database:
         self._ready = self._replicated = self._warned = False
         self._lock, self._local = threading.Lock(), _Local()
         self.shortfalls: dict[str, str] = {}
+        self.has_size_index = False
+        self._indexing: threading.Thread | None = None
 
     @property
     def session(self) -> ClientSession | None:
@@ -76,7 +81,7 @@ class Database:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        if not self._replicated:
+        if not self._replicated or self.session is not None:
             yield
             return
         with self._session() as session:
@@ -115,6 +120,19 @@ class Database:
                 log.warning("Cannot abort dead servers' transactions: %s", _cause(error))
             self._warned = True
 
+    def build_size_index(self) -> None:
+        """On a large database this outlasts any deadline, so it has a thread of its own."""
+
+        def build() -> None:
+            # After a timeout the database carries on, and the next try waits for the same build.
+            with suppress(PyMongoError):
+                self.entries.create_indexes([schema.SIZE_INDEX])
+                self.has_size_index = True
+
+        if not (self.has_size_index or (self._indexing and self._indexing.is_alive())):
+            self._indexing = threading.Thread(target=build, name="storage-indexer", daemon=True)
+            self._indexing.start()
+
     def close(self) -> None:
         if self._client is not None:
             self._client.close()
@@ -150,8 +168,13 @@ class Database:
             committed = ReadConcern(level)
             self.messages = db.get_collection("messages", read_concern=committed)
             self.latest_messages = db.get_collection("messages", read_concern=ReadConcern("local"))
-            self.queues = db.get_collection("queues", read_concern=committed)
-            self.entries = db.get_collection("entries", read_concern=committed)
+            self.queues = db.get_collection("queues_v2", read_concern=committed)
+            self.entries = db.get_collection("entries_v2", read_concern=committed)
+            local = ReadConcern("local")
+            self.parts = db.get_collection("parts", read_concern=local)
+            self.unused_parts = db.get_collection("unused_parts", read_concern=local)
+            self.destinations = db.get_collection("destinations", read_concern=local)
+            self.has_size_index = "by_size" in self.entries.index_information()
             self._ready = True
 
 

@@ -33,8 +33,11 @@ def from_message(message: Message) -> Document:
     return {"_id": message_key(message.queue_uid, fields.pop("id")), **_present(fields)}
 
 
-def update(new: Message, mark: int) -> Document:
+def update(old: Message, new: Message, mark: int) -> Document:
     fields = rows.varying(new)._asdict()
+    # A message of the first format has its large body in its document until it is first changed.
+    if old.body and not new.body:
+        fields["body"] = b""
     change = {
         "$set": _present(fields),
         "$push": {"writes": {"$each": [mark], "$slice": -WRITES_KEPT}},
@@ -55,10 +58,11 @@ def to_queue(document: Document) -> QueueState:
 
 
 def from_entry(entry: Entry) -> Document:
-    return _present(asdict(entry))
+    return _present(asdict(entry)) | {"size": len(entry.value)}
 
 
 def to_entry(document: Document) -> Entry:
+    document.pop("size", None)
     numbers: Document = {name: int(document[name]) for name in ("scope", "version")}
     return Entry(**document | numbers)
 

@@ -3,13 +3,14 @@
 import secrets
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 from pymongo import DeleteMany, UpdateOne
 from pymongo.errors import BulkWriteError
 
 from checkerq.model import OPEN, Entry, Listing, Message, Status
+from checkerq.storage.engine import rows
 from checkerq.storage.engine.tables import (
     DROPPED,
     UNFENCED,
@@ -19,14 +20,18 @@ from checkerq.storage.engine.tables import (
     ReadyScan,
     Swap,
     Tables,
+    Turn,
 )
 from checkerq.storage.mongodb import documents
+from checkerq.storage.mongodb.beside import Beside
 from checkerq.storage.mongodb.database import Database
 from checkerq.storage.mongodb.documents import MESSAGE_FIELDS, Document, message_key
 
 _SERVING_ORDER = {"priority": -1, "rank": 1, "sequence": 1}
 _SCANS_PER_TRIP = 100
 _ONE_BATCH = 100_000
+_UNKNOWN_SIZE = 128 << 10
+"""Stands for the size of an entry that the first format stored."""
 _READY = str(Status.READY)
 
 
@@ -40,7 +45,7 @@ class MongoTables(Tables):
     single_writer = False
 
     def __init__(self, database: Database) -> None:
-        self._db = database
+        self._db, self._beside = database, Beside(database)
 
     def connection(self) -> AbstractContextManager[None]:
         return self._db.connection()
@@ -59,6 +64,7 @@ class MongoTables(Tables):
 
     def upkeep(self) -> None:
         self._db.abort_abandoned()
+        self._db.build_size_index()
 
     def shortfalls(self) -> Mapping[str, str]:
         return self._db.shortfalls
@@ -92,11 +98,16 @@ class MongoTables(Tables):
         return int(found["_id"]) if found else None
 
     def purge(self, uid: int, limit: int) -> None:
-        for table, field in ((self._db.latest_messages, "queue_uid"), (self._db.entries, "scope")):
-            if some := [found["_id"] for found in table.find({field: uid}, ["_id"], limit=limit)]:
-                table.delete_many({"_id": {"$in": some}})
-                return
-        self._db.queues.delete_one({"_id": uid})
+        messages, entries = self._db.latest_messages, self._db.entries
+        # Fewer than allowed, because a message of the first format may be large.
+        if found := list(messages.find({"queue_uid": uid}, ["_id"], limit=1 + limit // 4)):
+            messages.delete_many({"_id": {"$in": [message["_id"] for message in found]}})
+        elif kinds := self.entry_kinds(uid):
+            sizes = self.entry_sizes(uid, kinds[0], "", "\U0010ffff" * 2, limit)
+            keys = {"$in": ["", *first_slice(sizes, sizes.__getitem__)]}
+            entries.delete_many({"scope": uid, "kind": kinds[0], "key": keys}, hint="by_key")
+        elif not self._beside.purge_queue(uid, limit):
+            self._db.queues.delete_one({"_id": uid})
 
     def entries(self, scope: int, kind: str, keys: Collection[str]) -> list[Entry]:
         return self._entries("by_key", {"scope": scope, "kind": kind, "key": {"$in": list(keys)}})
@@ -144,8 +155,24 @@ class MongoTables(Tables):
         if not swapped:
             raise Raced
 
+    def entry_kinds(self, scope: int) -> list[str]:
+        return sorted(self._db.entries.distinct("kind", {"scope": scope}))
+
+    def entry_sizes(
+        self, scope: int, kind: str, after: str, before: str, limit: int
+    ) -> dict[str, int]:
+        match = {"scope": scope, "kind": kind, "key": {"$gt": after, "$lt": before}}
+        fields, order = {"_id": False, "key": True, "size": True}, [("key", 1)]
+        options = self._options(self._size_index)
+        found = self._db.entries.find(match, fields, sort=order, limit=limit, **options)
+        return {e["key"]: _UNKNOWN_SIZE if e.get("size") is None else e["size"] for e in found}
+
     def insert(self, messages: Sequence[Message]) -> None:
-        fresh = [documents.from_message(message) for message in messages]
+        writes = rows.Writes()
+        records = filter(None, (writes.add(None, message) for message in messages))
+        fresh = [documents.from_message(record) for record in records]
+        self._beside.add_parts(writes)
+        self._beside.finish(writes)
         try:
             self._db.messages.insert_many(fresh, ordered=False, session=self._db.session)
         except BulkWriteError as error:
@@ -156,8 +183,29 @@ class MongoTables(Tables):
 
     def erase(self, uid: int, ids: Collection[str]) -> None:
         self._db.messages.delete_many(_by_keys([(uid, message_id) for message_id in ids]))
+        self._beside.erase(uid, ids)
 
     def swap(self, swaps: Sequence[Swap]) -> set[str]:
+        each = {old.id: rows.Writes() for old, _ in swaps}
+        records = [(old, each[old.id].add(old, new)) for old, new in swaps]
+        beside = {message_id: writes for message_id, writes in each.items() if writes}
+        with self._db.transaction() if beside else nullcontext():
+            self._beside.add_parts(rows.Writes(*beside.values()))
+            lost = self._swap_records(records)
+            self._beside.discard(p.token for i in lost & beside.keys() for p in beside[i].parts)
+            self._beside.finish(rows.Writes(*(beside[i] for i in beside.keys() - lost)))
+        return lost
+
+    def parts(self, tokens: Collection[int]) -> dict[int, bytes]:
+        return self._beside.values(tokens)
+
+    def has_unused_parts(self) -> bool:
+        return self._beside.has_unused()
+
+    def purge_parts(self, max_bytes: int) -> None:
+        self._beside.purge_unused(max_bytes)
+
+    def _swap_records(self, swaps: Sequence[Swap]) -> set[str]:
         mark = secrets.randbits(62)
         writes: list[UpdateOne | DeleteMany] = []
         removals: defaultdict[int, list[str]] = defaultdict(list)
@@ -167,7 +215,7 @@ class MongoTables(Tables):
                 removals[old.version].append(key)
             else:
                 stored = {"_id": key, "version": old.version}
-                writes.append(UpdateOne(stored, documents.update(new, mark)))
+                writes.append(UpdateOne(stored, documents.update(old, new, mark)))
         # MongoDB plans each statement separately, so removals are merged into few statements.
         writes += [DeleteMany({"_id": {"$in": keys}, "version": v}) for v, keys in removals.items()]
         result = self._db.messages.bulk_write(writes, ordered=False, session=self._db.session)
@@ -192,6 +240,13 @@ class MongoTables(Tables):
     def version_page(self, uid: int, after: str, limit: int) -> dict[str, int]:
         keys = {"$gt": message_key(uid, after), "$lt": message_key(uid + 1, "")}
         return self._versions({"_id": keys}, sort=[("_id", 1)], limit=limit)
+
+    def message_sizes(self, uid: int, after: str, limit: int) -> dict[str, int]:
+        keys = {"$gt": message_key(uid, after), "$lt": message_key(uid + 1, "")}
+        size = {"size": {"$add": [{"$binarySize": "$body"}, {"$binarySize": "$record"}]}}
+        options = {"sort": [("_id", 1)], "limit": limit, **self._options("_id_")}
+        found = self._db.messages.find({"_id": keys}, size, **options)
+        return {documents.id_in(document["_id"]): document["size"] for document in found}
 
     def ready(self, scans: Sequence[ReadyScan]) -> list[Message]:
         heads = [_Scan(_ready_after(scan), _SERVING_ORDER, scan.limit) for scan in scans]
@@ -242,16 +297,53 @@ class MongoTables(Tables):
         return self._count("by_delivery", self._outgoing({"$gt": ""}, start, end), None)
 
     def stored_bytes(self, uids: Collection[int]) -> int:
-        total = 0
-        for table, field, parts in (
-            (self._db.messages, "queue_uid", ("$body", "$record")),
-            (self._db.entries, "scope", ("$value",)),
-        ):
-            size = {"$sum": {"$add": [{"$binarySize": part} for part in parts]}}
-            match = {"$match": {field: {"$in": list(uids)}}}
-            found = table.aggregate([match, {"$group": {"_id": None, "size": size}}])
-            total += sum(group["size"] for group in found)
-        return total
+        among: Document = {"$in": list(uids)}
+        inline = {"$add": [{"$binarySize": "$body"}, {"$binarySize": "$record"}]}
+        unsized = {"scope": among, "size": None}
+        sums: list[tuple[Any, Document, object, str]] = [
+            (self._db.messages, {"queue_uid": among}, inline, "by_status"),
+            (self._db.parts, {"queue_uid": among}, "$size", "by_message"),
+            (self._db.entries, {"scope": among}, "$size", self._size_index),
+            (self._db.entries, unsized, {"$binarySize": "$value"}, self._size_index),
+        ]
+        return sum(
+            group["size"]
+            for held, match, size, index in sums
+            for group in held.aggregate(
+                [{"$match": match}, {"$group": {"_id": None, "size": {"$sum": size}}}], hint=index
+            )
+        )
+
+    def count_in_line(
+        self, uid: int, line: Line, after: Turn, before: Turn, limit: int
+    ) -> tuple[int, Turn]:
+        # A range over two fields is three ranges of the index.
+        ranges: list[Document] = [
+            {"rank": after[0], "sequence": {"$gt": after[1]}},
+            {"rank": {"$gt": after[0], "$lt": before[0]}},
+            {"rank": before[0], "sequence": {"$lt": before[1]}},
+        ]
+        if after[0] == before[0]:
+            ranges = [{"rank": after[0], "sequence": {"$gt": after[1], "$lt": before[1]}}]
+        count, last = 0, after
+        for turns in ranges:
+            pipeline: list[Document] = [
+                {"$match": _ready(uid, line.lane) | {"priority": line.priority} | turns},
+                {"$sort": {"rank": 1, "sequence": 1}},
+                {"$limit": limit - count},
+                {
+                    "$group": {
+                        "_id": None,
+                        "n": {"$sum": 1},
+                        "last": {"$last": {"$concatArrays": [["$rank"], ["$sequence"]]}},
+                    }
+                },
+            ]
+            for found in self._db.latest_messages.aggregate(pipeline, hint="by_turn"):
+                count, last = count + found["n"], (int(found["last"][0]), int(found["last"][1]))
+            if count == limit:
+                break
+        return count, last
 
     def count_ahead(self, message: Message, lane: str, limit: int | None) -> int:
         priority, rank = message.priority, message.rank
@@ -284,12 +376,18 @@ class MongoTables(Tables):
             {"$group": {"_id": "$deliver_to", "at": {"$first": "$deliver_at"}}},
             {"$match": {"at": {"$lte": until}}},
         ]
-        found = self._db.latest_messages.aggregate(pipeline, hint="by_delivery")
-        return sorted(destination["_id"] for destination in found)
+        indexed = (self._db.latest_messages, self._db.destinations)
+        return sorted(
+            {d["_id"] for c in indexed for d in c.aggregate(pipeline, hint="by_delivery")}
+        )
 
     def outgoing(self, destination: str, start: float, end: float, limit: int) -> list[Message]:
-        match = self._outgoing(destination, start, end)
-        return self._messages("by_delivery", match, sort=[("deliver_at", 1)], limit=limit)
+        match, order = self._outgoing(destination, start, end), [("deliver_at", 1)]
+        found = self._messages("by_delivery", match, sort=order, limit=limit)
+        others = self._db.destinations.find(match, sort=order, limit=limit, hint="by_delivery")
+        if wanted := {(d["queue_uid"], d["message_id"]) for d in others}:
+            found += self.load(wanted)
+        return rows.earliest(found, destination, limit)
 
     def head_rank(self, uid: int, line: Line) -> int | None:
         in_line = {"priority": line.priority, "rank": {"$gte": line.round}}
@@ -322,6 +420,10 @@ class MongoTables(Tables):
         ]
         found = self._db.messages.aggregate(pipeline, hint="by_status", session=self._db.session)
         return {tuple(line["_id"]) for line in found}
+
+    @property
+    def _size_index(self) -> str:
+        return "by_size" if self._db.has_size_index else "by_key"
 
     def _outgoing(self, to: str | Document, start: float, end: float) -> Document:
         fenced = self._db.queues.distinct("_id", {"fence": {"$ne": UNFENCED}})

@@ -38,14 +38,18 @@ class Catalogue(Entries):
 
     async def require_current(self) -> None:
         """Raise `Unavailable` if the catalogue has moved, because this copy may be out of date."""
-        await self._read(self._before_write)
+        if read_only := await self._read(self._why_read_only):
+            raise read_only
 
     async def _group_page(self, kind: str, group: str, after: str) -> list[Entry]:
         return await self._read(lambda tables: tables.entry_group(kind, group, after, _PAGE))
 
-    def _before_write(self, tables: Tables) -> None:
+    def _why_read_only(self, tables: Tables) -> Exception | None:
         if tables.entries(CATALOGUE, DATABASE, [SEALED]):
-            raise Unavailable("The catalogue has moved, and this server has not been switched yet.")
+            return Unavailable(
+                "The catalogue has moved, and this server has not been switched yet."
+            )
+        return None
 
 
 async def identity(db: Connection) -> str:

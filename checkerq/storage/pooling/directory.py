@@ -61,6 +61,10 @@ class Directory:
         found = await self._catalogue.keys(PLACEMENTS.name, start + prefix)
         return [key.removeprefix(start) for key in found]
 
+    async def pools_of(self, project: str) -> set[str]:
+        pages = self._catalogue.scan(PLACEMENTS.name, project_prefix(project))
+        return {PLACEMENTS.read(entry).spot.pool async for page in pages for entry in page}
+
     async def count(self, project: str) -> int:
         return await self._catalogue.count(PLACEMENTS.name, project_prefix(project))
 
@@ -110,7 +114,7 @@ class Directory:
             await self._finish_deleting(marked)
 
     async def repair(self, key: QueueKey) -> None:
-        """Reopen the queue if it is still fenced by a move that has ended."""
+        """Undo the fence and the change log of a move that has ended."""
         before = await self.get(key)
         if before is None:
             return
@@ -129,6 +133,9 @@ class Directory:
         if state.fence != UNFENCED and not (after.move and after.move.uid == state.fence):
             await self._catalogue.require_current()
             await pool.set_fence(uid, state.fence, UNFENCED)
+        if state.tracked_by and not (after.move and after.move.uid == state.tracked_by):
+            await self._catalogue.require_current()
+            await pool.stop_tracking(uid, state.tracked_by)
 
     async def clean_up(self, placement: Placement) -> None:
         """Finish a deletion, or clear up after a move. What fails is tried again later."""

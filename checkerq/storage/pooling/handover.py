@@ -10,7 +10,7 @@ from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.entries import Entries
 from checkerq.storage.engine.tables import CATALOGUE
 from checkerq.storage.pooling.catalogue import DATABASE, SEALED, identity
-from checkerq.storage.pooling.copying import copy_entry
+from checkerq.storage.pooling.copying import copy_entries
 from checkerq.storage.pooling.placement import PLACEMENTS
 from checkerq.storage.pooling.topology import DEFAULT_POOL
 
@@ -51,7 +51,9 @@ async def hand_over(source: Connection, target: Connection, target_name: str) ->
     names = await _names(source)
     for start in range(0, len(names), _AT_ONCE):
         some = names[start : start + _AT_ONCE]
-        await asyncio.gather(*(copy_entry(source, CATALOGUE, target, CATALOGUE, *n) for n in some))
+        await asyncio.gather(
+            *(copy_entries(source, CATALOGUE, target, CATALOGUE, kind, [key]) for kind, key in some)
+        )
     await _set(new, _INCOMING, None)
     return len(names)
 

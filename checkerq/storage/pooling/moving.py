@@ -19,9 +19,9 @@ from msgspec.structs import replace
 from checkerq.clock import Clock
 from checkerq.errors import Conflict, Error, NotFound, Unavailable, quoted
 from checkerq.model import QueueKey
-from checkerq.storage.engine import ordering, writer
+from checkerq.storage.engine import ordering
 from checkerq.storage.engine.tables import UNFENCED
-from checkerq.storage.pooling.copying import Copier
+from checkerq.storage.pooling.copying import Copier, Superseded
 from checkerq.storage.pooling.directory import Directory
 from checkerq.storage.pooling.placement import PLACEMENTS, Location, Move, Placement
 from checkerq.storage.pooling.pools import Pools
@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 HOLD_SECONDS = 5.0
 _HEARTBEAT = 0.5
 _LIVE_PASSES = 8
-_FEW_CHANGES = 500
+_FEW_CHANGES = 200
 
 
 class _Lost(Exception):
@@ -85,7 +85,7 @@ class Mover:
                 key, target, lambda p: replace(p.without_move(), move=Move(target.pool))
             )
             raise
-        except _Lost:
+        except (_Lost, Superseded):
             await self._end(key, target, lambda p: p)
         except Exception as error:
             cause = error.for_operator if isinstance(error, Error) else "See the server's log."
@@ -98,7 +98,7 @@ class Mover:
         source = await self._pools.pool(old.pool)
         target, uid = await self._pools.pool(new.pool), new.uid
         await target.create(uid, fence=uid)
-        copier = Copier(source.db, old.uid, target.db, uid)
+        copier = Copier(source, old.uid, target, uid)
 
         async def copy() -> None:
             for _ in range(_LIVE_PASSES):
@@ -106,12 +106,15 @@ class Mover:
                     break
             if not await source.set_fence(old.uid, UNFENCED, uid):
                 raise Unavailable("An earlier move still has the queue fenced.")
-            if not source.db.tables.single_writer:
-                await asyncio.sleep(writer.FENCE_SECONDS)
-            await copier.run_pass()
+            await copier.await_writers()
+            state = await source.state(old.uid)
+            if state is None or (state.fence, state.tracked_by) != (uid, uid):
+                raise _Lost
+            await copier.copy_changes(copier.epoch)
             if (state := await source.state(old.uid)) is None or state.fence != uid:
                 raise _Lost
-            await target.db.write(lambda tables: tables.put_queue(replace(state, uid=uid)))
+            copied = replace(state, uid=uid, tracked_by=0, epoch=0)
+            await target.db.write(lambda tables: tables.put_queue(copied))
 
         copying = asyncio.create_task(copy())
         try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
+from operator import itemgetter
 from typing import Any
 
 import msgspec
@@ -9,6 +10,7 @@ from msgspec.structs import astuple
 
 from checkerq.model import OPEN, Entry, Listing, Message, Status
 from checkerq.storage.engine import rows
+from checkerq.storage.engine.slices import first_slice
 from checkerq.storage.engine.tables import (
     DROPPED,
     UNFENCED,
@@ -17,6 +19,7 @@ from checkerq.storage.engine.tables import (
     ReadyScan,
     Swap,
     Tables,
+    Turn,
 )
 from checkerq.storage.sqlite.database import Database
 
@@ -30,9 +33,23 @@ _DELETE = "DELETE FROM messages WHERE queue_uid = ? AND id = ?"
 _ENTRY = ", ".join(f'"{column}"' for column in Entry.__struct_fields__)
 _READY = "messages INDEXED BY by_turn WHERE status = 'ready' AND queue_uid = ? AND lane = ?"
 _AMONG = "IN (SELECT value FROM json_each(?))"
-_OUTGOING = (
-    "messages INDEXED BY by_delivery WHERE deliver_at BETWEEN ? AND ?"
-    f" AND EXISTS (SELECT 1 FROM queues WHERE uid = queue_uid AND fence = {UNFENCED})"
+_UNFENCED = (
+    f"EXISTS (SELECT 1 FROM queues_v2 WHERE uid = messages.queue_uid AND fence = {UNFENCED})"
+)
+_OUTGOING = f"messages INDEXED BY by_delivery WHERE deliver_at BETWEEN ? AND ? AND {_UNFENCED}"
+_ALSO_OUTGOING = (
+    "destinations AS d INDEXED BY destination_by_time CROSS JOIN messages INDEXED BY by_id"
+    " ON messages.queue_uid = d.queue_uid AND id = message_id"
+    f" WHERE d.deliver_at BETWEEN ? AND ? AND {_UNFENCED}"
+)
+_DESTINATION_INDEXES = (
+    "messages INDEXED BY by_delivery",
+    "destinations INDEXED BY destination_by_time",
+)
+_PURGED = (
+    ("messages", "queue_uid", "length(body) + length(record)"),
+    ("parts", "queue_uid", "length(value)"),
+    ("entries_v2", "scope", "length(value)"),
 )
 _NO_LIMIT = -1
 
@@ -53,7 +70,7 @@ class SqliteTables(Tables):
         return self._database.snapshot()
 
     def ping(self) -> None:
-        self._value("SELECT 1 FROM queues LIMIT 1")
+        self._value("SELECT 1 FROM queues_v2 LIMIT 1")
 
     def close(self) -> None:
         self._database.close()
@@ -63,31 +80,40 @@ class SqliteTables(Tables):
         return {} if self._database.durable else {"durable": risk}
 
     def queues(self, uids: Collection[int]) -> dict[int, QueueState]:
-        sql = f"SELECT uid, record, version, fence FROM queues WHERE uid {_AMONG}"
+        sql = f"SELECT uid, record, version, fence FROM queues_v2 WHERE uid {_AMONG}"
         return {uid: rows.to_queue(*row) for uid, *row in self._rows(sql, _json(uids))}
 
     def put_queue(self, queue: QueueState) -> None:
         values = (queue.uid, queue.version, queue.fence, rows.queue_record(queue))
-        self._rows("INSERT OR REPLACE INTO queues VALUES (?, ?, ?, ?)", *values)
+        self._rows("INSERT OR REPLACE INTO queues_v2 VALUES (?, ?, ?, ?)", *values)
 
     def save_queues(self, queues: Sequence[QueueState]) -> None:
         records = [(rows.queue_record(queue), queue.version, queue.uid) for queue in queues]
-        self._each("UPDATE queues SET record = ?, version = ? WHERE uid = ?", records)
+        self._each("UPDATE queues_v2 SET record = ?, version = ? WHERE uid = ?", records)
 
     def set_fence(self, uid: int, expected: int, fence: int) -> bool:
-        sql = "UPDATE queues SET fence = ?, version = version + 1 WHERE uid = ? AND fence = ?"
+        sql = "UPDATE queues_v2 SET fence = ?, version = version + 1 WHERE uid = ? AND fence = ?"
         return self._changed(sql, fence, uid, expected) == 1
 
     def dropped_queue(self) -> int | None:
-        uid: int | None = self._value(f"SELECT uid FROM queues WHERE fence = {DROPPED} LIMIT 1")
+        uid: int | None = self._value(f"SELECT uid FROM queues_v2 WHERE fence = {DROPPED} LIMIT 1")
         return uid
 
     def purge(self, uid: int, limit: int) -> None:
-        for table, column in (("messages", "queue_uid"), ("entries", "scope")):
-            some = f"SELECT rowid FROM {table} WHERE {column} = ? LIMIT ?"
-            if self._changed(f"DELETE FROM {table} WHERE rowid IN ({some})", uid, limit):
+        for table, column, size in _PURGED:
+            sizes = self._rows(
+                f"SELECT rowid, {size} FROM {table} WHERE {column} = ? LIMIT ?", uid, limit
+            )
+            if some := [rowid for rowid, _ in first_slice(sizes, itemgetter(1))]:
+                if table == "messages":
+                    self._rows(
+                        "DELETE FROM destinations WHERE queue_uid = ? AND message_id"
+                        f" IN (SELECT id FROM messages WHERE rowid {_AMONG})",
+                        *(uid, _json(some)),
+                    )
+                self._rows(f"DELETE FROM {table} WHERE rowid {_AMONG}", _json(some))
                 return
-        self._rows("DELETE FROM queues WHERE uid = ?", uid)
+        self._rows("DELETE FROM queues_v2 WHERE uid = ?", uid)
 
     def entries(self, scope: int, kind: str, keys: Collection[str]) -> list[Entry]:
         search = "entry_by_key WHERE scope = ? AND kind = ? AND key = ?"
@@ -103,11 +129,11 @@ class SqliteTables(Tables):
         )
 
     def count_entries(self, scope: int, kind: str, after: str, before: str) -> int:
-        source = "entries WHERE scope = ? AND kind = ? AND key > ? AND key < ?"
+        source = "entries_v2 WHERE scope = ? AND kind = ? AND key > ? AND key < ?"
         return self._count(source, None, scope, kind, after, before)
 
     def erase_entries(self, scope: int, kind: str, after: str, before: str) -> None:
-        sql = "DELETE FROM entries WHERE scope = ? AND kind = ? AND key > ? AND key < ?"
+        sql = "DELETE FROM entries_v2 WHERE scope = ? AND kind = ? AND key > ? AND key < ?"
         self._rows(sql, scope, kind, after, before)
 
     def entries_by_alias(self, kind: str, alias: str) -> list[Entry]:
@@ -124,31 +150,78 @@ class SqliteTables(Tables):
         return self._entries(search, kind, now, limit)
 
     def entry_versions(self, scope: int) -> dict[tuple[str, str], int]:
-        found = self._rows("SELECT kind, key, version FROM entries WHERE scope = ?", scope)
+        found = self._rows("SELECT kind, key, version FROM entries_v2 WHERE scope = ?", scope)
         return {(kind, key): version for kind, key, version in found}
 
     def swap_entry(self, old: Entry | None, new: Entry | None) -> None:
         if new is not None:
             places = ", ".join("?" * len(Entry.__struct_fields__))
-            sql = f"INSERT OR REPLACE INTO entries ({_ENTRY}) VALUES ({places})"
+            sql = f"INSERT OR REPLACE INTO entries_v2 ({_ENTRY}) VALUES ({places})"
             self._rows(sql, *astuple(new))
         elif old is not None:
-            sql = "DELETE FROM entries WHERE scope = ? AND kind = ? AND key = ?"
+            sql = "DELETE FROM entries_v2 WHERE scope = ? AND kind = ? AND key = ?"
             self._rows(sql, old.scope, old.kind, old.key)
 
+    def entry_kinds(self, scope: int) -> list[str]:
+        sql = (
+            "SELECT min(kind) FROM entries_v2 INDEXED BY entry_by_key WHERE scope = ? AND kind > ?"
+        )
+        kinds: list[str] = []
+        while kind := self._value(sql, scope, kinds[-1] if kinds else ""):
+            kinds.append(kind)
+        return kinds
+
+    def entry_sizes(
+        self, scope: int, kind: str, after: str, before: str, limit: int
+    ) -> dict[str, int]:
+        return self._pairs(
+            "SELECT key AS name, length(value) AS number FROM entries_v2 INDEXED BY entry_by_key"
+            " WHERE scope = ? AND kind = ? AND key > ? AND key < ? ORDER BY key LIMIT ?",
+            *(scope, kind, after, before, limit),
+        )
+
     def insert(self, messages: Sequence[Message]) -> None:
-        self._each(_INSERT, [rows.fixed(message) + rows.varying(message) for message in messages])
+        writes = rows.Writes()
+        records = filter(None, (writes.add(None, message) for message in messages))
+        self._each(_INSERT, [rows.fixed(record) + rows.varying(record) for record in records])
+        self._write_beside(writes)
 
     def erase(self, uid: int, ids: Collection[str]) -> None:
-        self._each(_DELETE, [(uid, message_id) for message_id in ids])
+        keys, where = [(uid, i) for i in ids], "WHERE queue_uid = ? AND message_id = ?"
+        self._each(_DELETE, keys)
+        self._each(f"INSERT OR IGNORE INTO unused_parts SELECT token FROM parts {where}", keys)
+        self._each(f"DELETE FROM destinations {where}", keys)
 
     def swap(self, swaps: Sequence[Swap]) -> set[str]:
-        if changed := [(*rows.varying(new), old.queue_uid, old.id) for old, new in swaps if new]:
+        writes = rows.Writes()
+        records = [(old, writes.add(old, new), (old.queue_uid, old.id)) for old, new in swaps]
+        # A message of the first format has its large body in its row until it is first changed.
+        if emptied := [key for old, new, key in records if new and old.body and not new.body]:
+            self._each("UPDATE messages SET body = x'' WHERE queue_uid = ? AND id = ?", emptied)
+        if changed := [(*rows.varying(new), *key) for _, new, key in records if new]:
             self._each(_UPDATE, changed)
-        if removed := [(old.queue_uid, old.id) for old, new in swaps if new is None]:
+        if removed := [key for _, new, key in records if new is None]:
             self._each(_DELETE, removed)
-        # The transaction that read these messages still excludes every other writer.
+        self._write_beside(writes)
+        # No swap can fail: the transaction that read these messages still excludes other writers.
         return set()
+
+    def parts(self, tokens: Collection[int]) -> dict[int, bytes]:
+        return dict(
+            self._rows(f"SELECT token, value FROM parts WHERE token {_AMONG}", _json(tokens))
+        )
+
+    def has_unused_parts(self) -> bool:
+        return bool(self._rows("SELECT 1 FROM unused_parts LIMIT 1"))
+
+    def purge_parts(self, max_bytes: int) -> None:
+        sizes = self._rows(
+            "SELECT token, ifnull(length(value), 0) FROM unused_parts LEFT JOIN parts USING (token)"
+            " LIMIT 256"
+        )
+        tokens = _json([token for token, _ in first_slice(sizes, itemgetter(1), max_bytes)])
+        for table in ("parts", "unused_parts"):
+            self._rows(f"DELETE FROM {table} WHERE token {_AMONG}", tokens)
 
     def load(self, wanted: Collection[tuple[int, str]]) -> list[Message]:
         return self._messages("messages INDEXED BY by_id WHERE queue_uid = ? AND id = ?", wanted)
@@ -164,13 +237,10 @@ class SqliteTables(Tables):
         )
 
     def version_page(self, uid: int, after: str, limit: int) -> dict[str, int]:
-        # The page is fetched as one row, because each fetch releases the GIL and must wait for it.
-        page = self._value(
-            "SELECT json_group_object(id, version) FROM (SELECT id, version FROM messages"
-            " INDEXED BY by_id WHERE queue_uid = ? AND id > ? ORDER BY id LIMIT ?)",
-            *(uid, after, limit),
-        )
-        return msgspec.json.decode(page, type=dict[str, int])
+        return self._by_id("version", uid, after, limit)
+
+    def message_sizes(self, uid: int, after: str, limit: int) -> dict[str, int]:
+        return self._by_id("length(body) + length(record)", uid, after, limit)
 
     def ready(self, scans: Sequence[ReadyScan]) -> list[Message]:
         head = f"{_READY} ORDER BY priority DESC, rank, sequence LIMIT ?"
@@ -188,7 +258,7 @@ class SqliteTables(Tables):
 
     def queues_with_due(self, now: float, uids: Collection[int] | None = None) -> list[int]:
         sql = (
-            f"SELECT uid FROM queues WHERE fence = {UNFENCED} AND EXISTS"
+            f"SELECT uid FROM queues_v2 WHERE fence = {UNFENCED} AND EXISTS"
             " (SELECT 1 FROM messages INDEXED BY by_due WHERE queue_uid = uid AND due_at <= ?)"
         )
         if uids is None:
@@ -219,7 +289,7 @@ class SqliteTables(Tables):
     def count(self, uid: int | None, status: Status, limit: int | None) -> int:
         source = "messages INDEXED BY by_status WHERE status = ? AND queue_uid"
         if uid is None:
-            unfenced = f"SELECT uid FROM queues WHERE fence = {UNFENCED}"
+            unfenced = f"SELECT uid FROM queues_v2 WHERE fence = {UNFENCED}"
             return self._count(f"{source} IN ({unfenced})", limit, status)
         return self._count(f"{source} = ?", limit, status, uid)
 
@@ -230,7 +300,7 @@ class SqliteTables(Tables):
     def open_counts(self) -> dict[tuple[int, str], int]:
         found = self._rows(
             "SELECT queue_uid, status, count(*) FROM messages INDEXED BY by_status"
-            f" WHERE queue_uid IN (SELECT uid FROM queues) AND status {_AMONG}"
+            f" WHERE queue_uid IN (SELECT uid FROM queues_v2) AND status {_AMONG}"
             " GROUP BY queue_uid, status",
             _json(OPEN),
         )
@@ -242,7 +312,8 @@ class SqliteTables(Tables):
     def stored_bytes(self, uids: Collection[int]) -> int:
         sums = (
             f"SELECT total(length(body) + length(record)) FROM messages WHERE queue_uid {_AMONG}",
-            f"SELECT total(length(value)) FROM entries WHERE scope {_AMONG}",
+            f"SELECT total(length(value)) FROM parts WHERE queue_uid {_AMONG}",
+            f"SELECT total(length(value)) FROM entries_v2 WHERE scope {_AMONG}",
         )
         return sum(int(self._value(sql, _json(uids))) for sql in sums)
 
@@ -251,6 +322,18 @@ class SqliteTables(Tables):
         higher = self._count(f"{_READY} AND priority > ?", limit, *line)
         earlier = f"{_READY} AND priority = ? AND (rank, sequence) < (?, ?)"
         return higher + self._count(earlier, limit, *line, message.rank, message.sequence)
+
+    def count_in_line(
+        self, uid: int, line: Line, after: Turn, before: Turn, limit: int
+    ) -> tuple[int, Turn]:
+        between = (
+            f"{_READY} AND priority = ? AND (rank, sequence) > (?, ?) AND (rank, sequence) < (?, ?)"
+        )
+        values = (uid, line.lane, line.priority, *after, *before)
+        count = self._count(between, limit, *values)
+        sql = f"SELECT rank, sequence FROM {between} ORDER BY rank, sequence LIMIT 1 OFFSET ?"
+        last = self._rows(sql, *values, count - 1) if count else []
+        return count, last[0] if last else after
 
     def by_claim(self, uid: int, claim_id: str) -> list[Message]:
         source = "messages INDEXED BY by_claim WHERE queue_uid = ? AND claim_id = ?"
@@ -269,21 +352,29 @@ class SqliteTables(Tables):
         )
 
     def destinations(self, after: str, before: str, until: float) -> list[str]:
-        sql = (
-            "SELECT deliver_to, deliver_at FROM messages INDEXED BY by_delivery"
-            " WHERE deliver_to > ? AND deliver_to < ? ORDER BY deliver_to, deliver_at LIMIT 1"
-        )
-        found = []
-        while earliest := self._rows(sql, after, before):
-            after, at = earliest[0]
-            found += [after] if at <= until else []
-        return found
+        found: set[str] = set()
+        for index in _DESTINATION_INDEXES:
+            # One statement seeks from each destination to the next.
+            following = (
+                f"SELECT min(deliver_to) FROM {index} WHERE deliver_to < ?2 AND deliver_to >"
+            )
+            names = self._value(
+                f"WITH RECURSIVE known(name) AS (SELECT ({following} ?1) UNION ALL"
+                f" SELECT ({following} name) FROM known WHERE name IS NOT NULL)"
+                " SELECT json_group_array(name) FROM known WHERE EXISTS"
+                f" (SELECT 1 FROM {index} WHERE deliver_to = name AND deliver_at <= ?3)",
+                *(after, before, until),
+            )
+            found.update(msgspec.json.decode(names))
+        return sorted(found)
 
     def outgoing(self, destination: str, start: float, end: float, limit: int) -> list[Message]:
-        return self._messages(
-            f"{_OUTGOING} AND deliver_to = ? ORDER BY deliver_at LIMIT ?",
-            [(start, end, destination, limit)],
+        search = [(start, end, destination, limit)]
+        first = self._messages(
+            f"{_OUTGOING} AND deliver_to = ? ORDER BY deliver_at LIMIT ?", search
         )
+        others = f"{_ALSO_OUTGOING} AND d.deliver_to = ? ORDER BY d.deliver_at LIMIT ?"
+        return rows.earliest(first + self._messages(others, search), destination, limit)
 
     def head_rank(self, uid: int, line: Line) -> int | None:
         sql = f"SELECT rank FROM {_READY} AND priority = ? AND rank >= ? ORDER BY rank LIMIT 1"
@@ -306,12 +397,35 @@ class SqliteTables(Tables):
             )
         )
 
+    def _write_beside(self, writes: rows.Writes) -> None:
+        if not writes:
+            return
+        self._each("INSERT INTO parts VALUES (?, ?, ?, ?)", writes.parts)
+        self._each("INSERT OR IGNORE INTO unused_parts VALUES (?)", zip(writes.unused_parts))
+        self._each(
+            "DELETE FROM destinations WHERE queue_uid = ? AND message_id = ? AND deliver_to = ?",
+            [unused[:3] for unused in writes.unused_destinations],
+        )
+        self._each("INSERT OR REPLACE INTO destinations VALUES (?, ?, ?, ?)", writes.destinations)
+
+    def _by_id(self, number: str, uid: int, after: str, limit: int) -> dict[str, int]:
+        return self._pairs(
+            f"SELECT id AS name, {number} AS number FROM messages INDEXED BY by_id"
+            " WHERE queue_uid = ? AND id > ? ORDER BY id LIMIT ?",
+            *(uid, after, limit),
+        )
+
+    def _pairs(self, sql: str, *values: object) -> dict[str, int]:
+        # They are fetched as one row, because each row hands the interpreter to another thread.
+        pairs = self._value(f"SELECT json_group_object(name, number) FROM ({sql})", *values)
+        return dict(sorted(msgspec.json.decode(pairs, type=dict[str, int]).items()))
+
     def _messages(self, source: str, searches: Iterable[Sequence[object]]) -> list[Message]:
         sql, execute = f"SELECT record, body FROM {source}", self._database.db.execute
         return [rows.to_message(*row) for search in searches for row in execute(sql, search)]
 
     def _entries(self, search: str, *values: object) -> list[Entry]:
-        found = self._rows(f"SELECT {_ENTRY} FROM entries INDEXED BY {search}", *values)
+        found = self._rows(f"SELECT {_ENTRY} FROM entries_v2 INDEXED BY {search}", *values)
         return [Entry(*row) for row in found]
 
     def _changed(self, sql: str, *values: object) -> int:
