@@ -30,7 +30,7 @@ def without_bom(data: bytes) -> bytes:
 
 
 def parse(data: bytes, encoding: Encoding, max_nesting: int) -> Any:
-    """The value of `data`. Whatever passes can later be read in either encoding."""
+    """Parse `data`. A body that is accepted here can later be read in either encoding."""
     try:
         if encoding is Encoding.JSON:
             value = _parse_json(data)
@@ -55,7 +55,7 @@ def convert(body: bytes, source: Encoding, target: Encoding) -> bytes:
 
 
 def same_json(one: bytes, other: bytes) -> bool:
-    """Equal but for spacing, escapes and the order of keys."""
+    """Whether two documents are equal, apart from spacing, escapes and the order of keys."""
     return one == other or canonical(_decode_json(one)) == canonical(_decode_json(other))
 
 
@@ -65,18 +65,14 @@ def canonical(value: object) -> bytes:
 
 def field_name(path: Path) -> str:
     """Names a place in a document, as in `messages[0].ttl`."""
-    parts = (
-        f"[{step}]" if isinstance(step, int) else f".{step}" if _is_plain(step) else _key(step)
-        for step in path
-    )
-    return "".join(parts).removeprefix(".") or "The body"
+    return "".join(map(_path_step, path)).removeprefix(".") or "The body"
 
 
-def _is_plain(step: object) -> bool:
-    return isinstance(step, str) and _PLAIN_KEY.fullmatch(step) is not None
-
-
-def _key(step: object) -> str:
+def _path_step(step: object) -> str:
+    if isinstance(step, int):
+        return f"[{step}]"
+    if isinstance(step, str) and _PLAIN_KEY.fullmatch(step):
+        return f".{step}"
     return f"[{quoted(str(step), 40)}]"
 
 
@@ -88,7 +84,7 @@ def _parse_json(data: bytes) -> Any:
 
 
 def _why_not_json(data: bytes, error: Exception) -> str:
-    # Lenient encoders write these, and their users need to hear which field it was.
+    # Some encoders write values that JSON does not allow, so the message names the field.
     try:
         for path, value in _leaves(json.loads(data.decode(), parse_int=len), ()):
             if isinstance(value, int) and value > _MAX_DIGITS:
@@ -142,7 +138,7 @@ def _map(pairs: list[tuple[object, object]]) -> dict[object, object]:
 
 
 def _check_json_depth(data: bytes, limit: int) -> None:
-    """Reads the bytes, which are what is stored: the value has lost what a repeated key hid."""
+    """Check the bytes that will be stored. Parsing drops the earlier values of a repeated key."""
     marks = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_ONE_BRACKET, _NOT_STRUCTURE)
     outside_text = b"".join(marks.replace(b'""', b"").split(b'"')[::2])
     for _ in range(limit):

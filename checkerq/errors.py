@@ -1,4 +1,4 @@
-"""Every refusal the domain can make. Each protocol maps these to replies in one table."""
+"""The errors that the server reports. Each protocol maps them to its replies in one table."""
 
 from typing import Any
 
@@ -72,7 +72,7 @@ class Unavailable(Error):
 
     @property
     def for_operator(self) -> str:
-        """With the cause, which may name hosts that tenants should not learn of."""
+        """The message with its cause, which may name hosts that tenants must not see."""
         return f"{self} ({self._cause})" if self._cause else str(self)
 
 

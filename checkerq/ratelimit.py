@@ -1,10 +1,11 @@
 """Rate limits, kept in one process's memory."""
 
+import math
 from collections.abc import Hashable
 
-from checkerq.clock import Clock
+from cachetools import TLRUCache
 
-_PRUNE_AT = 10_000
+from checkerq.clock import Clock
 
 
 class RateLimiter:
@@ -12,22 +13,20 @@ class RateLimiter:
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._free_at: dict[Hashable, float] = {}
-        self._prune_at = _PRUNE_AT
+        # A key expires when it has its whole burst again. The size has no limit, because a flood
+        # of other keys must not push out a key that is still being limited.
+        self._free_at: TLRUCache[Hashable, float] = TLRUCache(
+            math.inf, lambda key, free_at, now: free_at, clock
+        )
 
     def delay(self, key: Hashable, interval: float, burst: int) -> float:
         """Seconds until the key's next turn."""
         wait = self._free_at.get(key, 0.0) - self._clock() - interval * (burst - 1)
-        # Sums of Unix times are not exact.
+        # A tiny wait is only a rounding error from adding Unix times.
         return wait if wait > interval / 100 else 0.0
 
     def take(self, key: Hashable, interval: float) -> None:
-        now = self._clock()
-        self._free_at[key] = max(self._free_at.get(key, 0.0), now) + interval
-        if len(self._free_at) > self._prune_at:
-            self._free_at = {known: at for known, at in self._free_at.items() if at > now}
-            self._prune_at = max(_PRUNE_AT, 2 * len(self._free_at))
+        self._free_at[key] = max(self._free_at.get(key, 0.0), self._clock()) + interval
 
     def give_back(self, key: Hashable, interval: float) -> None:
-        if key in self._free_at:
-            self._free_at[key] -= interval
+        self._free_at[key] = self._free_at.pop(key, 0.0) - interval

@@ -1,11 +1,11 @@
-"""What a process counts as it goes, and the request that it is serving."""
+"""A process's Prometheus metrics, and the id of the request that it is serving."""
 
 import os
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 
 SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
-"""Set before the workers start, it makes any one of them report for all."""
+"""If this variable is set before the workers start, each one reports the metrics of them all."""
 
 request_id: ContextVar[str] = ContextVar("request_id", default="")
 
@@ -15,30 +15,22 @@ _SLOW = (0.1, 1, 5, 15, 30, 60, 120, 300, 900, 3600)
 
 class Meters:
     def __init__(self) -> None:
-        # Imported late: it reads the environment as it loads, and only workers need it.
+        # This is imported late, because it reads SHARED_FOLDER on import and only workers need it.
         import prometheus_client as prometheus
 
         prometheus.disable_created_metrics()  # type: ignore[no-untyped-call]
         own = prometheus.CollectorRegistry()
-        self.request_seconds = prometheus.Histogram(
+        histogram = partial(prometheus.Histogram, buckets=_SLOW, registry=own)
+        self.request_seconds = histogram(
             "checkerq_request_seconds",
             "Time to answer a request, long polls included.",
             ["api", "route", "status"],
             buckets=_QUICK,
-            registry=own,
         )
-        self.wait_seconds = prometheus.Histogram(
-            "checkerq_wait_seconds",
-            "Time from a submission to its first lease.",
-            buckets=_SLOW,
-            registry=own,
+        self.wait_seconds = histogram(
+            "checkerq_wait_seconds", "Time from a submission to its first lease."
         )
-        self.run_seconds = prometheus.Histogram(
-            "checkerq_run_seconds",
-            "Time from a lease to its result.",
-            buckets=_SLOW,
-            registry=own,
-        )
+        self.run_seconds = histogram("checkerq_run_seconds", "Time from a lease to its result.")
         self.lapsed = prometheus.Counter(
             "checkerq_lapsed_leases", "Leases and claims that ran out.", registry=own
         )

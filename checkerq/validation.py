@@ -25,35 +25,32 @@ _BOUNDS = (
     ("minItems", "maxItems", "of {} to {}", "of at least {}", "of at most {}", " items"),
     ("minProperties", "maxProperties", "of {} to {}", "of at least {}", "of at most {}", " fields"),
 )
-_WORDED = {"type", "enum", *(name for bound in _BOUNDS for name in bound[:2])}
+_EXPLAINED_RULES = {"type", "enum", *(name for bound in _BOUNDS for name in bound[:2])}
 
 
 class Schema:
     def __init__(self, definition: Definition) -> None:
         self.definition = definition
         self._compiled = jsonschema_rs.Draft202012Validator(definition)
-        self._is_valid = self._compiled.is_valid
-
-    def allows(self, value: object) -> bool:
-        return self._is_valid(value)
+        self.allows = self._compiled.is_valid
 
     def check(self, value: object, path: Path = ()) -> None:
         """Raise `Invalid`, naming the field and its limit, unless `value` fits."""
         try:
-            if self._is_valid(value):
+            if self.allows(value):
                 return
             refused = True
         except (TypeError, ValueError):
             refused = False  # MessagePack has values that the compiled check cannot take.
-        # Imported late: good input never needs it, and it costs each process 10 MB.
+        # This is imported late, because it costs 10 MB and valid input never needs it.
         from jsonschema import Draft202012Validator
 
         for error in Draft202012Validator(self.definition).iter_errors(value):
             raise Invalid(_explain(error, (*path, *error.absolute_path)))
         if refused:
-            # jsonschema is the laxer of the two: it lets NaN past bounds, for one.
+            # jsonschema is less strict than the compiled check. For example, it lets NaN pass.
             fault = next(self._compiled.iter_errors(value))
-            raise Invalid(_breaks((*path, *fault.instance_path), fault.schema_path[-1]))
+            raise Invalid(_broken_rule((*path, *fault.instance_path), fault.schema_path[-1]))
 
 
 def integer(low: int, high: int) -> Definition:
@@ -73,7 +70,7 @@ def list_of(item: Definition, most: int, fewest: int = 1) -> Definition:
 
 
 def secret(definition: Definition) -> Definition:
-    """No complaint repeats its value."""
+    """Mark a field as secret, so that no error message repeats its value."""
     return {**definition, "writeOnly": True}
 
 
@@ -103,15 +100,17 @@ def _explain(error: Any, path: Path) -> str:
         known = schema.get("properties", {})
         unknown = next(name for name in value if name not in known)
         return f"{field_name((*path, unknown))} is not a known field. Use: {', '.join(known)}."
-    worded = isinstance(schema, dict) and (error.validator in _WORDED or "title" in schema)
-    if worded and (expected := _expected(schema)):
+    known_rule = isinstance(schema, dict) and (
+        error.validator in _EXPLAINED_RULES or "title" in schema
+    )
+    if known_rule and (expected := _expected(schema)):
         if schema.get("writeOnly"):
             return f"{field_name(path)} must be {expected}."
         return f"{field_name(path)} must be {expected}, not {_found(value)}."
-    return _breaks(path, error.validator)
+    return _broken_rule(path, error.validator)
 
 
-def _breaks(path: Path, rule: object) -> str:
+def _broken_rule(path: Path, rule: object) -> str:
     return f"{field_name(path)} does not fit its schema's {rule} rule."
 
 

@@ -4,7 +4,7 @@ from checkerq.auth.principal import Principal, Role
 from checkerq.errors import Forbidden
 
 PUBLIC = frozenset({"anyone"})
-"""Needs no credentials."""
+"""Marks a route that needs no credentials."""
 
 _ADMIN = frozenset({Role.ADMIN})
 _MEMBER = _ADMIN | {Role.MEMBER}

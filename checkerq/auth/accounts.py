@@ -16,7 +16,7 @@ from checkerq.model import Entry, Record
 from checkerq.storage import Catalogue, EntryKind
 
 CACHED_FOR = 2.0
-"""And so the time within which a removal takes effect on every server."""
+"""Seconds for which an account is cached. A removal reaches every server within this time."""
 PASSWORD_LENGTHS = range(8, 1025)
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._@-]{0,63}")

@@ -1,4 +1,4 @@
-"""Turns what a caller presents into a principal, by whichever modes are on."""
+"""Turns a caller's credentials into a principal, using the configured authentication modes."""
 
 import hmac
 
@@ -19,7 +19,7 @@ class Authenticator:
         self._passwords = Passwords(clock)
 
     async def by_token(self, token: str, method: str, path: str) -> Principal:
-        # Never sent on to Keystone, which has no business seeing an account's key.
+        # A token that looks like an account's key is never sent to Keystone.
         if token.startswith(hashing.KEY_PREFIX):
             if self._accounts and (account := await self._accounts.with_key(token)):
                 return account.principal

@@ -6,7 +6,7 @@ import secrets
 
 KEY_PREFIX = "cq_"
 
-_COST, _BLOCK, _LANES = 1 << 14, 8, 5
+_COST, _BLOCK, _PARALLELISM = 1 << 14, 8, 5
 
 
 def new_key() -> str:
@@ -19,19 +19,19 @@ def hash_key(key: str) -> str:
 
 
 def hash_password(password: str) -> str:
-    """Slow: call it off the event loop."""
-    return _scrypt(password, _COST, _BLOCK, _LANES, secrets.token_hex(16))
+    """This is slow, so do not call it on the event loop."""
+    return _scrypt(password, _COST, _BLOCK, _PARALLELISM, secrets.token_hex(16))
 
 
 def password_matches(password: str, stored: str | None) -> bool:
-    """Slow, and as slow with nothing stored, so that timing does not tell which names exist."""
+    """This is equally slow with no stored hash, so timing does not reveal which names exist."""
     if stored is None:
         hash_password(password)
         return False
-    _, cost, block, lanes, salt, _ = stored.split("$")
-    return hmac.compare_digest(_scrypt(password, int(cost), int(block), int(lanes), salt), stored)
+    _, n, r, p, salt, _ = stored.split("$")
+    return hmac.compare_digest(_scrypt(password, int(n), int(r), int(p), salt), stored)
 
 
-def _scrypt(password: str, cost: int, block: int, lanes: int, salt: str) -> str:
-    digest = hashlib.scrypt(password.encode(), salt=salt.encode(), n=cost, r=block, p=lanes)
-    return f"scrypt${cost}${block}${lanes}${salt}${digest.hex()}"
+def _scrypt(password: str, n: int, r: int, p: int, salt: str) -> str:
+    digest = hashlib.scrypt(password.encode(), salt=salt.encode(), n=n, r=r, p=p)
+    return f"scrypt${n}${r}${p}${salt}${digest.hex()}"

@@ -16,7 +16,7 @@ def is_loopback(host: str) -> bool:
 
 @lru_cache(maxsize=64)
 def check_local(host: str) -> None:
-    """Refuse what a web page could send through the operator's browser."""
+    """Refuse a foreign Host, which a web page could send through the operator's browser."""
     if not is_loopback(urlsplit(f"//{host}").hostname or ""):
         raise Forbidden(
             f"This server has no authentication, so it refuses the foreign Host {quoted(host)}. "

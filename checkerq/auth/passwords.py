@@ -1,10 +1,13 @@
-"""Checks chosen passwords: slowly the first time, and at a walking pace for whoever guesses."""
+"""Checks passwords. A correct one is remembered for a while, and guesses are rate-limited."""
 
 import asyncio
 import hmac
 import ipaddress
+import math
 import secrets
 from concurrent.futures import ThreadPoolExecutor
+
+from cachetools import TTLCache
 
 from checkerq.auth import hashing
 from checkerq.clock import Clock
@@ -14,35 +17,35 @@ from checkerq.ratelimit import RateLimiter
 REMEMBERED_FOR = 120.0
 GUESS_INTERVAL = 1.0
 FREE_GUESSES = 10
-"""From one address at one name. An address has ten times as many over all names."""
+"""Guesses that an address may make at one name without delay. Over all names, it is tenfold."""
 LONGEST_PAUSE = 3.0
 
 
 class Passwords:
-    """Guesses count against their address and never against the account, which a stranger
-    could then lock. They are delayed before they are refused, so that a real user who shares
-    the guesser's address still gets in."""
+    """Guesses count against the caller's address and not the account, so that a stranger cannot
+    lock an account. They are delayed before they are refused, so that a real user who shares
+    the guesser's address can still log in."""
 
     def __init__(self, clock: Clock) -> None:
-        self._clock, self._limiter = clock, RateLimiter(clock)
+        self._limiter = RateLimiter(clock)
         self._threads = ThreadPoolExecutor(2, thread_name_prefix="password")
         self._pepper = secrets.token_bytes(32)
-        self._proven: dict[bytes, float] = {}
+        self._verified: TTLCache[bytes, bool] = TTLCache(math.inf, REMEMBERED_FOR, clock)
         self._checking: dict[tuple[str, bytes], asyncio.Task[bool]] = {}
 
     async def check(self, address: str, name: str, password: str, stored: str | None) -> bool:
         source = _network(address)
-        proof = hmac.digest(self._pepper, f"{name!r}{stored}\n{password}".encode(), "sha256")
-        # Many logins at once with one password are one guess.
-        task = self._checking.get((source, proof))
+        digest = hmac.digest(self._pepper, f"{name!r}{stored}\n{password}".encode(), "sha256")
+        # Simultaneous logins with the same password count as one guess.
+        task = self._checking.get((source, digest))
         if task is None:
-            task = asyncio.create_task(self._guess(source, name, password, stored, proof))
-            self._checking[source, proof] = task
-            task.add_done_callback(lambda _: self._checking.pop((source, proof)))
+            task = asyncio.create_task(self._guess(source, name, password, stored, digest))
+            self._checking[source, digest] = task
+            task.add_done_callback(lambda _: self._checking.pop((source, digest)))
         return await asyncio.shield(task)
 
     async def _guess(
-        self, source: str, name: str, password: str, stored: str | None, proof: bytes
+        self, source: str, name: str, password: str, stored: str | None, digest: bytes
     ) -> bool:
         limits = {(source, name[:64]): FREE_GUESSES, source: 10 * FREE_GUESSES}
         pause = max(self._limiter.delay(key, GUESS_INTERVAL, free) for key, free in limits.items())
@@ -52,20 +55,18 @@ class Passwords:
             self._limiter.take(key, GUESS_INTERVAL)
         await asyncio.sleep(pause)
 
-        if self._proven.get(proof, 0) <= self._clock():
+        if digest not in self._verified:
             loop = asyncio.get_running_loop()
             if not await loop.run_in_executor(
                 self._threads, hashing.password_matches, password, stored
             ):
                 return False
-            now = self._clock()
-            self._proven = {known: until for known, until in self._proven.items() if until > now}
-            self._proven[proof] = now + REMEMBERED_FOR
+            self._verified[digest] = True
         for key in limits:
             self._limiter.give_back(key, GUESS_INTERVAL)
         return True
 
 
 def _network(address: str) -> str:
-    """One IPv6 customer has a whole /64."""
+    """An IPv6 customer is given a whole /64 network, so that counts as one address."""
     return str(ipaddress.ip_network(f"{address}/64", strict=False)) if ":" in address else address

@@ -1,4 +1,4 @@
-"""A caller, once it is known."""
+"""An authenticated caller, with its project and roles."""
 
 from enum import StrEnum
 
@@ -23,7 +23,7 @@ class Principal(Record, frozen=True):
     roles: frozenset[str]
     account: str = ""
     queues: tuple[str, ...] = ()
-    """The patterns of the names that it may use. With none, it may use any."""
+    """Patterns for the queue names that it may use. If there are none, it may use any queue."""
 
     def reaches(self, queue_name: str) -> bool:
         return not self.queues or any(names.matches(p, queue_name) for p in self.queues)

@@ -1,4 +1,4 @@
-"""Checks on settings whose text has a form of its own."""
+"""Checks the settings that are paths, addresses, URLs or networks."""
 
 import ipaddress
 import os

@@ -16,9 +16,9 @@ from checkerq.config.settings import Config, Section
 from checkerq.errors import BadSetting, quoted
 
 PREFIX = "CHECKERQ_"
-# Read by the command line and the test suite, or set by Kubernetes for a service of this name.
+# The commands and the tests read these, or Kubernetes sets them for a service named checkerq.
 _NOT_SETTINGS = re.compile(r"CHECKERQ_(CONFIG|URL|KEY|PROJECT|TEST_.*|SERVICE_.*|PORT(_.*)?)")
-_MARKS = (
+_BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -45,7 +45,7 @@ def load(path: Path | None, environ: Mapping[str, str], flags: Mapping[str, obje
     for source in (_from_file(path), _from_environment(environ), _from_flags(flags)):
         given = dict(source)
         if "data" in given:
-            # So that --data beats a store named in the file, as any other flag would.
+            # `store` normally wins over `data`, but --data must override a store in the file.
             values.pop("store", None)
         values |= given
     nested: dict[str, Any] = {}
@@ -107,8 +107,8 @@ def _lookalike(text: str, error: Exception) -> str:
 
 
 def decode_text(data: bytes) -> str:
-    """Text as any editor may have saved it, with its line ends made plain."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    """Decode UTF-8, UTF-16 or UTF-32 text, and turn every kind of line ending into a newline."""
+    encoding = next((name for bom, name in _BOMS if data.startswith(bom)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     return re.sub("\r+\n?", "\n", data.decode(encoding))
@@ -129,7 +129,7 @@ def _checked(name: str, value: object, where: str, *, strict: bool) -> object:
     try:
         return msgspec.convert(value, SETTINGS[name], strict=strict)
     except msgspec.ValidationError:
-        # Text settings can hold passwords, so only other values are repeated.
+        # Text settings can hold passwords, so the message repeats only a number's value.
         found = f", not {value!r:.60}" if isinstance(kind, inspect.IntType) else ""
         raise BadSetting(f"{where} must be {_expected(kind)}{found}.") from None
 

@@ -26,7 +26,7 @@ Count = Annotated[int, Meta(ge=1, le=1000)]
 Seconds = Annotated[int, Meta(ge=1, le=3650 * DAY)]
 Pause = Annotated[int, Meta(ge=0, le=3650 * DAY)]
 Allowance = Annotated[int, Meta(ge=UNLIMITED, le=MAX_QUOTA)]
-# A payload and two forms of its result may share one record, and MongoDB's hold 16 MiB.
+# A payload and two forms of its result may share one record, which MongoDB limits to 16 MiB.
 Bytes = Annotated[int, Meta(ge=256, le=5 << 20)]
 
 
