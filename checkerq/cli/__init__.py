@@ -1,28 +1,29 @@
 """The `checkerq` command."""
 
+from collections import UserDict
+from importlib import import_module
 from typing import Any
 
 import click
 
-from checkerq.cli.accounts import account
-from checkerq.cli.backup import backup
-from checkerq.cli.catalogue import catalogue
-from checkerq.cli.check import check
-from checkerq.cli.demo import demo
-from checkerq.cli.flavors import flavor
 from checkerq.cli.output import printable
-from checkerq.cli.pools import pool
-from checkerq.cli.queues import queue
-from checkerq.cli.quotas import quota
-from checkerq.cli.recodex import recodex
-from checkerq.cli.serve import serve
-from checkerq.cli.submissions import submission
-from checkerq.cli.submit import submit
-from checkerq.cli.worker import worker
 from checkerq.errors import BadSetting, Error
 
+_HELP_FLAGS = {"help_option_names": ["-h", "--help"]}
+_COMMANDS = ("serve", "submit", "worker", "demo", "check", "backup", "recodex", "catalogue")
+# The modules of these commands have plural names.
+_RESOURCES = ("queue", "submission", "account", "quota", "pool", "flavor")
+_MODULES = {name: name for name in _COMMANDS} | {name: f"{name}s" for name in _RESOURCES}
 
-class _Commands(click.Group):
+
+class _LazyCommands(UserDict[str, Any]):
+    """Imports a command when it is used, so that a server does not load the client and httpx."""
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(import_module(f"checkerq.cli.{self.data[name]}"), name)
+
+
+class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
@@ -31,13 +32,7 @@ class _Commands(click.Group):
             ctx.exit(2 if isinstance(error, BadSetting) else 1)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=_Group, commands=_LazyCommands(_MODULES), context_settings=_HELP_FLAGS)
 @click.version_option(package_name="checkerq")
 def main() -> None:
     """A durable message queue server made for automated grading."""
-
-
-for command in (serve, submit, worker, demo, check, backup, recodex):
-    main.add_command(command)
-for group in (queue, submission, account, quota, pool, flavor, catalogue):
-    main.add_command(group)

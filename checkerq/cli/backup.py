@@ -29,7 +29,7 @@ def backup(target: Path, force: bool, **flags: str | None) -> None:
     current = back_up(source, target, overwrite=force)
     say(f"Copied {source} to {target} ({target.stat().st_size:,} bytes).")
     if not current:
-        # Opening it would migrate it, under a server of the older release.
+        # Opening the store would migrate it, while an older server may still be using it.
         warn("The store has an older format. Queues on other pools, if any, are not in the copy.")
         return
     for name, count in asyncio.run(_queues_elsewhere(uri)).items():

@@ -8,9 +8,8 @@ from typing import Any
 
 import click
 
-from checkerq.cli.local import configure
 from checkerq.cli.output import json_option, print_json, say, table
-from checkerq.cli.preflight import check_settings, check_store, serving_options
+from checkerq.cli.preflight import check_store, checked_settings, serving_options
 from checkerq.config import Config
 from checkerq.errors import BadSetting, Error, Unavailable
 from checkerq.storage import DEFAULT_POOL, PoolSpec, Store, check_pool, masked_uri, missing_file
@@ -23,8 +22,7 @@ Row = dict[str, Any]
 @json_option
 def check(auth: tuple[str, ...], as_json: bool, **flags: str | None) -> None:
     """Check the settings as `serve` would, and reach the store and every pool."""
-    config = configure({**flags, "auth": ",".join(auth) or None})
-    check_settings(config)
+    config = checked_settings(auth, flags)
     pools, warnings = asyncio.run(_examine(config))
     if as_json:
         print_json({"pools": pools, "warnings": warnings})
@@ -38,16 +36,16 @@ def check(auth: tuple[str, ...], as_json: bool, **flags: str | None) -> None:
 
 
 async def _examine(config: Config) -> tuple[list[Row], list[str]]:
-    home: Row = {"pool": DEFAULT_POOL, "state": "ok", "uri": masked_uri(config.store_uri)}
+    main: Row = {"pool": DEFAULT_POOL, "state": "ok", "uri": masked_uri(config.store_uri)}
     store = Store(config.store_uri, time.time)
     try:
         if missing := missing_file(config.store_uri):
             _require_creatable(missing)
-            return [home | {"state": "new"}], [f"{missing} is not there. `serve` will create it."]
+            return [main | {"state": "new"}], [f"{missing} is not there. `serve` will create it."]
         warnings = await check_store(config, store)
         specs = (await store.registry.topology()).pools
     except Unavailable as error:
-        return [home | {"state": "failed", "error": error.for_operator}], []
+        return [main | {"state": "failed", "error": error.for_operator}], []
     finally:
         await store.close()
 
@@ -60,7 +58,7 @@ async def _examine(config: Config) -> tuple[list[Row], list[str]]:
         warnings.extend(f"Pool {name}: {risk}" for risk in risks.values())
         return row
 
-    return [home, *await asyncio.gather(*(examine(n, specs[n]) for n in sorted(specs)))], warnings
+    return [main, *await asyncio.gather(*(examine(n, specs[n]) for n in sorted(specs)))], warnings
 
 
 def _require_creatable(path: Path) -> None:

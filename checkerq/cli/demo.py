@@ -14,8 +14,8 @@ from pathlib import Path
 
 import click
 
-from checkerq.cli.connecting import connected
 from checkerq.cli.output import say, table
+from checkerq.cli.remote import connected
 from checkerq.errors import Error
 
 _GRADER = """\
@@ -46,13 +46,13 @@ The server, the worker and their folder are gone now. To run your own:
   checkerq serve
   checkerq worker cs101 --function grader.py:grade
   checkerq submit cs101 answer.py --wait"""
-_PATIENCE = 60
+_TIMEOUT = 60
 
 
 @click.command()
 def demo() -> None:
     """Start a server and a worker, grade a few answers and show the results."""
-    # So that the processes and the folder are cleared away then too.
+    # SIGTERM is treated like Ctrl-C, so that the processes and the folder are still removed.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="checkerq-demo-")))
@@ -72,7 +72,7 @@ def _grade(url: str) -> list[dict[str, object]]:
     with connected(url, None, None, retry_for=10) as client:
         for label, exercise, code in _ANSWERS:
             sent = client.submit("demo", {"exercise": exercise}, files={"answer.py": code.encode()})
-            ended = client.wait(sent.id, _PATIENCE)
+            ended = client.wait(sent.id, _TIMEOUT)
             if ended.result is None:
                 raise Error(f"The demo's worker gave no result; the submission is {ended.state}.")
             message = ended.result.get("msg") or ended.result["error"]
@@ -83,7 +83,7 @@ def _grade(url: str) -> list[dict[str, object]]:
 
 @contextmanager
 def _running(folder: Path, ready: str, *arguments: str) -> Iterator[str]:
-    """A checkerq command, once its output matches `ready`. Gives the match's first group."""
+    """Run a checkerq command. When its output matches `ready`, yield the match's first group."""
     log = folder / f"{arguments[0]}.log"
     # The user's own settings could point the demo at a real store.
     variables = {k: v for k, v in os.environ.items() if not k.startswith("CHECKERQ_")}
@@ -97,7 +97,7 @@ def _running(folder: Path, ready: str, *arguments: str) -> Iterator[str]:
             stderr=sink,
         )
     try:
-        end = time.monotonic() + _PATIENCE
+        end = time.monotonic() + _TIMEOUT
         while not (found := re.search(ready, text := log.read_text(errors="replace"))):
             if process.poll() is not None or time.monotonic() > end:
                 raise Error(f"`checkerq {arguments[0]}` did not start: {text.strip()[-500:]}")

@@ -1,4 +1,4 @@
-"""For commands that work on a store directly."""
+"""What the commands that work directly on a store share."""
 
 import os
 import time

@@ -1,12 +1,19 @@
-"""Log lines: text for people, or JSON for programs. Either way, one event is one record."""
+"""Log lines, as text for people or as JSON for programs. Each event is one record."""
 
 import json
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from checkerq import telemetry
 from checkerq.cli.output import printable
 from checkerq.config import Config
+
+
+class _Printable(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return printable(super().formatMessage(record))
 
 
 class _Text(logging.Formatter):
@@ -35,9 +42,25 @@ class _Json(logging.Formatter):
 def start_logging(config: Config) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_Json() if config.log_format == "json" else _Text())
-    # Libraries stay at warning: below it, some log whole requests with their credentials.
+    # Libraries log only warnings, because at lower levels some log requests with credentials.
     logging.basicConfig(level=logging.WARNING, handlers=[handler])
     logging.getLogger("checkerq").setLevel(config.log_level.upper())
+
+
+@contextmanager
+def client_logging(layout: str) -> Iterator[None]:
+    """Write the client's and the worker's log to stderr."""
+    # The root logger is left alone, because httpx would write every signed link to it.
+    log, handler = logging.getLogger("checkerq"), logging.StreamHandler()
+    handler.setFormatter(_Printable(layout))
+    level = log.level
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 def _stamp(record: logging.LogRecord) -> str:

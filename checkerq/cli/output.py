@@ -1,4 +1,4 @@
-"""What commands print. Text from a server or a user never reaches the terminal as controls."""
+"""What commands print. Control characters from a server or a user are always escaped."""
 
 import json
 import re
@@ -33,7 +33,7 @@ def confirm(question: str, yes: bool) -> None:
         if yes or click.confirm(printable(question), err=True):
             return
     except click.Abort:
-        warn("")  # No answer ended the line.
+        warn("")  # The user did not press Enter, so the prompt's line is still open.
     raise Error("Nothing was changed. In a script, pass --yes.")
 
 
@@ -64,11 +64,11 @@ def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str], as_json: bo
 
 
 def show_progress(label: str, steps: Iterable[tuple[int, int]]) -> None:
-    """A bar for (done, total) pairs, where the total may change."""
+    """Draw a progress bar from (done, total) pairs. The total may change on the way."""
     with click.progressbar(length=1, label=printable(label), show_pos=True, file=sys.stderr) as bar:
         for done, total in steps:
             bar.length, bar.finished = max(total, 1), False
-            # Not `update`, which mishandles a step back, as when a move starts afresh.
+            # `update` cannot go backwards, which the bar must do when a move starts again.
             bar.make_step(done - bar.pos)
             bar.render_progress()
 

@@ -8,7 +8,7 @@ import msgspec
 
 
 def pairs_option(flag: str, name: str, help: str) -> Callable[..., Any]:
-    """Gives a dict. A value that reads as JSON is taken as JSON, and any other as text."""
+    """An option that gives a dict. Each value is parsed as JSON if possible, or kept as text."""
     return click.option(
         flag, name, metavar="NAME=VALUE", multiple=True, callback=parse_pairs, help=help
     )

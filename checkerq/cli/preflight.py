@@ -1,4 +1,4 @@
-"""What must hold before a server starts. `serve` and `check` share it."""
+"""The checks that must pass before a server starts. `serve` and `check` share them."""
 
 import asyncio
 import logging
@@ -10,7 +10,7 @@ import click
 
 from checkerq.auth.accounts import Accounts
 from checkerq.auth.loopback import is_loopback
-from checkerq.cli.local import F, opened, store_options
+from checkerq.cli.local import F, configure, opened, store_options
 from checkerq.config import Config
 from checkerq.config.forms import split_address
 from checkerq.errors import BadSetting
@@ -35,7 +35,8 @@ def serving_options(command: F) -> F:
     return command
 
 
-def check_settings(config: Config) -> None:
+def checked_settings(auth: tuple[str, ...], flags: dict[str, str | None]) -> Config:
+    config = configure({**flags, "auth": ",".join(auth) or None})
     if not config.auth and not is_loopback(split_address(config.bind)[0]):
         raise BadSetting(
             f"bind is {config.bind}, but a server without authentication listens only on "
@@ -45,15 +46,16 @@ def check_settings(config: Config) -> None:
     if "keystone" in config.auth and find_spec("keystonemiddleware") is None:
         raise BadSetting("auth = keystone needs an extra: install checkerq[keystone].")
     check_tls(config)
-    # Only if there are any: loading them makes the supervising process larger for good.
+    # Plug-ins are loaded only if there are any, because the supervising process keeps the memory.
     if {point.name for point in entry_points(group="checkerq.problem_types")} - {"coderesponse"}:
         from checkerq.grading.problem_types import ProblemTypes
 
         ProblemTypes()
+    return config
 
 
 async def check_store(config: Config, store: Store) -> list[str]:
-    """Refuses a store that cannot be served from. Returns warnings."""
+    """Raise an error if a server cannot use the store. Otherwise, return any warnings."""
     risks = await check_default_pool(store)
     warnings = [f"Pool {DEFAULT_POOL}: {risk}" for risk in risks.values()]
     if "accounts" in config.auth and not await Accounts(store.catalogue, time.time).page("", 1):

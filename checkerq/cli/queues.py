@@ -109,9 +109,9 @@ def delete(server: Remote, name: str, wait: int, force: bool, yes: bool) -> None
     """
     require_queue(server, name)
     found = _state(server, name)
-    fate = "drop, telling no producer," if force else "cancel"
+    action = "drop, telling no producer," if force else "cancel"
     count = found["pending"] + found["leased"]
-    confirm(f"Delete {name} and its results, and {fate} the {count} waiting or leased?", yes)
+    confirm(f"Delete {name} and its results, and {action} the {count} waiting or leased?", yes)
     if not force:
         _purge(server, name)
         cancel_open(server, (left["id"] for left in scan(server, name, OPEN)))
@@ -167,16 +167,16 @@ def _purge(server: Remote, name: str) -> None:
 
 
 def _await_deliveries(server: Remote, name: str, seconds: float) -> None:
-    """Deleting a queue drops the callbacks that it still owes."""
+    """Wait until the producers are told, because deleting a queue drops unsent callbacks."""
 
-    def owed(found: dict[str, Any]) -> bool:
+    def undelivered(found: dict[str, Any]) -> bool:
         return any(delivery["state"] == "pending" for delivery in found.get("deliveries", ()))
 
-    owing = [found["id"] for found in scan(server, name) if owed(found)]
+    ids = [found["id"] for found in scan(server, name) if undelivered(found)]
     deadline = time.monotonic() + seconds
-    for one in owing:
+    for one in ids:
         for found in server.watch(submission_path(one)):
-            if not owed(found):
+            if not undelivered(found):
                 break
             if time.monotonic() >= deadline:
                 raise Error(

@@ -72,7 +72,7 @@ def recodex(**flags: str | None) -> None:
 
         return Gateway(config, time.time, clients, workers)
 
-    # One process, because it must know every worker in order to accept or reject a job.
+    # There is one process, because it must know every worker to accept or reject a job.
     Server(replace(config, workers=1), http, build, lambda: click.echo(greeting)).run()
 
 

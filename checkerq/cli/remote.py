@@ -1,78 +1,70 @@
-"""For commands that talk to a running server."""
+"""What the commands that talk to a running server share."""
 
 import functools
-import os
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
-from urllib.parse import quote
 
 import click
 import msgspec
 
+from checkerq.client import Client, ClientError
+from checkerq.client.connection import Connection, home_url
+from checkerq.client.connection import segment as segment
 from checkerq.errors import BadSetting, Error, NotFound, Unavailable, quoted
 from checkerq.storage import masked_uri
 
 DEFAULT_URL = "http://127.0.0.1:8888"
+_TIMEOUT = 120
 _POLL_INTERVAL = 0.25
 _OUTAGE_SECONDS = 30
 
 
 class Remote:
+    """Calls a server's routes by their paths. Unlike `Client`, it never repeats a failed write."""
+
     def __init__(self, url: str, key: str | None, project: str | None = None) -> None:
-        # Imported late, because `checkerq serve` would carry it for nothing.
-        import httpx
-
-        if not url.startswith(("http://", "https://")):
+        if home_url(url) is None:
             raise BadSetting(f"--url must be like {DEFAULT_URL}, not {quoted(masked_uri(url))}.")
-        self._url = url.rstrip("/")
-        headers = {"Client-ID": str(uuid.uuid4())}
-        if key:
-            headers["X-Auth-Token"] = key.strip()
+        with _client_errors_as(BadSetting):
+            self._connection = Connection(url, key, project, retry_for=0)
+        click.get_current_context().call_on_close(self._connection.close)
+        self._headers = {"Client-ID": str(uuid.uuid4())}
         if project is not None:
-            headers["X-Project-Id"] = project
-        if not all(value.isprintable() for value in headers.values()):
-            raise BadSetting("The key and the project must be printable text.")
-        self._http = httpx.Client(
-            headers={k.encode(): os.fsencode(v) for k, v in headers.items()}, timeout=120
-        )
-        self._failures = (httpx.HTTPError, httpx.InvalidURL)
-        click.get_current_context().call_on_close(self._http.close)
+            # Even an empty project is sent, so that it is not taken for the default one.
+            self._headers["X-Project-Id"] = project
 
-    def call(self, method: str, path: str, body: object = None, **params: Any) -> Any:
-        return self.fetch(method, path, Any, body, **params)
-
-    def fetch(self, method: str, path: str, shape: Any, body: object = None, **params: Any) -> Any:
-        """The reply, decoded as the type `shape`. For HEAD, whether the resource exists."""
-        url, where = self._url + path, masked_uri(self._url)
+    def call(
+        self, method: str, path: str, body: object = None, shape: Any = Any, **params: Any
+    ) -> Any:
+        """Return the reply, decoded as the type `shape`. For HEAD, return whether it exists."""
+        url = self._connection.base_url + path
         try:
-            reply = self._http.request(method, url, json=body, params=params or None)
+            reply = self._connection.send(
+                method, url, self._headers, json=body, params=params or None, timeout=_TIMEOUT
+            )
         except UnicodeEncodeError:
             raise BadSetting("Arguments must be UTF-8 text.") from None
-        except self._failures as error:
-            raise Unavailable(f"No answer from {where}: {error}. Check --url.") from None
+        except ClientError as error:
+            raise Unavailable(f"{error} Check --url.") from None
         if method == "HEAD" and reply.status_code in (204, 404):
             return reply.is_success
-        try:
-            if reply.is_success:
+        if reply.is_success:
+            with suppress(ValueError):
                 return msgspec.json.decode(reply.content, type=shape) if reply.content else None
-            refusal = reply.json()
-            description, code = str(refusal["description"]), refusal.get("code")
-        except (ValueError, KeyError, TypeError):
-            raise Error(
-                f"{where} answered {reply.status_code}, and not as checkerq does."
-            ) from None
-        if code == "missing_header" and "X-Project-Id" not in self._http.headers:
-            # Only an open server asks. Sent unasked, it would override an admin's own project.
-            self._http.headers["X-Project-Id"] = "default"
-            return self.fetch(method, path, shape, body, **params)
-        if reply.status_code == 503:
-            raise Unavailable(description)
-        raise Error(description, code=code)
+        refusal = self._connection.refusal(reply)
+        if refusal.code == "missing_header" and "X-Project-Id" not in self._headers:
+            # Only an open server asks for this. Elsewhere it would override an admin's project.
+            self._headers["X-Project-Id"] = "default"
+            return self.call(method, path, body, shape, **params)
+        if refusal.status == 503 and refusal.code:
+            raise Unavailable(str(refusal))
+        raise Error(str(refusal), code=refusal.code)
 
     def listing(self, path: str, name: str, **params: Any) -> list[Any]:
-        """Every page of a listing whose marker is a name."""
+        """Return the items from every page of a listing that uses names as its markers."""
         found: list[Any] = []
         while page := self.call("GET", path, **params)[name]:
             found += page
@@ -80,7 +72,7 @@ class Remote:
         return found
 
     def watch(self, path: str) -> Iterator[Any]:
-        """The document at `path`, again and again. It outlasts a server's restart."""
+        """Fetch the document at `path` repeatedly, and keep trying while the server restarts."""
         answered = time.monotonic()
         while True:
             try:
@@ -92,9 +84,20 @@ class Remote:
             time.sleep(_POLL_INTERVAL)
 
 
-def segment(name: str) -> str:
-    # Dots too, or "." and ".." would be resolved away as parts of the path.
-    return quote(name, safe="", errors="surrogateescape").replace(".", "%2E")
+@contextmanager
+def connected(url: str, key: str | None, project: str | None, retry_for: float) -> Iterator[Client]:
+    with _client_errors_as(BadSetting):
+        client = Client(url, key=key, project=project, retry_for=retry_for)
+    with _client_errors_as(Error), client:
+        yield client
+
+
+@contextmanager
+def _client_errors_as(kind: type[Error]) -> Iterator[None]:
+    try:
+        yield
+    except ClientError as error:
+        raise kind(str(error)) from None
 
 
 def queue_path(name: str) -> str:
@@ -106,7 +109,7 @@ def require_queue(server: Remote, name: str) -> None:
     if not name:
         raise BadSetting("The queue's name is empty.")
     path = f"/v2/queues/{segment(name)}"
-    server.call("GET", path)  # A refusal of HEAD could not say why.
+    server.call("GET", path)  # A reply to HEAD has no body that could explain a refusal.
     if not server.call("HEAD", path):
         raise NotFound(f"There is no queue {quoted(name)}. Check --project.")
 
@@ -127,7 +130,7 @@ def with_server(command: Callable[..., None]) -> Callable[..., None]:
 
     @client_options
     @functools.wraps(command)
-    def connected(url: str, key: str | None, project: str | None, **arguments: Any) -> None:
+    def run(url: str, key: str | None, project: str | None, **arguments: Any) -> None:
         command(Remote(url, key, project), **arguments)
 
-    return connected
+    return run

@@ -21,6 +21,7 @@ from checkerq.cli.output import (
     yes_option,
 )
 from checkerq.cli.remote import Remote, queue_path, require_queue, segment, with_server
+from checkerq.client.bodies import given
 from checkerq.errors import Error, Unavailable
 
 OPEN = ("PENDING", "LEASED")
@@ -85,8 +86,8 @@ def list_submissions(
 @with_server
 def show(server: Remote, submission_id: str, as_json: bool) -> None:
     """Show a submission, with its payload, result, attempts and deliveries."""
-    # Left unparsed, or a user's long number would be rounded.
-    whole = server.fetch("GET", submission_path(submission_id), dict[str, msgspec.Raw])
+    # The values are left unparsed, because parsing would round a user's long numbers.
+    whole = server.call("GET", submission_path(submission_id), shape=dict[str, msgspec.Raw])
     if as_json:
         print_json(whole)
         return
@@ -178,17 +179,16 @@ def regrade(
     require_queue(server, queue)
     told = "" if no_callback else ", and send the new results to their producers"
     confirm(f"Regrade the finished submissions in {queue} that match{told}?", yes)
-    selection = {
-        "ids": ids or None,
-        "states": sorted(set(states)),
-        "owner": owner,
-        "type": kind,
-        "since": since and since.timestamp(),
-        "until": until and until.timestamp(),
-        "callback": not no_callback,
-    }
-    given = {name: value for name, value in selection.items() if value is not None}
-    made = server.call("POST", f"{queue_path(queue)}/regrade", given)
+    selection = given(
+        ids=ids or None,
+        states=sorted(set(states)),
+        owner=owner,
+        type=kind,
+        since=since and since.timestamp(),
+        until=until and until.timestamp(),
+        callback=not no_callback,
+    )
+    made = server.call("POST", f"{queue_path(queue)}/regrade", selection)
     if as_json:
         print_json(made)
     else:
@@ -203,7 +203,7 @@ def scan(
     *,
     newest_first: bool = True,
 ) -> Iterator[Any]:
-    """Newest first, it ends though more keep coming."""
+    """Yield a queue's submissions. With `newest_first`, this ends even while more arrive."""
     params = {"state": ",".join(set(states)), "limit": 100, "newest_first": newest_first}
     if owner is not None:
         params["owner"] = owner
@@ -216,7 +216,7 @@ def scan(
 
 
 def cancel_open(server: Remote, ids: Iterable[str]) -> int:
-    """Returns how many were cancelled. One that has ended meanwhile is passed over."""
+    """Returns how many were cancelled. One that has ended meanwhile is skipped."""
     count = 0
     for one in ids:
         try:

@@ -3,20 +3,17 @@
 import base64
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 import msgspec
 
-from checkerq.cli.client_logs import logging_as
-from checkerq.cli.connecting import connected
+from checkerq.cli.logs import client_logging
 from checkerq.cli.output import say, warn
 from checkerq.cli.pairs import pairs_option
-from checkerq.cli.remote import client_options
+from checkerq.cli.remote import client_options, connected
+from checkerq.client import Client, Event, Submission
 from checkerq.errors import BadSetting
-
-if TYPE_CHECKING:
-    from checkerq.client import Client, Event, Submission
 
 _SHOWN_LINES = 20
 
@@ -60,7 +57,7 @@ def submit(
     With --wait, the exit status is 0 if it was graded, right or wrong, and 1 if it was not.
     """
     content = _content(_files(paths), payload, kind, problem)
-    with logging_as("%(message)s"), connected(**server) as client:
+    with client_logging("%(message)s"), connected(**server) as client:
         submission = client.submit(
             queue, owner=owner, priority=priority, requires=requires, **content
         )
@@ -103,31 +100,29 @@ def _content(
     return {"type": kind or "job", "payload": value, "files": files}
 
 
-def _follow(client: "Client", submission: "Submission") -> "Submission":
-    from checkerq.client import Event
-
-    for news in client.follow(submission.id):
-        if isinstance(news, Event):
-            warn(_step(news))
-        elif (submission := news).state == "PENDING":
-            warn(_place(submission))
+def _follow(client: Client, submission: Submission) -> Submission:
+    for update in client.follow(submission.id):
+        if isinstance(update, Event):
+            warn(_step(update))
+        elif (submission := update).state == "PENDING":
+            warn(_position(submission))
     return submission
 
 
-def _step(event: "Event") -> str:
+def _step(event: Event) -> str:
     if event.command == "TASK":
         return f"  {event.task_id}: {str(event.task_state).lower()}"
     return event.command.capitalize()
 
 
-def _place(submission: "Submission") -> str:
+def _position(submission: Submission) -> str:
     line = f"Number {submission.position} in line"
     if submission.estimated_wait is not None:
         line += f", about {submission.estimated_wait:.0f} s"
     return f"{line}. {submission.waiting.description}" if submission.waiting else line
 
 
-def _show(client: "Client", submission: "Submission") -> None:
+def _show(client: Client, submission: Submission) -> None:
     say(submission.state + (f" ({submission.reason})" if submission.reason else ""))
     if submission.result is not None:
         for line in json.dumps(submission.result, indent=2, ensure_ascii=False).split("\n"):

@@ -1,4 +1,4 @@
-"""`checkerq worker`. The worker itself is imported late, since `serve` has no use for it."""
+"""`checkerq worker`."""
 
 import logging
 import math
@@ -8,23 +8,26 @@ import signal
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from checkerq.cli.client_logs import logging_as
-from checkerq.cli.connecting import connected
+from checkerq.cli.logs import client_logging
 from checkerq.cli.pairs import pairs_option
-from checkerq.cli.remote import client_options
+from checkerq.cli.remote import client_options, connected
 from checkerq.errors import BadSetting
-
-if TYPE_CHECKING:
-    from checkerq.worker.graders import Grader
-    from checkerq.worker.runner import Runner
-    from checkerq.worker.sandbox import Sandbox
+from checkerq.worker.challenges import Challenge, Challenges
+from checkerq.worker.faults import WorkerFault
+from checkerq.worker.graders import Command, Function, Grader
+from checkerq.worker.loop import Worker
+from checkerq.worker.process import Limits
+from checkerq.worker.runner import Runner
+from checkerq.worker.sandbox import Bubblewrap, Prefix, Sandbox, environment
+from checkerq.worker.supervisor import make_undumpable
 
 log = logging.getLogger(__name__)
 
+_LOG_LAYOUT = "%(asctime)s %(message)s"
 _EXISTING = click.Path(exists=True, path_type=Path)
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
@@ -94,15 +97,12 @@ def worker(
 
     Without --sandbox, a job can do whatever this user can: learners' code is not contained.
     """
-    from checkerq.worker.loop import Worker
-    from checkerq.worker.supervisor import conceal
-
-    conceal()
-    with logging_as("%(asctime)s %(message)s"), connected(url, key, project, math.inf) as client:
+    make_undumpable()
+    with client_logging(_LOG_LAYOUT), connected(url, key, project, math.inf) as client:
         runner = _runner(**job_options)
         signals: list[int] = []
         for number in (signal.SIGTERM, signal.SIGINT):
-            # Only noted: a handler that took a lock could find it held by its own thread.
+            # The handler only records the signal, because taking a lock there could deadlock.
             signal.signal(number, lambda number, _: signals.append(number))
         log.info("Grading %s, %d at a time.", queue, concurrency)
         if runner.sandbox is None:
@@ -123,27 +123,19 @@ def _runner(
     sandbox: str | None,
     expose: tuple[Path, ...],
     **choices: Any,
-) -> "Runner":
-    from checkerq.worker.faults import Trouble
-    from checkerq.worker.process import Limits
-    from checkerq.worker.runner import Runner
-    from checkerq.worker.sandbox import environment
-
+) -> Runner:
     if math.isnan(time_limit):
         raise BadSetting("--time-limit must be a number.")
     limits = Limits(time_limit, memory_limit, output_limit, file_limit)
     try:
         runner = Runner(_grader(choices), limits, environment(env), _sandbox(sandbox, expose))
-        runner.try_out()
-    except Trouble as trouble:
-        raise BadSetting(str(trouble)) from None
+        runner.self_test()
+    except WorkerFault as fault:
+        raise BadSetting(str(fault)) from None
     return runner
 
 
-def _grader(choices: dict[str, Any]) -> "Grader":
-    from checkerq.worker.challenges import Challenge, Challenges
-    from checkerq.worker.graders import Command, Function
-
+def _grader(choices: dict[str, Any]) -> Grader:
     kinds: dict[str, Callable[[Any], Grader]] = {
         "function": Function,
         "evalai": Challenge,
@@ -156,9 +148,7 @@ def _grader(choices: dict[str, Any]) -> "Grader":
     return kinds[chosen[0]](choices[chosen[0]])
 
 
-def _sandbox(choice: str | None, exposed: tuple[Path, ...]) -> "Sandbox | None":
-    from checkerq.worker.sandbox import Bubblewrap, Prefix
-
+def _sandbox(choice: str | None, exposed: tuple[Path, ...]) -> Sandbox | None:
     if choice in ("bubblewrap", "bwrap"):
         return Bubblewrap(exposed)
     if exposed:

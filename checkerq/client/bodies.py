@@ -15,13 +15,13 @@ _PLAIN_NAME = re.compile(r"[\w./+-]+", re.ASCII)
 def encode(
     fields: Mapping[str, object], files: Mapping[str, bytes] | None = None, files_field: str = ""
 ) -> dict[str, Any]:
-    """Arguments for httpx."""
+    """Return the arguments that make httpx send these fields and files."""
     parts, encoded = {}, {}
     for name, data in (files or {}).items():
         if _PLAIN_NAME.fullmatch(name) and name != _DOCUMENT_PART:
             parts[name] = ("file", data, "application/octet-stream")
         else:
-            # A part's header would not carry this name unchanged.
+            # A multipart header could change this name, so the file is sent inside the JSON.
             encoded[name] = base64.b64encode(data).decode()
     try:
         text = json.dumps({**fields, files_field: encoded} if encoded else fields, allow_nan=False)

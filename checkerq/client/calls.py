@@ -1,6 +1,5 @@
 """The calls that producers and checkers make."""
 
-import io
 import math
 import os
 import socket
@@ -13,15 +12,15 @@ from typing import Any, Self
 from checkerq.client import bodies
 from checkerq.client.connection import Connection
 from checkerq.client.errors import Refused
-from checkerq.client.leases import Held, Lease
+from checkerq.client.leases import Lease, OpenLeases
 from checkerq.client.records import Event, File, Submission, read
 
-_PLACE_REFRESH = 2.0
+_POSITION_REFRESH = 2.0
 _SHORTEST_POLL = 0.5
 
 
 class Client:
-    """One server and one account. Threads may share it.
+    """A client for one server and one account. Threads may share it.
 
     While the server is down or busy, each call keeps trying for `retry_for` seconds.
     """
@@ -30,7 +29,7 @@ class Client:
         self, url: str, *, key: str | None = None, project: str | None = None, retry_for: float = 60
     ) -> None:
         self._connection = Connection(url, key, project, retry_for)
-        self._held = Held()
+        self._leases = OpenLeases()
         self._longest_poll = 20.0
 
     def __enter__(self) -> Self:
@@ -40,8 +39,8 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        """Leases that are still open are left to lapse."""
-        self._held.abandon()
+        """Close the connection. Leases that are still open are no longer renewed, and lapse."""
+        self._leases.stop_renewing()
         self._connection.close()
 
     def submit(
@@ -59,7 +58,7 @@ class Client:
         callback: str | None = None,
         idempotency_key: str | None = None,
     ) -> Submission:
-        """Retries never submit twice. Give `idempotency_key` to cover your own restarts too."""
+        """A retry never submits twice. With `idempotency_key`, nor does a restarted program."""
         options = bodies.given(
             owner=owner,
             priority=priority,
@@ -95,17 +94,17 @@ class Client:
             now = self.get(submission_id)
             if not now.final and shown != (shown := (now.state, now.position, now.waiting)):
                 yield now
-            # The line moving up is no event, so it has to be looked for.
-            patience = _PLACE_REFRESH if now.state == "PENDING" else self._longest_poll
-            news = self._poll(partial(ask, params={"after": seen}), time.monotonic() + patience)
-            seen += len(news["events"])
-            yield from read(news["events"], list[Event])
+            # A change of position is not an event, so it is found only by asking again.
+            seconds = _POSITION_REFRESH if now.state == "PENDING" else self._longest_poll
+            reply = self._poll(partial(ask, params={"after": seen}), time.monotonic() + seconds)
+            seen += len(reply["events"])
+            yield from read(reply["events"], list[Event])
             if now.final:
                 yield now
                 return
 
     def cancel(self, submission_id: str) -> None:
-        """Refused with `already_final` if it has ended in any other way."""
+        """Raises Refused with `already_final` if the submission has ended in another way."""
         try:
             self._connection.call("DELETE", "submission-cancel", submission_id)
         except Refused as refusal:
@@ -114,12 +113,7 @@ class Client:
 
     def download(self, file: File) -> bytes:
         """One of a submission's `files` or `result_files`, checked against its digest."""
-
-        def fetch() -> bytes:
-            self._connection.download(file, content := io.BytesIO())
-            return content.getvalue()
-
-        return self._connection.persist(fetch)
+        return self._connection.retry(partial(self._connection.download, file))
 
     def lease(
         self,
@@ -140,17 +134,17 @@ class Client:
         )
 
         def ask(wait: float) -> Any:
-            self._held.revive()
+            self._leases.renew_overdue()
             return self._connection.once("POST", "lease", queue, wait=wait, **body)
 
         end = time.monotonic() + wait
         while not (reply := self._poll(ask, end)):
             if time.monotonic() >= end:
                 return None
-        return self._held.add(Lease(self._connection, reply["submissions"][0], name, heartbeat))
+        return self._leases.add(Lease(self._connection, reply["submissions"][0], name, heartbeat))
 
     def _poll(self, ask: Callable[..., Any], end: float) -> Any:
-        """One long poll that is over by `end`."""
+        """Make one long poll, which ends no later than the time `end`."""
 
         def attempt() -> Any:
             left = max(0, end - time.monotonic())
@@ -161,9 +155,9 @@ class Client:
 
         while True:
             try:
-                return self._connection.persist(attempt)
+                return self._connection.retry(attempt)
             except Refused as refusal:
-                # The home document does not say how long an operator lets a poll be.
+                # The server does not publish its limit on `wait`, so shorter polls are tried.
                 too_long = refusal.status == 400 and str(refusal).startswith("wait ")
                 if not too_long or self._longest_poll < _SHORTEST_POLL:
                     raise

@@ -1,17 +1,18 @@
-"""HTTP: finding routes in the home document, and trying again."""
+"""The HTTP connection to a server, which the client and the commands both use."""
 
 import hashlib
+import io
 import logging
-import random
 import re
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import IO, Any, TypeVar
+from typing import Any, TypeVar
 from urllib.parse import quote
 
 import httpx
 
+from checkerq import backoff
 from checkerq.client.errors import ClientError, Refused, Unreachable
 from checkerq.client.records import File
 
@@ -21,24 +22,26 @@ T = TypeVar("T")
 _HOME = "/checker/v1"
 _TIMEOUT = 30.0
 _FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_ASKED_PAUSE = 0.1, 5.0, 60.0
-_PASSING = {408, 429, 500, 502, 503, 504}
+_RETRYABLE_STATUSES = {408, 429, 500, 502, 503, 504}
 _NEVER_BY_PROXY = ("all://127.0.0.1", "all://localhost", "all://[::1]")
 
 
 class Connection:
     def __init__(self, url: str, key: str | None, project: str | None, retry_for: float) -> None:
-        self._home = _home_of(url)
-        # Messages name only this much, since a URL may hold a password.
-        self._place = f"{self._home.scheme}://{self._home.netloc.decode()}"
+        if (home := home_url(url)) is None:
+            raise ClientError("The server's URL must be like https://grade.example.org.")
+        self._home, self.base_url = home, str(home).removesuffix(_HOME)
+        # Messages show only the scheme, host and port, because a URL may contain a password.
+        self._origin = f"{home.scheme}://{home.netloc.decode()}"
         named = {"X-Auth-Token": key and key.strip(), "X-Project-Id": project}
         if not all(value.isprintable() for value in named.values() if value):
             raise ClientError("The key and the project must be printable text.")
-        self._identity = {name.encode(): value.encode() for name, value in named.items() if value}
+        self._identity = {name: value for name, value in named.items() if value}
         self._retry_for = retry_for
         self._routes: dict[str, str] = {}
         self._http = httpx.Client(
             timeout=_TIMEOUT,
-            # With a cap, long polls could keep a heartbeat waiting.
+            # If connections were limited, long polls could use them all and delay a heartbeat.
             limits=httpx.Limits(max_connections=None),
             mounts=dict.fromkeys(_NEVER_BY_PROXY),
         )
@@ -47,11 +50,11 @@ class Connection:
         self._http.close()
 
     def call(self, method: str, rel: str, name: str = "", **request: Any) -> Any:
-        """Only for a request that is safe to repeat."""
-        return self.persist(lambda: self.once(method, rel, name, **request))
+        """Send a request and retry it if necessary. The request must be safe to repeat."""
+        return self.retry(lambda: self.once(method, rel, name, **request))
 
-    def persist(self, attempt: Callable[[], T]) -> T:
-        pause, give_up = _FIRST_PAUSE, None
+    def retry(self, attempt: Callable[[], T]) -> T:
+        failures, give_up = 0, None
         while True:
             try:
                 answer = attempt()
@@ -62,76 +65,82 @@ class Connection:
                         log.warning("%s Trying again.", error)
                 if (left := give_up - time.monotonic()) <= 0:
                     raise
-                # At random, so that a fleet does not come back all at once.
-                time.sleep(min(left, max(error.retry_after, pause * random.uniform(0.5, 1))))
-                pause = min(2 * pause, _LONGEST_PAUSE)
+                failures += 1
+                pause = backoff.pause(failures, _FIRST_PAUSE, _LONGEST_PAUSE)
+                time.sleep(min(left, max(error.retry_after, pause)))
             else:
                 if give_up is not None:
-                    log.info("%s answers again.", self._place)
+                    log.info("%s answers again.", self._origin)
                 return answer
 
     def once(
         self, method: str, rel: str, name: str = "", *, wait: float = 0, **request: Any
     ) -> Any:
-        """`name` fills the route's one variable, and `wait` makes it a long poll."""
+        """Send a request once. `name` fills the route's variable; `wait` makes it a long poll."""
         if wait:
             request["params"] = {**request.get("params", {}), "wait": round(wait, 3)}
             request["timeout"] = httpx.Timeout(_TIMEOUT, read=_TIMEOUT + wait)
-        return self._send(method, self._url(rel, name), **request)
+        return self._json(method, self._url(rel, name), **request)
 
-    def download(self, file: File, target: IO[bytes]) -> None:
-        digest = hashlib.sha256()
-        # The link is signed, so the key stays here.
+    def send(
+        self, method: str, url: str, headers: Mapping[str, str] | None = None, **request: Any
+    ) -> httpx.Response:
+        """Send a request once, with the key and the project, and return any reply."""
+        sent = {k.encode(): v.encode() for k, v in {**self._identity, **(headers or {})}.items()}
+        with self._network():
+            return self._http.request(method, url, headers=sent, **request)
+
+    def refusal(self, reply: httpx.Response) -> Refused:
+        status, details = reply.status_code, None
+        with suppress(ValueError):
+            details = reply.json()
+        if isinstance(details, dict) and isinstance(details.get("description"), str):
+            return Refused(status, details)
+        description = f"{self._origin} answered {status}, and not as checkerq does."
+        return Refused(status, {"description": description})
+
+    def download(self, file: File) -> bytes:
+        content = io.BytesIO()
+        # The link is signed, so the key is not sent with it.
         with self._network(), self._http.stream("GET", file.url) as reply:
             if not reply.is_success:
                 reply.read()
-                raise self._refusal(reply)
-            for chunk in reply.iter_bytes():
-                digest.update(chunk)
-                target.write(chunk)
-        if digest.hexdigest() != file.sha256:
+                raise self._failure(reply)
+            content.writelines(reply.iter_bytes())
+        if hashlib.sha256(content.getvalue()).hexdigest() != file.sha256:
             raise ClientError(f"The file {file.name!r} arrived damaged.")
+        return content.getvalue()
 
-    def _url(self, rel: str, name: str) -> httpx.URL:
+    def _url(self, rel: str, name: str) -> str:
         if not self._routes:
-            home = self._send("GET", self._home)
+            home = self._json("GET", str(self._home))
             try:
                 self._routes = {
                     relation: link.get("href") or link["href-template"].partition("{?")[0]
                     for relation, link in home["resources"].items()
                 }
             except (AttributeError, KeyError, TypeError):
-                raise ClientError(f"{self._place} has no checkerq home document.") from None
+                raise ClientError(f"{self._origin} has no checkerq home document.") from None
         if (template := self._routes.get(f"rel/{rel}")) is None:
             # The home document lists only what the caller may use.
             description = f"The server does not offer {rel!r} to this account. Check its role."
             raise Refused(403, {"code": "forbidden", "description": description})
-        # Dots too, or "." and ".." would be resolved away as parts of the path.
-        segment = quote(name, safe="", errors="surrogateescape").replace(".", "%2E")
-        return self._home.join(re.sub(r"{\w+}", segment, template))
+        return str(self._home.join(re.sub(r"{\w+}", segment(name), template)))
 
-    def _send(
-        self, method: str, url: httpx.URL, headers: Mapping[str, str] | None = None, **request: Any
-    ) -> Any:
-        sent = self._identity | {k.encode(): v.encode() for k, v in (headers or {}).items()}
-        with self._network():
-            reply = self._http.request(method, url, headers=sent, **request)
+    def _json(self, method: str, url: str, **request: Any) -> Any:
+        reply = self.send(method, url, **request)
         if reply.is_success:
             with suppress(ValueError):
                 return reply.json() if reply.content else None
-        raise self._refusal(reply)
+        raise self._failure(reply)
 
-    def _refusal(self, reply: httpx.Response) -> ClientError:
-        status, details = reply.status_code, None
-        with suppress(ValueError):
-            details = reply.json()
-        if not (isinstance(details, dict) and isinstance(details.get("description"), str)):
-            details = {"description": f"{self._place} answered {status}, and not as checkerq does."}
-        if status not in _PASSING:
-            return Refused(status, details)
+    def _failure(self, reply: httpx.Response) -> ClientError:
+        refusal = self.refusal(reply)
+        if refusal.status not in _RETRYABLE_STATUSES:
+            return refusal
         asked = reply.headers.get("Retry-After", "")
         pause = min(float(asked), _LONGEST_ASKED_PAUSE) if asked.isdecimal() else 0
-        return Unreachable(details["description"], pause)
+        return Unreachable(str(refusal), pause)
 
     @contextmanager
     def _network(self) -> Iterator[None]:
@@ -141,14 +150,20 @@ class Connection:
             yield
         except httpx.LocalProtocolError:
             raise ClientError("A key or the project is not fit for an HTTP header.") from None
-        except httpx.RequestError as error:
+        except (httpx.RequestError, httpx.InvalidURL) as error:
             cause = str(error).rstrip(".") or type(error).__name__
-            raise Unreachable(f"No answer from {self._place}: {cause}.") from None
+            raise Unreachable(f"No answer from {self._origin}: {cause}.") from None
 
 
-def _home_of(url: str) -> httpx.URL:
+def home_url(url: str) -> httpx.URL | None:
+    """The URL of the server's home document, or None if `url` cannot be a server's."""
     with suppress(httpx.InvalidURL, UnicodeError):
         home = httpx.URL(url.rstrip("/").removesuffix(_HOME) + _HOME)
         if home.scheme in ("http", "https") and home.host:
             return home
-    raise ClientError("The server's URL must be like https://grade.example.org.")
+    return None
+
+
+def segment(name: str) -> str:
+    """Escape a name for use in a path. Dots are escaped too, because "." and ".." are special."""
+    return quote(name, safe="", errors="surrogateescape").replace(".", "%2E")

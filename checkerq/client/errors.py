@@ -17,7 +17,7 @@ class Unreachable(ClientError):
 
 
 class Refused(ClientError):
-    """The server said no, and would again. `code` is stable, and `details` is the whole reply."""
+    """The server refused, and a retry will not help. `code` is stable; `details` is the reply."""
 
     def __init__(self, status: int, details: Mapping[str, Any]) -> None:
         super().__init__(details["description"])

@@ -1,4 +1,4 @@
-"""A checker's hold on one submission."""
+"""A checker's lease on one submission."""
 
 import threading
 import time
@@ -11,34 +11,34 @@ from checkerq.client.connection import Connection
 from checkerq.client.errors import ClientError, LeaseLost, Refused
 from checkerq.client.records import Submission, TaskState, read
 
-_GONE = {"already_final", "lease_lost", "not_leased", "not_found", "time_limit"}
+_LEASE_LOST_CODES = {"already_final", "lease_lost", "not_leased", "not_found", "time_limit"}
 _PROGRESS_TIMEOUT = 5
 
 
 class Lease:
     """Made by `Client.lease`. It renews itself until it is ended, so use it in a `with`.
 
-    Leaving the block with no result hands the submission back: as a failure, if an exception
-    is the cause.
+    Leaving the block without a result hands the submission back. If an exception was the cause,
+    that counts as a failure.
     """
 
     submission: Submission
     lost: str | None
     """Why the server will no longer renew it, such as `lease_lost`. Stop work when this is set."""
 
-    def __init__(self, connection: Connection, document: Any, checker: str, term: float) -> None:
+    def __init__(self, connection: Connection, document: Any, checker: str, ttl: float) -> None:
         self.submission, self.lost = read(document, Submission), None
         self._connection, self._token = connection, document["lease"]
-        self._checker, self._term = checker, term
+        self._checker, self._ttl = checker, ttl
         self._renewed, self._ended = time.monotonic(), threading.Event()
-        threading.Thread(target=self._keep, name="checkerq-heartbeat", daemon=True).start()
+        threading.Thread(target=self._keep_alive, name="checkerq-heartbeat", daemon=True).start()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if not self._ended.is_set():
-            # If it cannot be handed back it lapses, which comes to the same.
+            # If it cannot be handed back, the lease lapses and the work is offered again.
             with suppress(ClientError):
                 self.hand_back(repr(error) if isinstance(error, Exception) else None)
 
@@ -47,7 +47,7 @@ class Lease:
     ) -> bool:
         """Tell listeners of a step, and return whether that worked.
 
-        It is tried once and never raises: progress is not worth holding up or failing a job.
+        It is tried once and never raises, so that a progress report cannot delay or fail a job.
         """
         event = bodies.given(command=command, task_id=task_id, task_state=task_state)
         try:
@@ -60,15 +60,15 @@ class Lease:
         return True
 
     def succeed(self, result: object, files: Mapping[str, bytes] | None = None) -> None:
-        """It was graded, whether right or wrong. A refused result leaves the lease alive."""
+        """Report a grade, right or wrong. If the result is refused, the lease stays open."""
         self._end({"state": "SUCCESS", "result": result}, files)
 
     def fail(self, result: Mapping[str, object], files: Mapping[str, bytes] | None = None) -> None:
-        """It cannot be graded, and trying again would not help. The state becomes ERROR."""
+        """Report that it cannot be graded, even by trying again. The state becomes ERROR."""
         self._end({"state": "ERROR", "result": dict(result)}, files)
 
     def hand_back(self, error: str | None = None) -> None:
-        """Let it be leased again. With `error`, that is after a pause and counts as a failure."""
+        """Let it be leased again. An `error` counts as a failure, and delays the next lease."""
         if error is not None:
             error = error[-4096:].encode(errors="replace").decode()
         try:
@@ -82,30 +82,30 @@ class Lease:
         try:
             self._connection.call("PATCH", "submission-update", self.submission.id, **body)
         except Refused as refusal:
-            if refusal.code not in _GONE:
+            if refusal.code not in _LEASE_LOST_CODES:
                 raise
-            # The same result means that an earlier try landed, and only its reply was lost.
+            # The same result means that an earlier try was stored, and only its reply was lost.
             if not refusal.details.get("same_result"):
                 self.lost = refusal.code
                 self._ended.set()
                 raise LeaseLost(refusal.status, refusal.details) from None
         self._ended.set()
 
-    def _keep(self) -> None:
-        while not self._ended.wait(self._term / 4) and not self.lost:
+    def _keep_alive(self) -> None:
+        while not self._ended.wait(self._ttl / 4) and not self.lost:
             with suppress(ClientError):
                 self._renew()
 
     def _renew(self) -> None:
         held = [{"id": self.submission.id, "lease": self._token}]
         body, asked = bodies.encode({"checker": self._checker, "leases": held}), time.monotonic()
-        reply = self._connection.once("POST", "heartbeat", timeout=max(self._term / 2, 2), **body)
+        reply = self._connection.once("POST", "heartbeat", timeout=max(self._ttl / 2, 2), **body)
         self._renewed = asked
         if reply["lost"] and not self._ended.is_set():
             self.lost = reply["lost"][0]["code"]
 
 
-class Held:
+class OpenLeases:
     """The leases that one client has open."""
 
     def __init__(self) -> None:
@@ -117,13 +117,13 @@ class Held:
             self._leases = [*self._open(), lease]
         return lease
 
-    def revive(self) -> None:
-        """Renew any that lapsed in an outage, or this client would lease its own work again."""
+    def renew_overdue(self) -> None:
+        """Renew leases that lapsed in an outage, so that their work is not leased twice."""
         for lease in self._open():
-            if time.monotonic() - lease._renewed > lease._term / 2:
+            if time.monotonic() - lease._renewed > lease._ttl / 2:
                 lease._renew()
 
-    def abandon(self) -> None:
+    def stop_renewing(self) -> None:
         for lease in self._open():
             lease._ended.set()
 

@@ -12,7 +12,7 @@ TaskState = Literal["COMPLETED", "FAILED", "SKIPPED"]
 
 
 class File(Struct, frozen=True, kw_only=True):
-    """`name` is whatever its sender chose, so it is not safe as a path."""
+    """A stored file. Its sender chose `name`, so the name is not safe to use as a path."""
 
     name: str
     size: int

@@ -4,8 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from checkerq.client import Submission
-from checkerq.worker.faults import Trouble, Ungradable
-from checkerq.worker.graders import NOTHING, Program, in_python
+from checkerq.worker.faults import Ungradable, WorkerFault
+from checkerq.worker.graders import DO_NOTHING, Program, in_python
 
 _SCRIPTS = (
     "evaluation_script/__init__.py",
@@ -25,18 +25,18 @@ class Challenge:
         self._folder = self._path if self._path.is_dir() else self._path.parent
 
     def program(self, submission: Submission) -> Program:
-        phase = _named(submission, "phase")
+        phase = _name_of(submission, "phase")
         if (count := len(submission.files)) != 1:
             raise Ungradable("bad_submission", f"The submission must have one file, not {count}.")
         return self._run("evalai", phase, self._annotations(phase))
 
-    def trial(self) -> Program:
+    def test_program(self) -> Program:
         return self._run("load")
 
     def _run(self, mode: str, *extra: str) -> Program:
         choices = [self._path, *(self._path / name for name in _SCRIPTS)]
         if (script := next(filter(Path.is_file, choices), None)) is None:
-            raise Trouble(f"The challenge {self._path.name} has none of {', '.join(_SCRIPTS)}.")
+            raise WorkerFault(f"The challenge {self._path.name} has none of {', '.join(_SCRIPTS)}.")
         program = in_python(mode, script.parent, str(script), "evaluate", *extra)
         return replace(program, reads=[self._folder])
 
@@ -57,19 +57,19 @@ class Challenges:
         self._folder = folder.resolve()
 
     def program(self, submission: Submission) -> Program:
-        name = _named(submission, "challenge")
-        # Matched against the listing, so that a submitted name is never made into a path.
+        name = _name_of(submission, "challenge")
+        # The name is compared with the folder's entries, so that it is never used as a path.
         for entry in self._folder.glob("[!.]*"):
             if entry.name == name and entry.is_dir():
                 return Challenge(entry).program(submission)
-        raise Trouble(f"This worker has no challenge named {name!r}.")
+        raise WorkerFault(f"This worker has no challenge named {name!r}.")
 
-    def trial(self) -> Program:
-        return NOTHING
+    def test_program(self) -> Program:
+        return DO_NOTHING
 
 
-def _named(submission: Submission, what: str) -> str:
-    # The queue comes first, because accounts are confined to queues and not to payloads.
+def _name_of(submission: Submission, what: str) -> str:
+    # The queue's name wins, because an account can be confined to queues but not to payloads.
     match submission.queue.split("."):
         case ["submission", challenge, phase]:
             return challenge if what == "challenge" else phase

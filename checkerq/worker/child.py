@@ -16,7 +16,7 @@ from checkerq.worker.job import Job, TryAgain
 
 
 def main(mode: str, folder: str, module: str, name: str, *extra: str) -> int:
-    # Read first, since a grader may change the environment.
+    # These are read first, because a grader may change the environment.
     job, target = _job(), Path(os.environ["CHECKERQ_RESULT"])
     if folder:
         sys.path.insert(0, folder)
@@ -48,7 +48,7 @@ def _load(module: str) -> object:
         return importlib.import_module(module)
     path = Path(module)
     name = path.parent.name if path.name == "__init__.py" else path.stem
-    # By its own name if that is free, which lets its neighbours import it and pickle find it.
+    # The module keeps its name if that is free, so that other modules and pickle can find it.
     if not name.isidentifier() or name in sys.modules:
         name = "_grader"
     spec = spec_from_file_location(name, path, loader=SourceFileLoader(name, module))
@@ -67,7 +67,7 @@ def _encode(result: object) -> str:
 
 
 def _plain(value: Any) -> object:
-    # NumPy's and PyTorch's numbers and arrays, which metrics usually are.
+    # Metrics are usually NumPy or PyTorch numbers and arrays, which have this method.
     if hasattr(value, "tolist"):
         return value.tolist()
     raise TypeError(f"it holds a {type(value).__name__}")

@@ -1,4 +1,4 @@
-"""EvalAI's `evaluate`: both of its signatures, and both shapes of its result."""
+"""Calls an EvalAI `evaluate` function, which has two possible signatures and result formats."""
 
 import inspect
 import json
@@ -9,7 +9,7 @@ from typing import Any
 from checkerq.worker.faults import Ungradable
 from checkerq.worker.job import Job
 
-_PASSED_ON = ("submission_result", "submission_metadata", "error")
+_COPIED_FIELDS = ("submission_result", "submission_metadata", "error")
 
 
 def call(evaluate: Callable[..., Any], job: Job, phase: str, annotations: str) -> dict[str, Any]:
@@ -21,7 +21,7 @@ def call(evaluate: Callable[..., Any], job: Job, phase: str, annotations: str) -
     extras: dict[str, object] = {
         "submission_metadata": {"id": job.id, "participant_team_name": job.owner, **payload}
     }
-    # Scripts name the submitted file as they like, but only a remote one has the phase second.
+    # Parameter names vary, but only a script for remote evaluation takes the phase second.
     if len(positional) == 2 or (len(positional) > 2 and "phase" in positional[1]):
         arguments = [submitted, phase]
         if annotations:
@@ -36,7 +36,7 @@ def call(evaluate: Callable[..., Any], job: Job, phase: str, annotations: str) -
 
 
 def normalised(output: object) -> dict[str, Any]:
-    """Always as a list of `split` and `accuracies`. An `error` holds error bars, not a failure."""
+    """Give each item a `split` and `accuracies`. EvalAI's `error` is error bars, not a failure."""
     if not isinstance(output, dict) or output.get("result") is None:
         raise Ungradable("no_result", "evaluate returned no `result`.")
     splits = output["result"]
@@ -45,7 +45,8 @@ def normalised(output: object) -> dict[str, Any]:
             splits = json.loads(splits)
     if not isinstance(splits, list):
         raise Ungradable("bad_result", "`result` must be a list, with one item for each split.")
-    return {"result": list(map(_split, splits))} | {k: output[k] for k in _PASSED_ON if k in output}
+    copied = {name: output[name] for name in _COPIED_FIELDS if name in output}
+    return {"result": list(map(_split, splits)), **copied}
 
 
 def _split(item: object) -> dict[str, Any]:

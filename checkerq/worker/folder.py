@@ -1,4 +1,4 @@
-"""What lies in a job's folder. Once the job has run, nothing in it is trusted."""
+"""The files in a job's folder. Once the job has run, nothing in it is trusted."""
 
 import json
 import os
@@ -30,7 +30,7 @@ class Folder:
     def __enter__(self) -> Self:
         self.work.mkdir()
         self.home.mkdir()
-        # Opened before the job runs, which could put a link to anything in its place.
+        # The file is opened now, because the job could replace it with a link to another file.
         self._progress = os.open(self.progress, os.O_RDONLY | os.O_CREAT, 0o600)
         return self
 
@@ -38,7 +38,7 @@ class Folder:
         os.close(self._progress)
 
     def save(self, name: str, content: bytes) -> None:
-        """Under its own name as far as that is safe, and always inside `work`."""
+        """Save a submitted file inside `work`, keeping as much of its name as is safe."""
         parts = [_safe(part) for part in re.split(r"[/\\]", name) if part.strip(".")] or ["file"]
         *folders, last = parts[-_MAX_DEPTH:]
         path = self.work
@@ -96,6 +96,6 @@ class Folder:
 
 
 def _safe(part: str) -> str:
-    """No option, hidden file or shell syntax. A long name keeps its end, for the extension."""
+    """Make a name that is not an option, a hidden file or shell syntax. The extension is kept."""
     short = re.sub(r"[^\w.+-]", "_", part).encode()[-_MAX_NAME_BYTES:].decode(errors="ignore")
     return re.sub(r"^[.+-]", "_", short)

@@ -1,38 +1,38 @@
-"""Graders. Each says what to run for a submission, and none is loaded into the worker."""
+"""Each grader says what program to run for a submission. Its code never runs in the worker."""
 
 import os
 import shutil
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
 from checkerq.client import Submission
-from checkerq.worker.faults import Trouble
+from checkerq.worker.faults import WorkerFault
 
 
 @dataclass(frozen=True)
 class Program:
     argv: Sequence[str]
     reads: Sequence[Path] = ()
-    """What a sandbox must let it see."""
+    """The paths that a sandbox must let the program read."""
     python: bool = False
-    """Whether it is `child`, which always writes its result, or its fault, to the file."""
+    """Whether it is the `child` module, which writes its result or its error to the result file."""
 
 
 class Grader(Protocol):
     def program(self, submission: Submission) -> Program: ...
 
-    def trial(self) -> Program:
-        """Run once at the start, so that a slip in the set-up fails nobody's submission."""
+    def test_program(self) -> Program:
+        """What to run once at the start, so that a wrong set-up does not fail a submission."""
 
 
-NOTHING = Program(["true"])
+DO_NOTHING = Program(["true"])
 
 
 def in_python(mode: str, folder: Path | None, module: str, name: str, *extra: str) -> Program:
-    # -P keeps a learner's json.py from being imported, and -B an edited grader from being stale.
+    # -P stops a learner's json.py from being imported. -B avoids stale bytecode after an edit.
     python = [sys.executable, "-P", "-B", "-u", "-m", "checkerq.worker.child"]
     argv = [*python, mode, str(folder or ""), module, name, *extra]
     return Program(argv, [folder] if folder else [], python=True)
@@ -42,11 +42,11 @@ class Function:
     def __init__(self, reference: str) -> None:
         module, _, self._name = reference.rpartition(":")
         if not (module and self._name.isidentifier()):
-            raise Trouble("A function is named like grader.py:grade or package.module:grade.")
+            raise WorkerFault("A function is named like grader.py:grade or package.module:grade.")
         self._module, self._folder = module, None
         if module.endswith(".py"):
             if not (path := Path(module).resolve()).is_file():
-                raise Trouble(f"There is no file {module}.")
+                raise WorkerFault(f"There is no file {module}.")
             self._module, self._folder = str(path), path.parent
         elif Path(top := module.partition(".")[0]).is_dir() or Path(f"{top}.py").is_file():
             self._folder = Path.cwd()
@@ -54,41 +54,37 @@ class Function:
     def program(self, submission: Submission) -> Program:
         return in_python("function", self._folder, self._module, self._name)
 
-    def trial(self) -> Program:
+    def test_program(self) -> Program:
         return in_python("load", self._folder, self._module, self._name)
 
 
 class Command:
-    """It runs in the job's folder, so the worker's own files are given full paths here."""
+    """A command runs in the job's folder, so paths to the worker's own files are made absolute."""
 
     def __init__(self, words: Sequence[str]) -> None:
         if (found := shutil.which(words[0])) is None:
-            raise Trouble(f"The command {words[0]} is not there, or is not executable.")
-        argv = [str(Path(found).absolute()), *map(_anchored, words[1:])]
-        paths = [Path(word) for word in argv if word.startswith("/") and _is(Path.exists, word)]
+            raise WorkerFault(f"The command {words[0]} is not there, or is not executable.")
+        argv = [str(Path(found).absolute()), *map(_absolute, words[1:])]
+        paths = [p for p in map(Path, argv) if p.is_absolute() and os.access(p, os.F_OK)]
         self._program = Program(argv, paths)
 
     def program(self, submission: Submission) -> Program:
         return self._program
 
-    def trial(self) -> Program:
-        return NOTHING
+    def test_program(self) -> Program:
+        return DO_NOTHING
 
 
-def _anchored(word: str) -> str:
-    if word.startswith(("./", "../")) and _is(Path.exists, word):
+def _absolute(word: str) -> str:
+    # Path.exists would raise an error for a word that is too long for a name, such as a script.
+    if word.startswith("/") or not os.access(Path(word), os.F_OK):
+        return word
+    if word.startswith(("./", "../")):
         return os.path.normpath(Path.cwd() / word)
-    if not word.startswith("/") and _is(Path.is_file, word):
-        # Left alone, `python grade.py` would run a grade.py that the learner had submitted.
-        raise Trouble(
+    if Path(word).is_file():
+        # Otherwise, `python grade.py` would run a grade.py that the learner had submitted.
+        raise WorkerFault(
             f"In a job, {word} would be a submitted file. Write ./{word} if you mean the one "
             "here, or start the worker in another folder if you do not."
         )
     return word
-
-
-def _is(test: Callable[[Path], bool], word: str) -> bool:
-    try:
-        return test(Path(word))
-    except OSError:  # Too long for a name, as a shell script is.
-        return False

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 
 class TryAgain(Exception):
-    """Raise it for trouble that may pass, such as a database being down. The job is retried."""
+    """Raise it for a temporary failure, such as a database being down. The job is retried."""
 
 
 @dataclass(frozen=True, kw_only=True)

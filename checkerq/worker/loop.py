@@ -1,4 +1,4 @@
-"""Leasing work whenever there is room for it, until told to stop."""
+"""Leases work whenever the worker has a free slot, until it is told to stop."""
 
 import logging
 import threading
@@ -10,7 +10,7 @@ from checkerq.worker.runner import Runner
 
 log = logging.getLogger("checkerq.worker")
 
-_PARTING_SECONDS = 10
+_SHUTDOWN_SECONDS = 10
 
 
 class Worker:
@@ -18,19 +18,19 @@ class Worker:
         self, client: Client, take: Callable[[], Lease | None], runner: Runner, concurrency: int
     ) -> None:
         self._client, self._take, self._runner = client, take, runner
-        self._room = threading.Semaphore(concurrency)
+        self._slots = threading.Semaphore(concurrency)
         self._stopping = threading.Event()
         self._jobs: list[threading.Thread] = []
         self._failure: Exception | None = None
 
     def run(self, told_to_stop: Callable[[], bool]) -> None:
         """Raises whatever made leasing impossible, such as a revoked key."""
-        # Daemons, so that neither a long poll nor a dead server can hold up the exit.
+        # The threads are daemons, so that a long poll or a dead server cannot delay the exit.
         threading.Thread(target=self._lease, daemon=True).start()
         while not (told_to_stop() or self._failure):
             time.sleep(0.05)
         self._stopping.set()
-        end = time.monotonic() + _PARTING_SECONDS
+        end = time.monotonic() + _SHUTDOWN_SECONDS
         while running := [job for job in self._jobs if job.is_alive()]:
             if time.monotonic() > end:
                 log.warning("The server was not told of %d jobs, which will lapse.", len(running))
@@ -41,9 +41,9 @@ class Worker:
 
     def _lease(self) -> None:
         try:
-            while self._room.acquire() and not self._stopping.is_set():
+            while self._slots.acquire() and not self._stopping.is_set():
                 if (lease := self._take()) is None:
-                    self._room.release()
+                    self._slots.release()
                     continue
                 job = threading.Thread(target=self._grade, args=[lease], daemon=True)
                 self._jobs = [*filter(threading.Thread.is_alive, self._jobs), job]
@@ -60,4 +60,4 @@ class Worker:
             # Leaving the lease has handed the job back, and the other jobs must go on.
             log.exception("The worker failed on %s.", lease.submission.id)
         finally:
-            self._room.release()
+            self._slots.release()

@@ -1,4 +1,4 @@
-"""The worker's side of a job's process. The supervisor is the other."""
+"""Starts a job's supervisor process, and exchanges lines of JSON with it."""
 
 import json
 import os
@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from checkerq.worker import supervisor
-from checkerq.worker.faults import Trouble
+from checkerq.worker.faults import WorkerFault
 
 
 @dataclass(frozen=True)
@@ -27,17 +27,17 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Ending:
+class JobExit:
     status: int
-    """Negative for a signal."""
-    cut: str | None
+    """The exit status, or the negative number of the signal that ended the job."""
+    kill_reason: str | None
     """Why it was killed: time_limit, output_limit or interrupted."""
     stdout: bytes
     stderr: bytes
 
 
 class JobProcess:
-    """Entering gives an empty `folder`. Leaving ends all that was started, and removes it."""
+    """Entering creates an empty `folder`. Leaving kills the job's processes and removes it."""
 
     def __init__(self) -> None:
         self.folder = Path(tempfile.gettempdir()).resolve() / f"checkerq-{secrets.token_hex(8)}"
@@ -49,25 +49,25 @@ class JobProcess:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,
-            # Some builds of Python cannot start without this one.
+            # Some builds of Python cannot start without this variable.
             env={k: v for k, v in os.environ.items() if k == "LD_LIBRARY_PATH"},
-            # Out of reach of whatever kills the worker's process group.
+            # The supervisor must survive a signal to the worker's whole process group.
             start_new_session=True,
         )
         assert self._supervisor.stdin
         assert self._supervisor.stdout
-        self._orders, self._news = self._supervisor.stdin, self._supervisor.stdout
+        self._requests, self._replies = self._supervisor.stdin, self._supervisor.stdout
         self._unread = b""
         try:
-            self._hear(None)
+            self._receive(None)
         except BaseException:
             self.__exit__()
             raise
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._orders.close()
-        self._news.close()
+        self._requests.close()
+        self._replies.close()
         if self._supervisor.wait() != 0:
             if self._group is not None:
                 with suppress(OSError):
@@ -77,29 +77,29 @@ class JobProcess:
     def start(
         self, argv: Sequence[str], env: Mapping[str, str], cwd: Path, stdin: Path, limits: Limits
     ) -> None:
-        order = {"argv": argv, "env": env, "cwd": str(cwd), "stdin": str(stdin), **asdict(limits)}
-        data = json.dumps(order).encode() + b"\n"
+        job = {"argv": argv, "env": env, "cwd": str(cwd), "stdin": str(stdin), **asdict(limits)}
+        data = json.dumps(job).encode() + b"\n"
         while data:
-            data = data[self._orders.write(data) :]
-        self._group = self._hear(None)["pid"]
+            data = data[self._requests.write(data) :]
+        self._group = self._receive(None)["pid"]
 
-    def wait(self, seconds: float | None) -> Ending | None:
-        if (news := self._hear(seconds)) is None:
+    def wait(self, seconds: float | None) -> JobExit | None:
+        if (message := self._receive(seconds)) is None:
             return None
-        stdout, stderr = (news[name].encode("latin-1") for name in ("stdout", "stderr"))
-        return Ending(news["status"], news["cut"], stdout, stderr)
+        stdout, stderr = (message[name].encode("latin-1") for name in ("stdout", "stderr"))
+        return JobExit(message["status"], message["kill_reason"], stdout, stderr)
 
-    def _hear(self, seconds: float | None) -> Any:
-        # Not select.select, which fails on the high descriptors of a busy worker.
+    def _receive(self, seconds: float | None) -> Any:
+        # select.select would fail on the high descriptor numbers that a busy worker has.
         poll = select.poll()
-        poll.register(self._news, select.POLLIN)
+        poll.register(self._replies, select.POLLIN)
         while b"\n" not in self._unread:
             if not poll.poll(None if seconds is None else seconds * 1000):
                 return None
-            if not (data := self._news.read(1 << 16)):
-                raise Trouble("The process that watched the job has died.")
+            if not (data := self._replies.read(1 << 16)):
+                raise WorkerFault("The process that watched the job has died.")
             self._unread += data
         line, _, self._unread = self._unread.partition(b"\n")
-        if "trouble" in (news := json.loads(line)):
-            raise Trouble(news["trouble"])
-        return news
+        if "error" in (message := json.loads(line)):
+            raise WorkerFault(message["error"])
+        return message

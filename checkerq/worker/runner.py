@@ -1,4 +1,4 @@
-"""One job, from its lease to its result."""
+"""Runs one job, from its lease to its result."""
 
 import logging
 import threading
@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 
 from checkerq.client import Client, ClientError, Lease, LeaseLost, Refused
 from checkerq.worker import verdict
-from checkerq.worker.faults import Trouble, Ungradable
+from checkerq.worker.faults import Ungradable, WorkerFault
 from checkerq.worker.folder import Folder
 from checkerq.worker.graders import Grader, Program
-from checkerq.worker.process import Ending, JobProcess, Limits
-from checkerq.worker.sandbox import Sandbox, wrapped
+from checkerq.worker.process import JobExit, JobProcess, Limits
+from checkerq.worker.sandbox import Sandbox
 
 log = logging.getLogger("checkerq.worker")
 
-_TICK = 0.1
-_DESCRIBED = ("id", "queue", "type", "payload", "owner")
-_UNFIT = (400, 413)
+_POLL_INTERVAL = 0.1
+_JOB_FIELDS = ("id", "queue", "type", "payload", "owner")
+_BAD_RESULT_STATUSES = (400, 413)
 
 
 class _Abandoned(Exception):
@@ -32,36 +32,36 @@ class Runner:
     environment: Mapping[str, str]
     sandbox: Sandbox | None = None
 
-    def try_out(self) -> None:
-        """Raises Trouble unless the sandbox starts and the grader loads."""
-        program = self.grader.trial()
+    def self_test(self) -> None:
+        """Raises WorkerFault unless the sandbox starts and the grader loads."""
+        program = self.grader.test_program()
         try:
             with JobProcess() as process, Folder(process.folder) as folder:
-                folder.describe(dict.fromkeys(_DESCRIBED, ""))
+                folder.describe(dict.fromkeys(_JOB_FIELDS, ""))
                 self._start(process, folder, program, self.limits)
-                while (ending := process.wait(_TICK)) is None:
+                while (ended := process.wait(_POLL_INTERVAL)) is None:
                     pass
-                self._require_clean(ending, program, folder, self.limits)
+                self._check_exit(ended, program, folder, self.limits)
         except (Ungradable, OSError) as fault:
-            raise Trouble(f"The grader does not load. {fault}") from None
+            raise WorkerFault(f"The grader does not load. {fault}") from None
 
     def run(self, client: Client, lease: Lease, stopping: threading.Event) -> None:
         output: dict[str, bytes] = {}
         try:
             try:
-                _deliver(lease, self._grade(client, lease, stopping, output), output)
+                _report(lease, self._grade(client, lease, stopping, output), output)
                 outcome = "SUCCESS"
             except Ungradable as fault:
-                _deliver(lease, fault, output)
+                _report(lease, fault, output)
                 outcome = f"ERROR ({fault.reason}): {fault}"
         except LeaseLost as loss:
             outcome = f"result dropped: {loss}"
         except _Abandoned:
             outcome = f"dropped ({lease.lost})" if lease.lost else "handed back"
             lease.hand_back()
-        except (Trouble, OSError, ClientError) as trouble:
-            lease.hand_back(str(trouble))
-            outcome = f"handed back as a failure: {trouble}"
+        except (WorkerFault, OSError, ClientError) as fault:
+            lease.hand_back(str(fault))
+            outcome = f"handed back as a failure: {fault}"
         log.info("%s %s %s", lease.submission.queue, lease.submission.id, outcome)
 
     def _grade(
@@ -72,63 +72,66 @@ class Runner:
         with JobProcess() as process, Folder(process.folder) as folder:
             for file in submission.files:
                 folder.save(file.name, client.download(file))
-            folder.describe({name: getattr(submission, name) for name in _DESCRIBED})
+            folder.describe({name: getattr(submission, name) for name in _JOB_FIELDS})
             lease.progress("DOWNLOADED")
             lease.progress("STARTED")
             limits = self.limits
             if submission.deadline and submission.leased:
-                # Just inside the queue's own limit, so that it ends with a reason and not a lapse.
+                # Stop just before the queue's own limit, so that the job ends with a reason.
                 left = submission.deadline - submission.leased - (time.monotonic() - began)
                 limits = replace(limits, seconds=min(limits.seconds, max(left - 1, left / 2, 0.1)))
             self._start(process, folder, program, limits)
-            ending = _attend(process, folder, lease, stopping)
-            streams = {"stdout.txt": ending.stdout, "stderr.txt": ending.stderr}
+            ended = _monitor(process, folder, lease, stopping)
+            streams = {"stdout.txt": ended.stdout, "stderr.txt": ended.stderr}
             output.update({name: data for name, data in streams.items() if data})
-            if stopping.is_set() and ending.status != 0:
+            if stopping.is_set() and ended.status != 0:
                 # A service manager signals the job along with the worker.
                 raise _Abandoned
-            self._require_clean(ending, program, folder, limits)
+            self._check_exit(ended, program, folder, limits)
             lease.progress("ENDED")
-            return verdict.result_of(ending, program, folder)
+            return verdict.result_of(ended, program, folder)
 
     def _start(self, process: JobProcess, folder: Folder, program: Program, limits: Limits) -> None:
-        prefix = wrapped(self.sandbox, folder, program.reads) if self.sandbox else []
+        argv = program.argv
+        if self.sandbox:
+            # A blank line of progress proves that the sandbox started, even if the grader fails.
+            announce = ["/bin/sh", "-c", 'echo >>"$0" && exec "$@"', str(folder.progress)]
+            argv = [*self.sandbox.prefix(folder, program.reads), *announce, *argv]
         variables = {**self.environment, **folder.variables()}
-        process.start([*prefix, *program.argv], variables, folder.work, folder.payload, limits)
+        process.start(argv, variables, folder.work, folder.payload, limits)
 
-    def _require_clean(
-        self, ending: Ending, program: Program, folder: Folder, limits: Limits
-    ) -> None:
+    def _check_exit(self, ended: JobExit, program: Program, folder: Folder, limits: Limits) -> None:
         if self.sandbox and not folder.has_progress():
-            raise Trouble(
-                f"The sandbox did not start the job. {verdict.last_words(ending)}".strip()
-            )
-        verdict.require_clean(ending, program, folder, limits)
+            cause = verdict.last_error_line(ended)
+            raise WorkerFault(f"The sandbox did not start the job. {cause}".strip())
+        verdict.require_clean(ended, program, folder, limits)
 
 
-def _attend(process: JobProcess, folder: Folder, lease: Lease, stopping: threading.Event) -> Ending:
+def _monitor(
+    process: JobProcess, folder: Folder, lease: Lease, stopping: threading.Event
+) -> JobExit:
     while True:
-        ending = process.wait(_TICK)
+        ended = process.wait(_POLL_INTERVAL)
         for name, state in folder.new_tasks():
             if stopping.is_set() or not lease.progress("TASK", name, state):
                 break
-        if ending:
-            return ending
+        if ended:
+            return ended
         if stopping.is_set() or lease.lost:
             raise _Abandoned
 
 
-def _deliver(lease: Lease, result: object, output: Mapping[str, bytes]) -> None:
+def _report(lease: Lease, result: object, output: Mapping[str, bytes]) -> None:
     try:
         if isinstance(result, Ungradable):
             lease.fail({"reason": result.reason, "error": str(result)}, output)
         else:
             lease.succeed(result, output)
     except Refused as refusal:
-        if refusal.status not in _UNFIT:
+        if refusal.status not in _BAD_RESULT_STATUSES:
             raise
         if refusal.status == 413 and output:
             # A server that keeps no files, or only small ones, still gets the grade.
-            _deliver(lease, result, {})
+            _report(lease, result, {})
         else:
             raise Ungradable("bad_result", f"The server refused the result: {refusal}") from None

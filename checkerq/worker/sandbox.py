@@ -1,4 +1,4 @@
-"""What a job is wrapped in, and what it is told of the worker's environment."""
+"""The sandboxes that a job can run in, and the environment variables that it is given."""
 
 import os
 import shlex
@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Protocol
 
-from checkerq.worker.faults import Trouble
+from checkerq.worker.faults import WorkerFault
 from checkerq.worker.folder import Folder
 
 _INHERITED = ("PATH", "LANG", "LC_ALL", "TZ", "LD_LIBRARY_PATH")
@@ -24,10 +24,10 @@ class Sandbox(Protocol):
 
 
 class Bubblewrap:
-    """No network, no other processes, and only the system, Python and the grader, read-only."""
+    """Hides the network and other processes. The system, Python and the grader are read-only."""
 
     def __init__(self, reads: Sequence[Path] = ()) -> None:
-        self._program = _found("bwrap")
+        self._program = _locate("bwrap")
         python = [sys.prefix, sys.base_prefix, site.getusersitepackages(), *_python_path()]
         package = Path(__file__).parent.parent
         self._reads = [*map(Path, [*_SYSTEM, *python]), package, *map(Path.resolve, reads)]
@@ -35,7 +35,7 @@ class Bubblewrap:
     def prefix(self, folder: Folder, reads: Sequence[Path]) -> list[str]:
         words = [self._program, "--unshare-all", "--die-with-parent", "--cap-drop", "ALL"]
         words += ["--proc", "/proc", "--dev", "/dev", "--tmpfs", "/tmp"]
-        # Writable by root even with no capabilities.
+        # Root could otherwise write to /proc/sys, even with no capabilities.
         words += ["--ro-bind", "/proc/sys", "/proc/sys"]
         shown: list[Path] = []
         for path in sorted({*self._reads, *reads}):
@@ -54,21 +54,15 @@ class Prefix:
         try:
             program, *arguments = shlex.split(command)
         except ValueError:
-            raise Trouble("The sandbox must be a command, quoted as in a shell.") from None
-        self._words = [_found(program), *arguments]
+            raise WorkerFault("The sandbox must be a command, quoted as in a shell.") from None
+        self._words = [_locate(program), *arguments]
 
     def prefix(self, folder: Folder, reads: Sequence[Path]) -> list[str]:
         return [word.replace("{folder}", str(folder.root)) for word in self._words]
 
 
-def wrapped(sandbox: Sandbox, folder: Folder, reads: Sequence[Path]) -> list[str]:
-    # The blank line of progress tells a sandbox that did not start from a grader that failed.
-    announce = ["/bin/sh", "-c", 'echo >>"$0" && exec "$@"', str(folder.progress)]
-    return [*sandbox.prefix(folder, reads), *announce]
-
-
 def environment(extra: Mapping[str, str]) -> dict[str, str]:
-    """By a list of what may pass, since nobody can list what is secret."""
+    """A job inherits only the listed variables, because any other one could hold a secret."""
     variables = {"PATH": os.defpath, "LANG": "C.UTF-8"}
     variables |= {name: os.environ[name] for name in _INHERITED if name in os.environ}
     # A relative entry would lead into the job's folder, among the learner's files.
@@ -86,7 +80,7 @@ def _python_path() -> list[str]:
     return [str(Path(entry).absolute()) for entry in entries if entry]
 
 
-def _found(program: str) -> str:
+def _locate(program: str) -> str:
     if (path := shutil.which(program)) is None:
-        raise Trouble(f"The sandbox needs {program}, which is not installed.")
+        raise WorkerFault(f"The sandbox needs {program}, which is not installed.")
     return str(Path(path).absolute())

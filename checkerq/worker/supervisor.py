@@ -1,8 +1,8 @@
-"""A small process that stands between the worker and one job, and outlives both if it must.
+"""A small process that runs one job for the worker, and cleans up even if the worker dies.
 
-It makes the job's folder, runs what the worker orders on stdin, holds it to its limits and
-reports on stdout. When stdin closes, as it does even on `kill -9`, it ends the job and removes
-the folder. It is started once a job, so it imports little, and nothing from checkerq.
+It makes the job's folder, runs the command that the worker sends on stdin, enforces the limits
+and reports on stdout. When stdin closes, as it does even on `kill -9`, it ends the job and removes
+the folder. A new one starts for every job, so it imports little, and nothing from checkerq.
 """
 
 import ctypes
@@ -24,7 +24,7 @@ _SET_PDEATHSIG, _SET_DUMPABLE, _SET_CHILD_SUBREAPER = 1, 4, 36
 
 
 class Capture:
-    """The start and the end of a stream. The end is where a traceback is."""
+    """Keeps the start and the end of a stream. The end matters because tracebacks are there."""
 
     def __init__(self) -> None:
         self.size, self._head, self._tail = 0, b"", b""
@@ -42,8 +42,8 @@ class Capture:
         return (self._head + gap + self._tail).decode("latin-1")
 
 
-def conceal() -> None:
-    """On Linux, keep this process's environment and memory from others of its user, bar root."""
+def make_undumpable() -> None:
+    """On Linux, hide this process's environment and memory from all processes except root's."""
     _prctl(_SET_DUMPABLE, 0)
 
 
@@ -57,8 +57,8 @@ def remove(folder: Path) -> None:
 
 
 def main(folder: Path) -> None:
-    conceal()
-    # Orphans become children of this process, so leaving the process group hides nothing.
+    make_undumpable()
+    # Orphans become children of this process, so it finds even those that left the job's group.
     _prctl(_SET_CHILD_SUBREAPER, 1)
     signals, wake = os.pipe()
     os.set_blocking(wake, False)
@@ -68,12 +68,12 @@ def main(folder: Path) -> None:
     try:
         folder.mkdir(0o700)
     except OSError as error:
-        _tell(trouble=f"The job's folder cannot be made: {error}.")
+        _send(error=f"The job's folder cannot be made: {error}.")
         return
     try:
-        _tell(ready=True)
-        if (order := sys.stdin.buffer.readline()).endswith(b"\n"):
-            _run(signals, **json.loads(order))
+        _send(ready=True)
+        if (request := sys.stdin.buffer.readline()).endswith(b"\n"):
+            _run(signals, **json.loads(request))
             sys.stdin.buffer.read()
     finally:
         remove(folder)
@@ -94,7 +94,7 @@ def _run(
         _prctl(_SET_PDEATHSIG, signal.SIGKILL)
         _limit(resource.RLIMIT_CORE, 0)
         _limit(resource.RLIMIT_FSIZE, file_size)
-        # Not the address space, of which Java, Go and BLAS reserve far more than they use.
+        # The address space is not limited, as Java, Go and BLAS reserve far more than they use.
         if sys.platform == "linux":
             _limit(resource.RLIMIT_DATA, memory)
 
@@ -112,24 +112,25 @@ def _run(
                 preexec_fn=confine,
             )
     except (OSError, subprocess.SubprocessError) as error:
-        _tell(trouble=f"The job cannot be started: {error}.")
+        _send(error=f"The job cannot be started: {error}.")
         return
     streams = {out: Capture(), err: Capture()}
     try:
-        _tell(pid=job.pid)
-        cut = _watch(job, streams, signals, time.monotonic() + seconds, output)
+        _send(pid=job.pid)
+        reason = _watch(job, streams, signals, time.monotonic() + seconds, output)
     finally:
-        _end_all(job)
+        _kill_all(job)
     while _total(streams) <= output and (ready := select.select(list(streams), [], [], 0)[0]):
         streams[ready[0]].add(os.read(ready[0], 1 << 16))
-    cut = cut or ("output_limit" if _total(streams) > output else None)
-    _tell(status=job.returncode, cut=cut, stdout=streams[out].text(), stderr=streams[err].text())
+    reason = reason or ("output_limit" if _total(streams) > output else None)
+    stdout, stderr = streams[out].text(), streams[err].text()
+    _send(status=job.returncode, kill_reason=reason, stdout=stdout, stderr=stderr)
 
 
 def _watch(
     job: "subprocess.Popen[bytes]", streams: dict[int, Capture], signals: int, end: float, most: int
 ) -> str | None:
-    """Why the job must be cut short, or None once it has exited."""
+    """Wait for the job. Return the reason to kill it, or None if it exits by itself."""
     while job.poll() is None:
         if _total(streams) > most:
             return "output_limit"
@@ -149,7 +150,7 @@ def _total(streams: dict[int, Capture]) -> int:
     return sum(stream.size for stream in streams.values())
 
 
-def _end_all(job: "subprocess.Popen[bytes]") -> None:
+def _kill_all(job: "subprocess.Popen[bytes]") -> None:
     with suppress(OSError):
         os.killpg(job.pid, signal.SIGKILL)
     job.wait()
@@ -191,8 +192,8 @@ def _prctl(option: int, value: int) -> None:
         ctypes.CDLL(None).prctl(option, *map(ctypes.c_ulong, (value, 0, 0, 0)))
 
 
-def _tell(**news: object) -> None:
-    data = json.dumps(news).encode() + b"\n"
+def _send(**message: object) -> None:
+    data = json.dumps(message).encode() + b"\n"
     with suppress(BrokenPipeError):
         while data:
             data = data[os.write(1, data) :]

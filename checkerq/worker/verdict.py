@@ -1,14 +1,14 @@
-"""What a job's ending means. Only a clean exit with a result is a grade."""
+"""Decides what a job's exit means. Only a clean exit with a result is a grade."""
 
 import signal
 from contextlib import suppress
 
 import msgspec
 
-from checkerq.worker.faults import TRY_AGAIN_STATUS, Trouble, Ungradable
+from checkerq.worker.faults import TRY_AGAIN_STATUS, Ungradable, WorkerFault
 from checkerq.worker.folder import Folder
 from checkerq.worker.graders import Program
-from checkerq.worker.process import Ending, Limits
+from checkerq.worker.process import JobExit, Limits
 
 _MAX_DESCRIPTION = 2000
 
@@ -18,33 +18,34 @@ class _Fault(msgspec.Struct):
     error: str
 
 
-def require_clean(ending: Ending, program: Program, folder: Folder, limits: Limits) -> None:
-    if ending.cut == "time_limit":
-        raise Ungradable(ending.cut, f"The job ran for more than {limits.seconds:.4g} seconds.")
-    if ending.cut == "output_limit":
-        raise Ungradable(ending.cut, f"The job printed more than {limits.output} bytes.")
-    # A machine that shuts down sends this to every process.
-    if ending.cut or ending.status == -signal.SIGTERM:
-        raise Trouble("The job was stopped from outside.")
-    if ending.status == 0:
+def require_clean(ended: JobExit, program: Program, folder: Folder, limits: Limits) -> None:
+    if ended.kill_reason == "time_limit":
+        raise Ungradable("time_limit", f"The job ran for more than {limits.seconds:.4g} seconds.")
+    if ended.kill_reason == "output_limit":
+        raise Ungradable("output_limit", f"The job printed more than {limits.output} bytes.")
+    # A machine that shuts down sends SIGTERM to every process.
+    if ended.kill_reason or ended.status == -signal.SIGTERM:
+        raise WorkerFault("The job was stopped from outside.")
+    if ended.status == 0:
         return
     fault = _fault_in(folder) if program.python else None
-    if ending.status == TRY_AGAIN_STATUS:
-        raise Trouble(fault.error if fault else f"Asked to try again. {last_words(ending)}".strip())
+    if ended.status == TRY_AGAIN_STATUS:
+        asked = f"Asked to try again. {last_error_line(ended)}".strip()
+        raise WorkerFault(fault.error if fault else asked)
     if fault:
         raise Ungradable(fault.reason, fault.error)
-    if ending.status == -signal.SIGXFSZ:
+    if ended.status == -signal.SIGXFSZ:
         raise Ungradable("file_limit", f"The job wrote a file of over {limits.file_size} bytes.")
-    how = f"exited with status {ending.status}"
-    if ending.status < 0:
-        how = f"was killed by signal {-ending.status} ({signal.strsignal(-ending.status)})"
-    raise Ungradable("crashed", f"The job {how}. {last_words(ending)}".strip())
+    how = f"exited with status {ended.status}"
+    if ended.status < 0:
+        how = f"was killed by signal {-ended.status} ({signal.strsignal(-ended.status)})"
+    raise Ungradable("crashed", f"The job {how}. {last_error_line(ended)}".strip())
 
 
-def result_of(ending: Ending, program: Program, folder: Folder) -> object:
+def result_of(ended: JobExit, program: Program, folder: Folder) -> object:
     data = folder.written_result()
     if data is None and not program.python:
-        data = ending.stdout
+        data = ended.stdout
     try:
         result = msgspec.json.decode(data) if data and data.strip() else None
     except (ValueError, RecursionError) as error:
@@ -54,8 +55,8 @@ def result_of(ending: Ending, program: Program, folder: Folder) -> object:
     return result
 
 
-def last_words(ending: Ending) -> str:
-    return ending.stderr.decode(errors="replace").strip().rpartition("\n")[2][-300:]
+def last_error_line(ended: JobExit) -> str:
+    return ended.stderr.decode(errors="replace").strip().rpartition("\n")[2][-300:]
 
 
 def _fault_in(folder: Folder) -> _Fault | None:

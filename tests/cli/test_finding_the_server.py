@@ -20,3 +20,12 @@ def test_no_server_there_is_one_line_that_names_the_url():
 def test_a_url_without_a_scheme_is_a_usage_mistake():
     address = closed_url().removeprefix("http://")
     assert "--url must be like" in Commands(address).refusal("flavor", "list", status=2)
+
+
+def test_a_server_on_this_machine_is_not_reached_through_a_proxy(start_server):
+    commands = Commands(start_server().url, http_proxy=closed_url())
+    assert commands("pool", "list", "--json") == "[]\n"
+
+
+def test_an_empty_project_is_not_taken_for_the_default_one(start_server):
+    assert "X-Project-Id" in Commands(start_server().url).refusal("queue", "list", "--project", "")

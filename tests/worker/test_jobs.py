@@ -189,13 +189,13 @@ def test_a_server_that_keeps_no_files_still_gets_the_grade(start_server, start_w
 def test_concealing_keeps_a_process_environment_from_its_children():
     script = """if True:
         import ctypes, os, subprocess
-        from checkerq.worker.supervisor import conceal
+        from checkerq.worker.supervisor import make_undumpable
         if os.getuid() == 0:
             os.setuid(65534)
             ctypes.CDLL(None).prctl(4, 1, 0, 0, 0)  # As if it had been started by that user.
         read = ["cat", f"/proc/{os.getpid()}/environ"]
         before = subprocess.run(read, capture_output=True).returncode
-        conceal()
+        make_undumpable()
         print(before, subprocess.run(read, capture_output=True).returncode)
     """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "0 1\n"

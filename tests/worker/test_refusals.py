@@ -37,6 +37,8 @@ def test_it_stops_when_the_server_refuses_to_lease(shared_server):
     ("module", "unwanted"),
     [
         ("checkerq.cli", {"httpx", "checkerq.client", "checkerq.worker"}),
+        ("checkerq.cli.serve", {"httpx", "checkerq.client", "checkerq.worker"}),
+        ("checkerq.cli.recodex", {"httpx", "checkerq.client", "checkerq.worker"}),
         ("checkerq.worker.child", {"httpx", "msgspec", "click"}),
     ],
 )
