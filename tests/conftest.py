@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 from contextlib import AsyncExitStack, ExitStack, closing
@@ -7,10 +8,34 @@ import pytest
 
 from checkerq import config
 from checkerq.cli.node import Node
-from tests.support import mongod
+from tests.support import mongod, slowness, time_limits
 from tests.support.clock import ManualClock
 from tests.support.receiver import Receiver
 from tests.support.server import Server, zaqar_headers
+
+
+@pytest.hookimpl(tryfirst=True)  # The marks must be there before `-m` selects by them.
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if slowness.is_slow(item):
+            item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    # Otherwise the garbage collector walks through every collected test again and again.
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _long_time_limits(monkeypatch):
+    """A busy machine must not be mistaken for slow storage."""
+    time_limits.lengthen(time_limits.FALLBACKS, monkeypatch.setattr)
+
+
+@pytest.fixture
+def long_deadlines(monkeypatch):
+    """For tests that expect racing claims to be full, and that move no queue."""
+    time_limits.lengthen(time_limits.DEADLINES, monkeypatch.setattr)
 
 
 @pytest.fixture

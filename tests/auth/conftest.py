@@ -1,6 +1,5 @@
 import pytest
 
-from checkerq import cache
 from checkerq.auth import hashing
 from tests.support.accounts import ACCOUNTS
 
@@ -17,7 +16,5 @@ async def api(make_api):
 
 
 @pytest.fixture(autouse=True)
-def _quick_and_steady(monkeypatch):
+def _quick_hashing(monkeypatch):
     monkeypatch.setattr(hashing, "_COST", 4)
-    # A busy machine must not pass for a storage outage.
-    monkeypatch.setattr(cache, "_PATIENCE", 60)

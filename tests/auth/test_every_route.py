@@ -98,6 +98,7 @@ async def test_routes_for_operators_take_the_admin_role(api):
 
 
 @pytest.mark.parametrize("headers", [{}, {"X-Auth-Token": "cq_wrong"}])
+@pytest.mark.slow
 async def test_nobody_gets_only_the_public_routes(api, course, headers):
     for route, found in await course.withstands(api, caller(api, headers)):
         assert ACCESS[route.name] is PUBLIC or found == "not logged in", label(route)
@@ -113,10 +114,12 @@ async def test_a_role_gets_the_routes_that_the_table_gives_it(api, course, role)
             assert verdict(route, reply) == expected, label(route)
 
 
+@pytest.mark.slow
 async def test_another_project_sees_and_changes_nothing(api, course):
     await course.withstands(api, await signed_in(api, "member", project="other"))
 
 
+@pytest.mark.slow
 async def test_a_confined_account_is_refused_other_queues(api, course):
     confined = await signed_in(api, "member", queues=["job", "labs/*"])
     for route, found in await course.withstands(api, confined):

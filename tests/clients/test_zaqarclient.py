@@ -8,6 +8,8 @@ from tests.clients import zaqarclient_v1_1, zaqarclient_v2
 from tests.support.installs import installed
 from tests.support.server import Server, environment
 
+pytestmark = pytest.mark.slow
+
 SCRIPTS = {"3.0.1": zaqarclient_v1_1, "4.7.0": zaqarclient_v2}
 
 

@@ -2,7 +2,6 @@ import asyncio
 
 import pytest
 
-from checkerq import cache
 from checkerq.core import quotas, usage
 from checkerq.errors import OverQuota
 from tests.support import calls
@@ -12,13 +11,6 @@ from tests.support.polls import park, woken
 
 QUOTA = "/admin/v1/quota/default"
 sqlite_only = pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
-
-
-@pytest.fixture(autouse=True)
-def _steady(monkeypatch):
-    # A busy machine must not pass for a slow store.
-    for module, name in ((usage, "_QUICK"), (usage, "_PATIENCE"), (cache, "_PATIENCE")):
-        monkeypatch.setattr(module, name, 60)
 
 
 def other(api):

@@ -38,7 +38,7 @@ async def test_a_stalled_destinations_backlog_delays_no_other(make_api, start_re
     await stalled.has(2)
 
     await graded(api, callback=other.url)
-    async with asyncio.timeout(10):
+    async with asyncio.timeout(60):
         while len(other.received) < 2:  # The retry has to be found in storage.
             clock.advance(0.1)
             await api.node.outbox.dispatcher.poll()

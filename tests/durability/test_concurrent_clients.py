@@ -6,6 +6,7 @@ from threading import Barrier
 import pytest
 
 from tests.support.server import zaqar_headers
+from tests.support.time_limits import PATIENT_CHECKERQ
 
 CLIENTS = 8
 QUEUE = "/v1.1/queues/jobs"
@@ -13,7 +14,8 @@ QUEUE = "/v1.1/queues/jobs"
 
 @pytest.fixture
 def server(start_server, store_uri):
-    return start_server("--store", store_uri, "--workers", 2)
+    # A claim that loses a race normally tops up for less time than a busy machine needs.
+    return start_server("--store", store_uri, "--workers", 2, command=PATIENT_CHECKERQ)
 
 
 @pytest.fixture

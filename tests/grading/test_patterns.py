@@ -138,6 +138,7 @@ async def test_a_checker_that_hangs_up_halfway_through_its_count_keeps_nothing(a
     assert await length(api) == 3
 
 
+@pytest.mark.usefixtures("long_deadlines")
 async def test_checkers_on_two_nodes_never_share_a_submission(make_api):
     nodes = [await make_api(), await make_api()]
     for name in "abc":

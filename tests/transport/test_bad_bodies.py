@@ -5,6 +5,8 @@ import pytest
 from tests.support import calls
 from tests.support.calls import CHECKER_QUEUE, JSON, MSGPACK, QUEUE, ok, refused
 
+pytestmark = pytest.mark.slow  # Each of the many cases builds an application.
+
 DEEP = 100_000
 BAD_JSON = {
     "cut short": (b'{"a": ', "JSON"),

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 from dataclasses import dataclass
 
+import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -19,6 +20,8 @@ from checkerq.errors import Forbidden, Invalid, NotFound
 from checkerq.model import OPEN, Status
 from checkerq.storage import Store
 from tests.support.queue import TestQueue
+
+pytestmark = pytest.mark.slow
 
 
 @dataclass

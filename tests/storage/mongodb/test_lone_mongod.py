@@ -8,6 +8,8 @@ import pytest
 from tests.support.mongod import Cluster
 from tests.support.queue import TestQueue, bodies
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def store_uri(tmp_path_factory):

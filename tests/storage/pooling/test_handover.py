@@ -57,6 +57,7 @@ async def test_an_old_server_does_not_reopen_a_queue_that_a_new_one_is_moving(
         await queue.post("would be lost")
 
 
+@pytest.mark.slow
 async def test_a_copy_interrupted_at_any_step_can_be_run_again(connect, clock, new_uri):
     for step in itertools.count():
         old, new = connect(new_uri()), connect(new_uri())

@@ -11,6 +11,8 @@ from checkerq.storage.pooling import moving
 from tests.storage.pooling.steps import Steps, entries_of, finish_moves, pool_of, stored
 from tests.support.queue import TestQueue, bodies
 
+pytestmark = pytest.mark.slow
+
 BOTH_WAYS = pytest.mark.parametrize("uris", ["sqlite-mongodb", "mongodb-sqlite"], indirect=True)
 ONE_WAY = pytest.mark.parametrize("uris", ["sqlite-sqlite"], indirect=True)
 

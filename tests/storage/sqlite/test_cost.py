@@ -7,6 +7,8 @@ import pytest
 from tests.support.backlog import BACKLOGS, everyday_calls
 from tests.support.queue import TestQueue
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def steps(monkeypatch):

@@ -3,6 +3,8 @@ import pytest
 from tests.support import calls
 from tests.support.calls import CHECKER_QUEUE, ok, refused
 
+pytestmark = pytest.mark.slow  # Each of the many cases builds an application.
+
 SUBMIT = f"{CHECKER_QUEUE}/submission"
 WORK = {"type": "essay", "payload": 1}
 

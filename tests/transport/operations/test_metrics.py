@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -8,6 +9,8 @@ from checkerq.transport.operations.metrics import NAMED_QUEUES, SURVEYED_EVERY
 from tests.support import calls
 from tests.support.calls import ok
 from tests.support.server import until
+
+pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[3]
 

@@ -52,6 +52,7 @@ async def test_a_malformed_body_is_refused_on_every_route(api):
     assert await send(api, FIELDS + FILE + END) == (0, "1")
 
 
+@pytest.mark.slow
 async def test_a_damaged_body_always_gets_an_envelope(api):
     chance, codes = random.Random(1), set()
     for _ in range(300):

@@ -6,6 +6,8 @@ import pytest
 
 from tests.support.calls import MSGPACK, QUEUE, claim, ok, post, queue_names, refused, stats
 
+pytestmark = pytest.mark.slow  # Each of the many cases builds an application.
+
 MESSAGES = f"{QUEUE}/messages"
 BAD_TIMES = [
     *(

@@ -4,6 +4,8 @@ import pytest
 
 from tests.support.calls import QUEUE, claim, listed, ok, post, queue_names, refused
 
+pytestmark = pytest.mark.slow  # Each of the many cases builds an application.
+
 MESSAGES = f"{QUEUE}/messages"
 
 

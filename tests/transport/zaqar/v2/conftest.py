@@ -3,7 +3,6 @@ from unittest.mock import AsyncMock
 
 import pytest
 
-from checkerq import cache
 from checkerq.transport.zaqar import subscriptions
 
 
@@ -17,7 +16,5 @@ def pause(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def _steady(monkeypatch):
-    """On a busy machine, these would give up waiting."""
-    monkeypatch.setattr(cache, "_PATIENCE", 60)
-    monkeypatch.setattr("checkerq.core.claims._SIFT_SECONDS", 60)
+    """On a busy machine, the dispatcher would give up waiting."""
     monkeypatch.setattr("checkerq.delivery.dispatcher.POLL_INTERVAL", 60)

@@ -1,0 +1,42 @@
+"""Makes the server's short limits on real time so long that a busy machine cannot reach them.
+
+The clock that tests pass in does not govern these limits. Each is multiplied, not replaced, so
+that their order is kept and a limit that was set to zero by mistake is still noticed.
+"""
+
+import pkgutil
+import sys
+
+FACTOR = 100
+
+# When one of these runs out, the server answers with less: an old value, or fewer messages.
+FALLBACKS = (
+    "checkerq.cache._PATIENCE",
+    "checkerq.core.claims._SIFT_SECONDS",
+    "checkerq.core.usage._PATIENCE",
+    "checkerq.core.usage._QUICK",
+    "checkerq.storage.store._PATIENCE",
+)
+# A claim that loses a race tops up for a time that must stay below the other two, so these three
+# change together. Tests of moves and outages wait for them, so only tests of races lengthen them.
+DEADLINES = (
+    "checkerq.storage.engine.batching.DEADLINE",
+    "checkerq.storage.engine.claiming._TOP_UP_SECONDS",
+    "checkerq.storage.engine.writer.FENCE_SECONDS",
+)
+
+
+def lengthen(names, assign=setattr):
+    for name in names:
+        module, _, constant = name.rpartition(".")
+        assign(pkgutil.resolve_name(module), constant, pkgutil.resolve_name(name) * FACTOR)
+
+
+# The `command` for a server process in which all these limits are lengthened.
+PATIENT_CHECKERQ = (sys.executable, "-P", __file__)
+
+if __name__ == "__main__":
+    from checkerq.cli import main
+
+    lengthen(FALLBACKS + DEADLINES)
+    main()
