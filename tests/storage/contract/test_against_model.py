@@ -5,6 +5,7 @@ import itertools
 from dataclasses import dataclass
 from unittest.mock import Mock
 
+import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -21,6 +22,8 @@ from checkerq.errors import Forbidden, Invalid, NotFound
 from checkerq.model import OPEN, Status
 from checkerq.storage import Store
 from tests.support.queue import TestQueue
+
+pytestmark = pytest.mark.slow
 
 
 @dataclass
