@@ -15,7 +15,7 @@ FALLBACKS = (
     "checkerq.core.claims._REFILL_SECONDS",
     "checkerq.core.usage._PATIENCE",
     "checkerq.core.usage._QUICK",
-    "checkerq.storage.store._PATIENCE",
+    "checkerq.storage.store._POOL_TIMEOUT",
 )
 # A claim that loses a race tops up for a time that must stay below the other two, so these three
 # change together. Tests of moves and outages wait for them, so only tests of races lengthen them.
