@@ -3,6 +3,7 @@
 from checkerq.storage.engine.attachments import Attachments
 from checkerq.storage.engine.parts import is_large
 from checkerq.storage.engine.parts import named as named_parts
+from checkerq.storage.engine.scanning import RecordScan
 from checkerq.storage.engine.slices import first_slice, sliced
 from checkerq.storage.engine.survey import Survey
 from checkerq.storage.health import PoolHealth
@@ -36,6 +37,7 @@ __all__ = [
     "Placement",
     "PoolHealth",
     "PoolSpec",
+    "RecordScan",
     "Store",
     "Survey",
     "Topology",

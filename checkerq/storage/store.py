@@ -18,6 +18,7 @@ from checkerq.model import CONTENT, ClaimRequest, Listing, Message, Queue, Queue
 from checkerq.storage.engine import batching, outgoing, parts
 from checkerq.storage.engine.attachments import Attachments
 from checkerq.storage.engine.pool import Pool
+from checkerq.storage.engine.scanning import RecordScan
 from checkerq.storage.engine.tables import NotHere
 from checkerq.storage.health import Health
 from checkerq.storage.lifecycle import Change
@@ -138,6 +139,17 @@ class Store:
         return [
             loaded.get(m.id, m) for m in messages if m.id in loaded or not parts.named(m, names)
         ]
+
+    async def scan(self, key: QueueKey, scan: RecordScan) -> list[Message] | None:
+        """The scan's next records, exactly as stored, or None at the end."""
+
+        async def read(pool: Pool, uid: int) -> list[Message] | None:
+            records = await scan.next(pool, uid)
+            if records is None:
+                await pool.get(uid, [])  # Raises if the queue has moved, and so looked empty.
+            return records
+
+        return await self._on(key, read, None)
 
     async def get(self, key: QueueKey, ids: Sequence[str]) -> list[Message]:
         """The messages that exist, including settled ones, in the order of `ids`."""

@@ -11,6 +11,8 @@ from tools.processes.mongod import free_port, with_database
 
 __all__ = ["Cluster", "Databases", "free_port", "program", "with_database"]
 
+COLLECTIONS = ("entries_v2", "queues_v2", "messages", "parts", "unused_parts", "destinations")
+
 
 def program():
     try:
@@ -39,7 +41,7 @@ class Databases:
         found = self._client.admin.aggregate([*search, {"$match": {"transaction": {"$exists": 1}}}])
         if sessions := [{"id": operation["lsid"]["id"]} for operation in found]:
             self._client.admin.command("killSessions", sessions)
-        for name in ("entries", "queues", "messages"):
+        for name in COLLECTIONS:
             db[name].delete_many({})
         return with_database(self._uri, db.name)
 

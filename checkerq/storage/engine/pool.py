@@ -8,7 +8,7 @@ rewritten first. Otherwise a write in progress could contradict the state that t
 
 import asyncio
 import random
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import TypeVar
@@ -26,7 +26,7 @@ from checkerq.storage.engine.counting import EXACT_COUNT, Counts
 from checkerq.storage.engine.entries import Entries
 from checkerq.storage.engine.positions import Positions
 from checkerq.storage.engine.posting import PostJob
-from checkerq.storage.engine.slices import SLICE_BYTES, sliced
+from checkerq.storage.engine.slices import SLICE_BYTES
 from checkerq.storage.engine.tables import DROPPED, UNFENCED, Line, NotHere, QueueState, Tables
 from checkerq.storage.engine.writer import open_queues
 from checkerq.storage.lifecycle import Change
@@ -35,7 +35,6 @@ T = TypeVar("T")
 
 _PURGE_CHUNK = 500
 _QUEUES_PER_SWEEP = 16
-_FEWEST_SIZES = 16
 
 
 class Pool:
@@ -116,16 +115,6 @@ class Pool:
                 if not (whole := parts.join(current, await self.db.read(read))).parts:
                     loaded.append(parts.with_content_of(message, whole))
         return loaded
-
-    async def id_slices(self, uid: int, after: str = "") -> AsyncIterator[list[str]]:
-        """The ids of the queue's messages in order, in lists whose records fit in one slice."""
-        limit = _FEWEST_SIZES
-        while sizes := await self.db.read(partial(_message_sizes, uid, after, limit)):
-            for ids in sliced(sorted(sizes), sizes.__getitem__):
-                yield ids
-            # Finding a size may read the record, so ask for few while the records are large.
-            light = sum(sizes.values()) <= 4 * SLICE_BYTES
-            after, limit = max(sizes), min(4 * limit, _PURGE_CHUNK) if light else _FEWEST_SIZES
 
     async def get(self, uid: int, ids: Sequence[str]) -> list[Message]:
         def read(tables: Tables) -> list[Message]:
@@ -296,7 +285,3 @@ class Pool:
 
 def _parts_of(message: Message, tables: Tables) -> dict[int, bytes]:
     return tables.parts([part.token for part in message.parts])
-
-
-def _message_sizes(uid: int, after: str, limit: int, tables: Tables) -> dict[str, int]:
-    return tables.message_sizes(uid, after, limit)

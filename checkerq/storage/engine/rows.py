@@ -124,7 +124,9 @@ class Writes:
         before, after = other_destinations(old), other_destinations(new)
         if before or after:
             self.unused_destinations += before - after
-            self.destinations += after - before
+            # Rewriting a message unchanged is how an upgrade indexes those of the first format.
+            unchanged = old and new and old.deliveries == new.deliveries
+            self.destinations += after if unchanged else after - before
         return record
 
     def __bool__(self) -> bool:

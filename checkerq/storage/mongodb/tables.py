@@ -11,6 +11,7 @@ from pymongo.errors import BulkWriteError
 
 from checkerq.model import OPEN, Entry, Listing, Message, Status
 from checkerq.storage.engine import rows
+from checkerq.storage.engine.slices import first_slice
 from checkerq.storage.engine.tables import (
     DROPPED,
     UNFENCED,

@@ -12,6 +12,7 @@ from checkerq.storage.engine import changelog, parts, writer
 from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.entries import LAST
 from checkerq.storage.engine.pool import Pool
+from checkerq.storage.engine.scanning import RecordScan
 from checkerq.storage.engine.slices import SLICE_BYTES, SLICE_ITEMS, sliced
 from checkerq.storage.engine.tables import Tables
 
@@ -71,9 +72,10 @@ class Copier:
             return sum(tables.count(self._from, status, None) for status in Status)
 
         self.total = await self._source.db.read(count, slow=True)
-        async for ids in self._source.id_slices(self._from):
-            await self._write(await _load(self._source, self._from, ids), {})
-            self.copied += len(ids)
+        scan = RecordScan()
+        while (records := await scan.next(self._source, self._from)) is not None:
+            await self._write(records, {})
+            self.copied += len(records)
             self.total = max(self.total, self.copied)
         count_of_entries = 0
         for kind in await self._source.db.read(lambda tables: tables.entry_kinds(self._from)):

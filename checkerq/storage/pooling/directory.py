@@ -61,6 +61,16 @@ class Directory:
         found = await self._catalogue.keys(PLACEMENTS.name, start + prefix)
         return [key.removeprefix(start) for key in found]
 
+    async def following(self, key: QueueKey | None, limit: int) -> list[QueueKey]:
+        """The queues of all projects that come after this one in the catalogue."""
+        found = await self._catalogue.page(
+            PLACEMENTS.name, "", entry_key(key) if key else "", limit
+        )
+        return [PLACEMENTS.read(entry).key for entry in found]
+
+    async def count_all(self) -> int:
+        return await self._catalogue.count(PLACEMENTS.name, "")
+
     async def pools_of(self, project: str) -> set[str]:
         pages = self._catalogue.scan(PLACEMENTS.name, project_prefix(project))
         return {PLACEMENTS.read(entry).spot.pool async for page in pages for entry in page}

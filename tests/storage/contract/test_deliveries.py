@@ -1,3 +1,5 @@
+import math
+
 from msgspec.structs import replace
 
 from checkerq.model import Delivery
@@ -63,3 +65,33 @@ async def test_a_deleted_queue_has_nothing_to_deliver(store, queue):
     await settled(queue, "gone")
     await store.delete_queue(queue.key)
     assert await due(store) == await store.undelivered("course", False, 10) == []
+
+
+async def test_a_full_destination_does_not_hide_the_messages_other_ones(store, queue, clock):
+    def put_off(message, now):
+        later = replace(message.deliveries[1], due_at=now + 5)
+        return lifecycle.with_delivery(message, now, 1, later)
+
+    def room(project, place):
+        return 0 if place == "stalled" else 10
+
+    both = tuple(Delivery("callback", "target", place) for place in ("stalled", "healthy"))
+    message = await queue.succeed(await queue.post_one("both", retention=60, deliveries=both))
+    assert await due(store, room) == ["both"]
+    await queue.change(message, put_off)
+    assert await due(store, room) == []
+    clock.advance(5)
+    assert await due(store, room) == ["both"]
+    await queue.remove(message)
+    assert await store.pools.default.db.read(lambda t: t.destinations("", "z", math.inf)) == []
+
+
+async def test_a_project_with_many_destinations_takes_no_turn_from_another(
+    store, queue, clock, monkeypatch
+):
+    monkeypatch.setattr("checkerq.storage.engine.outgoing._DESTINATIONS_AT_ONCE", 2)
+    for number in range(20):
+        await settled(queue, "many", f"host-{number}")
+    await settled(TestQueue(store, clock, project="other"), "one")
+    for _ in range(10):
+        assert sorted(await due(store)) == ["many", "one"]

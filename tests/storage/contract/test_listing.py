@@ -123,3 +123,17 @@ async def test_posted_counts_each_message_once_even_after_it_has_gone(store, nod
         await nodes[1].remove(stored)
     stats = await store.stats(nodes[0].key)
     assert (stats.posted, stats.volume) == (3, Volume())
+
+
+async def test_places_far_back_are_right_and_share_one_count(store, queue, monkeypatch):
+    monkeypatch.setattr("checkerq.storage.engine.pool.EXACT_COUNT", 10)
+    monkeypatch.setattr("checkerq.storage.engine.positions.STEP", 7)
+    for fields in ({"priority": 1}, {"owner": "a"}, {"owner": "b"}, {}):
+        await queue.post(*range(20), **fields)
+    in_order = sorted(await queue.page(), key=lambda m: (-m.priority, m.rank, m.sequence))
+    assert await store.position(in_order[-1]) == 80
+    tables, limits = store.pools.default.db.tables, []
+    count = tables.count_in_line
+    monkeypatch.setattr(tables, "count_in_line", lambda *a: limits.append(a[-1]) or count(*a))
+    assert [await store.position(message) for message in in_order] == list(range(1, 81))
+    assert limits == [7] * 69

@@ -26,7 +26,8 @@ async def test_what_was_acknowledged_is_read_back_whole_by_another_connection(qu
     )
     (stored,) = await queue.store.post(queue.key, [draft])
     assert replace(stored, sequence=0, rank=0, queue_uid=0) == draft
-    assert await TestQueue(connect(), queue.clock).get(draft) == stored
+    other = TestQueue(connect(), queue.clock)
+    assert await other.store.load([await other.get(draft)]) == [stored]
 
 
 async def test_get_keeps_the_order_asked_and_skips_the_unknown(queue):

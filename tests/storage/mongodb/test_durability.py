@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from checkerq.errors import Unavailable
-from tests.support.queue import bodies
+from tests.support.queue import TestQueue, bodies
 
 WRITES = {"insert", "update", "delete", "commitTransaction"}
 
@@ -37,7 +37,7 @@ async def test_a_dead_servers_transaction_does_not_lock_its_queue(store, queue, 
     db = dead.pools.default.db.tables._db.queues.database
     with db.client.start_session() as session:
         session.start_transaction()
-        db.queues.update_one({"_id": uid}, {"$inc": {"version": 1}}, session=session)
+        db.queues_v2.update_one({"_id": uid}, {"$inc": {"version": 1}}, session=session)
         # Well within the minute after which MongoDB would give up on it.
         async with asyncio.timeout(30):
             while True:
@@ -47,3 +47,18 @@ async def test_a_dead_servers_transaction_does_not_lock_its_queue(store, queue, 
                 if not isinstance(posting.exception(), Unavailable):
                     break
     assert bodies(await queue.page()) == ["before", "after"]
+
+
+async def test_a_locked_queue_holds_up_no_other_in_its_group(store, queue, db, clock):
+    others = [TestQueue(store, clock, f"q{number}") for number in range(9)]
+    uid = (await queue.post_one("before")).queue_uid
+    await asyncio.gather(*(other.post("before") for other in others))
+    with db.client.start_session() as session:
+        session.start_transaction()
+        db.queues_v2.update_one({"_id": uid}, {"$inc": {"version": 1}}, session=session)
+        locked = asyncio.create_task(queue.post("after"))
+        await asyncio.gather(*(other.post("after") for other in others))
+        assert not locked.done()
+    await locked
+    for each in (queue, *others):
+        assert bodies(await each.page()) == ["before", "after"]

@@ -8,7 +8,7 @@ from pymongo import WriteConcern, errors
 
 from checkerq.errors import BadSetting, Unavailable
 from checkerq.model import Entry
-from checkerq.storage.mongodb import database
+from checkerq.storage.mongodb import database, schema
 
 
 @pytest.fixture
@@ -26,6 +26,8 @@ def store_uri(monkeypatch, hello):
     monkeypatch.setattr(mongomock.Collection, "find", find_with_no_hint)
     monkeypatch.setattr(mongomock.Database, "command", lambda *_: hello)
     monkeypatch.setattr(mongomock.Database, "write_concern", WriteConcern(), raising=False)
+    # mongomock has no views, which the later migrations need.
+    monkeypatch.setattr(schema, "MIGRATIONS", schema.MIGRATIONS[:1])
     monkeypatch.setattr(database, "MongoClient", lambda *_, **__: client)
     return "mongodb://localhost/"
 

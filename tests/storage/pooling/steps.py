@@ -71,7 +71,7 @@ async def stored(store):
     def count(tables):
         if tables.single_writer:
             return tuple(
-                tables._value(f"SELECT count(*) FROM {name}") for name in ("queues", "messages")
+                tables._value(f"SELECT count(*) FROM {name}") for name in ("queues_v2", "messages")
             )
         return tables._db.queues.count_documents({}), tables._db.messages.count_documents({})
 

@@ -87,7 +87,7 @@ async def test_a_queue_that_slips_in_before_the_seal_undoes_even_an_interrupted_
     await copy(copier, new)
     # What a copy leaves if it dies just after sealing, when a queue has beaten the seal.
     with monkeypatch.context() as patch:
-        patch.setattr(store.catalogue, "_before_write", lambda _: None)
+        patch.setattr(store.catalogue, "_why_read_only", lambda _: None)
         await queue.post("slipped in")
     with pytest.raises(Conflict, match="pool drain default"):
         await copy(copier, new)

@@ -211,3 +211,58 @@ async def test_impossible_moves_are_refused(store, queue, ready, clock):
     await store.mover.request(queue.key, "b")
     with pytest.raises(Conflict, match="already moving"):
         await store.mover.request(queue.key, "default")
+
+
+@pytest.mark.parametrize("uris", PAIRS[1:3], indirect=True)
+async def test_large_content_arrives_and_is_copied_once(
+    pair, after_first_pass, instant_fences, monkeypatch
+):
+    mover, client = pair
+    body, result, read = b"b" * 50_000, b"r" * 60_000, []
+    early = await client.get(await client.post_one(body, retention=600))
+    tables = mover.store.pools.default.db.tables
+    parts = tables.parts
+    monkeypatch.setattr(tables, "parts", lambda tokens: read.extend(tokens) or parts(tokens))
+    after_first_pass(lambda: client.succeed(early, result))
+    await move(mover, "b")
+    (whole,) = await client.store.load([await client.get(early)])
+    assert (whole.body, whole.outcome.body, len(read)) == (body, result, 2)
+    # A record that was read before the move still leads to its content.
+    assert bodies(await client.store.load([early])) == [body.decode()]
+
+
+@pytest.mark.parametrize("uris", PAIRS[1:3], indirect=True)
+async def test_the_work_behind_the_fence_does_not_grow_with_the_queue(
+    pair, clock, instant_fences, monkeypatch, after_first_pass
+):
+    source, calls = pair[0].store.pools.default, []
+    read, set_fence = source.db.read, source.set_fence
+
+    async def counted(*arguments, **options):
+        found = await read(*arguments, **options)
+        calls.append(len(found) if isinstance(found, list | dict) else 1)
+        return found
+
+    monkeypatch.setattr(source.db, "read", counted)
+    monkeypatch.setattr(source, "set_fence", lambda *a: calls.clear() or set_fence(*a))
+    costs = []
+    for size in (10, 2000):
+        queue = TestQueue(pair[0].store, clock, f"q{size}")
+        await queue.fill(size)
+        after_first_pass(queue.claim)
+        await move(queue, "b")
+        costs.append(sum(calls))
+        assert (await queue.volume()).claimed == 1
+    # The count also includes reads of the catalogue, whose number varies a little.
+    assert 0 < costs[1] <= costs[0] + 10
+
+
+async def test_a_cancelled_move_stops_its_change_log(store, queue, ready, after_first_pass):
+    async def work_and_cancel():
+        await queue.post("logged")
+        await store.mover.cancel(queue.key)
+
+    after_first_pass(work_and_cancel)
+    await move(queue, "b")
+    uid = (await queue.post_one("not logged")).queue_uid
+    assert await store.pools.default.db.read(lambda tables: tables.entry_kinds(uid)) == []

@@ -69,7 +69,7 @@ async def test_a_deleted_queues_rows_are_purged(store, queue, path):
     await store.delete_queue(queue.key)
     while await store.sweep():
         pass
-    for table in ("messages", "queues", "entries"):
+    for table in ("messages", "queues_v2", "entries_v2"):
         assert sql(path, f"SELECT count(*) FROM {table}") == [(0,)]
 
 

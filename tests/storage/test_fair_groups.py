@@ -1,0 +1,58 @@
+"""What one project asks of the writer and the readers does not keep another waiting."""
+
+import asyncio
+import threading
+
+import pytest
+
+from checkerq import turns
+from checkerq.errors import Conflict
+from checkerq.storage.engine import batching, writer
+from tests.support.queue import TestQueue
+
+
+@pytest.fixture
+def groups(monkeypatch):
+    """The jobs of each attempt at a group of writes."""
+    seen, attempt = [], writer.Writer._attempt
+    monkeypatch.setattr(
+        writer.Writer, "_attempt", lambda self, jobs: seen.append(list(jobs)) or attempt(self, jobs)
+    )
+    return seen
+
+
+async def test_a_small_post_goes_ahead_of_another_projects_large_ones(store, queue, clock, groups):
+    other = TestQueue(store, clock, project="other")
+    await asyncio.gather(queue.post(0), other.post(0))
+    groups.clear()
+    await asyncio.gather(
+        *(queue.post(bytes(batching.GROUP_BYTES)) for _ in range(4)), other.post(1)
+    )
+    projects = [[job.project for job in group] for group in groups]
+    assert projects == [["course", "other"], ["course"], ["course"], ["course"]]
+
+
+async def test_a_refused_edit_does_not_make_its_group_run_again(store, queue, groups):
+    def refuse(entry):
+        raise Conflict("No.")
+
+    await queue.post(0)
+    groups.clear()
+    calls = [store.catalogue.edit("note", "n", refuse), *map(queue.post, range(100))]
+    refused, *posted = await asyncio.gather(*calls, return_exceptions=True)
+    assert (type(refused), {type(post) for post in posted}) == (Conflict, {list})
+    assert sum(map(len, groups)) == 101
+    assert len(groups) <= 2
+
+
+@pytest.mark.parametrize("slow", [False, True])
+async def test_one_project_cannot_take_every_reader(store, slow):
+    db, stuck = store.pools.default.db, threading.Event()
+    await store.ping()
+    turns.project.set("greedy")
+    reads = asyncio.gather(*(db.read(lambda _: stuck.wait(30), slow=slow) for _ in range(20)))
+    await asyncio.sleep(0)
+    turns.project.set("other")
+    assert await db.read(lambda _: stuck.is_set(), slow=slow) is False
+    stuck.set()
+    await reads
