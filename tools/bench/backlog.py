@@ -1,4 +1,4 @@
-"""Whether a great backlog, or very many queues, slows the everyday calls."""
+"""Measures whether a large backlog, or a large number of queues, slows the everyday calls."""
 
 import asyncio
 import time
@@ -49,7 +49,7 @@ async def fill_unrunnable(url: str, queue: str, count: int) -> None:
 
 
 class Timed:
-    """One client's calls on some queues. Each round leaves a queue as deep as it was."""
+    """One client's calls on some queues. A round does not change a queue's length."""
 
     def __init__(self, url: str, queues: Sequence[str]) -> None:
         self._http, self._queues = connect(url, HEADERS), queues
@@ -59,7 +59,8 @@ class Timed:
         return 1000 * median(self._seconds[call])
 
     async def everyday(self, number: int) -> None:
-        # A stride, so that with many queues every round meets one that it has not just used.
+        # Step by a large prime, so that with many queues each round uses a queue that was not used
+        # recently.
         queue = self._queues[number * 7919 % len(self._queues)]
         zaqar, call = f"/v2/queues/{queue}", self._http.call
         await self._time("post", call("POST", f"{zaqar}/messages", _messages(1), (201,)))
@@ -90,7 +91,7 @@ class Timed:
 async def compare(
     small: Timed, large: Timed, play: Callable[[Timed, int], Awaitable[None]], rounds: int
 ) -> None:
-    """Turn about, so that the machine's moods fall on both alike."""
+    """Alternates between the servers, so that changes in machine speed affect both equally."""
     for number in range(rounds):
         await play(small, number)
         await play(large, number)

@@ -1,4 +1,4 @@
-"""What one connection does again and again. Each returns how many messages it completed."""
+"""The cycles that a connection repeats. Each returns how many messages it completed."""
 
 import itertools
 import json
@@ -12,7 +12,7 @@ from tools.bench.http import Connection, Failed, Lms
 Cycle = Callable[[Connection, str], Awaitable[int]]
 
 BODY = {"text": "x" * 1013}
-"""1,024 bytes as JSON."""
+"""This body is 1,024 bytes long when encoded as JSON."""
 
 _TERMS = b'{"ttl":300,"grace":60}'
 _ONE = msgspec.json.encode({"messages": [{"ttl": 3600, "body": BODY}]})

@@ -1,4 +1,4 @@
-"""The least HTTP client that will do, so that the load generator is never the bottleneck."""
+"""A minimal HTTP client, so that the load generator is never the bottleneck."""
 
 import asyncio
 import re

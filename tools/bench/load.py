@@ -34,7 +34,7 @@ def connect(url: str, headers: Mapping[str, str]) -> Connection:
 async def run(
     connections: Sequence[Connection], cycle: Cycle, queues: Sequence[str], seconds: float
 ) -> Result:
-    """Only a cycle that went all the way round counts."""
+    """A cycle is counted only if all its steps completed."""
     result = Result()
     started, cpu = time.perf_counter(), time.process_time()
 

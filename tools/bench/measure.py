@@ -63,7 +63,10 @@ def backlog_command(small_url: str, large_url: str, pid: int, rounds: int, **siz
 @click.argument("lease_url", required=False)
 @click.option("--samples", type=POSITIVE, default=500)
 def wake(url: str, lease_url: str | None, samples: int) -> None:
-    """Time from a submission at URL to a checker, parked there or at LEASE_URL, holding it."""
+    """Time how soon a waiting checker leases a submission that is sent to URL.
+
+    The checker waits at LEASE_URL if that is given, and otherwise at URL.
+    """
     times = _run(polls.wake_times(url, lease_url or url, samples))
     p50, p99 = (1000 * load.percentile(times, share) for share in (0.5, 0.99))
     click.echo(f"p50 {p50:.1f} ms, p99 {p99:.1f} ms")
@@ -76,7 +79,7 @@ def wake(url: str, lease_url: str | None, samples: int) -> None:
 @click.option("--queues", type=POSITIVE, default=1)
 @click.option("--seconds", type=click.FloatRange(0.1, 30), default=15)
 def parked(url: str, pid: int, count: int, queues: int, seconds: float) -> None:
-    """What parked long polls cost, and how many of them one message wakes."""
+    """Measure what waiting long polls cost, and how many of them one message wakes."""
     found = _run(polls.park(url, Processes(pid), count, queues, seconds))
     click.echo(f"{found.megabytes:.0f} MB, {found.cpu:.1%} of one core")
     click.echo(f"{found.answered_early} ended early, and one message woke {found.woken}")
@@ -99,7 +102,8 @@ def soak(url: str, pid: int, data: Path, minutes: float, connections: int) -> No
             for name in mix
         }
         for name, queue in mix.items():
-            # Results would otherwise be kept for a week, and the store would rightly grow.
+            # Results would otherwise be kept for a week, so the store would grow even without a
+            # leak.
             await clients[name][0].call("PUT", f"/v2/queues/{queue}", b'{"_retention":60}', (201,))
         for tenth in range(1, 11):
             loads = (load.run(clients[n], cycles.CYCLES[n], [mix[n]], 6 * minutes) for n in mix)

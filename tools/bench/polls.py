@@ -1,4 +1,4 @@
-"""Long polls: how soon one is woken, and what many parked ones cost."""
+"""Long polls: how soon one is woken, and what many waiting polls cost."""
 
 import asyncio
 import random
@@ -15,12 +15,13 @@ _OPENED_AT_ONCE = 250
 
 
 async def wake_times(submit_url: str, lease_url: str, samples: int) -> list[float]:
-    """From sending a submission to a parked checker having it."""
+    """The times from sending a submission until a waiting checker has leased it."""
     producer, checker = connect(submit_url, HEADERS), connect(lease_url, HEADERS)
     queue, times = f"/checker/v1/queue/wake-{uuid.uuid4().hex}", []
     for _ in range(samples + 1):
         parked = asyncio.ensure_future(checker.call("POST", f"{queue}/lease?wait=30", b"", (201,)))
-        # At random, so as not to fall into step with the server's watcher.
+        # The pause is random, so that submissions do not line up with the server's regular check
+        # for new work.
         await asyncio.sleep(random.uniform(0.01, 0.06))
         started = time.perf_counter()
         sent = asyncio.ensure_future(
@@ -30,7 +31,7 @@ async def wake_times(submit_url: str, lease_url: str, samples: int) -> list[floa
         times.append(time.perf_counter() - started)
         await sent
         await checker.call("DELETE", f"/checker/v1/submission/{leased}", expect=(204,))
-    return times[1:]  # The first also made the queue.
+    return times[1:]  # The first sample is dropped, because it includes creating the queue.
 
 
 class Parked(NamedTuple):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 
 class Processes:
-    """A supervising process and its workers."""
+    """A supervisor and its workers."""
 
     def __init__(self, pid: int) -> None:
         children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()

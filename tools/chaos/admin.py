@@ -21,7 +21,7 @@ class Admin:
         self.pools = list(site.pools)
 
     async def prepare(self, queues: list[Workload]) -> None:
-        """Deals the queues out among the pools, in order."""
+        """Assigns the queues to the pools in turn."""
         for name, uri in self._site.pools.items():
             if name != "default":
                 await self._ask("default", "PUT", f"/v1.1/pools/{name}", {"uri": uri, "weight": 0})
@@ -43,7 +43,7 @@ class Admin:
         return bool(report["pool"] == pool)
 
     async def _ask(self, project: str, method: str, path: str, body: object = None) -> Any:
-        """Tries through an outage. A 409 is taken to mean that an earlier try worked."""
+        """Retries until an outage ends. A 409 is taken to mean that an earlier try worked."""
         headers = {"X-Project-Id": project, "Client-ID": str(uuid.uuid4())}
         data = b"" if body is None else msgspec.json.encode(body)
         give_up_at, cause = asyncio.get_running_loop().time() + _PATIENCE, "no server answered"

@@ -20,7 +20,7 @@ class Bug(NamedTuple):
     """The rule that must catch it."""
     target: str
     wrapper: Callable[..., Any]
-    """Called in place of the target, with the real one first."""
+    """Called in place of the target. Its first argument is the original function."""
 
 
 def _sometimes() -> bool:

@@ -1,4 +1,4 @@
-"""One actor's connection. It records each call, and changes server when one lets it down."""
+"""One simulated client's connection. It records each call, and changes server after a failure."""
 
 import asyncio
 import random
@@ -30,7 +30,8 @@ class Client:
         self.random = random.Random(f"{seed}/{self.name}")
         self._history, self._urls = history, urls
         self._headers = {"X-Project-Id": project, "Client-ID": str(uuid.uuid4())}
-        # Some give up early, so that their writes land after they have moved on.
+        # Some clients time out early, so that their writes take effect after they have started
+        # their next call.
         self._patience = self.random.choice((1.5, 6, 6))
         self._url, self._turn = "", self.random.randrange(100)
         self._connection: _KeyedConnection | None = None
@@ -70,7 +71,7 @@ class Client:
     async def _connected(self) -> _KeyedConnection:
         while not (urls := self._urls):
             await asyncio.sleep(_PAUSE)
-        # Changing now and then brings load back to a server that has been restarted.
+        # Changing server occasionally brings load back to a server that has been restarted.
         if self._connection is None or self._url not in urls or self.random.random() < 0.005:
             self.close()
             self._turn += 1

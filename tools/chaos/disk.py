@@ -12,11 +12,14 @@ from tools.processes.server import until
 _SIZE = 2 << 30
 """A tmpfs takes memory only for what it holds."""
 _FILE_LIMIT = 512 << 10
-"""Less than a busy write-ahead log, and more than a server's own log."""
+"""This is smaller than a busy write-ahead log, and larger than a server's own log file."""
 
 
 class Disk:
-    """A tmpfs, shrunk to what it holds. Where none may be mounted, RLIMIT_FSIZE on the workers."""
+    """A tmpfs that is made full by shrinking it to the size of its contents.
+
+    Where a tmpfs cannot be mounted, RLIMIT_FSIZE is lowered on the workers instead.
+    """
 
     def __init__(self, folder: Path, *, mount: bool) -> None:
         folder.mkdir()
@@ -26,7 +29,7 @@ class Disk:
 
     def fill(self, workers: Iterable[int]) -> None:
         if self._mounted:
-            # It is refused if more is written between measuring and shrinking.
+            # Retry, because shrinking is refused if more is written after the size is measured.
             until(lambda: self._resize(shutil.disk_usage(self.folder).used + 4096))
         else:
             _limit(workers, _FILE_LIMIT)
@@ -39,7 +42,7 @@ class Disk:
 
     def close(self) -> None:
         if self._mounted:
-            # Lazily, because a killed worker may not have closed its files yet.
+            # Unmount lazily, because a killed worker may not have closed its files yet.
             subprocess.run(["umount", "--lazy", self.folder], check=True)
 
     def _resize(self, size: int) -> bool:

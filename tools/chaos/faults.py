@@ -1,4 +1,4 @@
-"""The faults. Each method breaks something, waits, mends it, and says what it hit."""
+"""The faults. Each method breaks something, waits, repairs it, and returns what it broke."""
 
 import asyncio
 import os
@@ -19,7 +19,7 @@ from tools.processes.mongod import Mongod
 from tools.processes.server import until
 
 _AT_ONCE = 2
-"""Moves are not counted, so that other faults strike in the middle of them."""
+"""The most faults at one time. Moves are not counted, so that faults can happen during a move."""
 _PAST_BUSY_TIMEOUT = 3.5
 _MOODS: tuple[Mood, ...] = ("resets", "hangs", "answers 500")
 
@@ -33,7 +33,8 @@ class Faults:
         self._slots = asyncio.Semaphore(_AT_ONCE)
         self._locks: defaultdict[object, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._numbers = sorted(site.servers)
-        # The longest outlast a storage call's deadline, and a server's hold on a move.
+        # The longest faults last longer than a storage call's deadline, and longer than the time
+        # for which a server reserves a move.
         self._lengths = (0.5, 1.5, 1.5, 2.5, 6.0) if site.replicas else (0.5, 1.2)
         self._kinds: dict[str, Callable[[Random], Awaitable[str]]] = {
             "kill server": self._kill_server,
@@ -49,7 +50,7 @@ class Faults:
             self._kinds["lose primary"] = self._lose_primary
 
     def plan(self, count: int, random: Random) -> list[str]:
-        """Shuffled rounds of every kind."""
+        """The order of the faults: each round has every kind once, in random order."""
         kinds: list[str] = []
         while len(kinds) < count:
             kinds += random.sample(list(self._kinds), len(self._kinds))

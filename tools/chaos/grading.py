@@ -21,7 +21,7 @@ class Grading(LeasedWorkload):
     queue = "jobs"
 
     def __init__(self, project: str, habits: Counter[str], sink: str, known: list[Item]) -> None:
-        """`known` is shared by all projects, so that each asks for the others' submissions."""
+        """`known` is shared by all projects, so that each also asks for others' submissions."""
         super().__init__(project, habits)
         self._callback, self._known = f"{sink}/{project}", known
         self._path = f"/checker/v1/queue/{self.queue}"
@@ -65,7 +65,7 @@ class Grading(LeasedWorkload):
             await self._report(client, item, f"{item.token} on second thoughts")
 
     async def read_back(self, client: Client, items: Iterator[Item]) -> None:
-        """The closing read of each, once the server says that it has finished with it."""
+        """Reads each submission one last time, once the server has finished with it."""
         for item in items:
             while True:
                 call = self.call(Kind.READ)

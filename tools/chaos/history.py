@@ -17,7 +17,7 @@ class Kind(StrEnum):
     SUBMIT = "submit"
     POST = "post"
     LEASE = "lease"
-    """A Zaqar claim too."""
+    """A Zaqar claim is also recorded as a lease."""
     EXTEND = "extend"
     RELEASE = "release"
     RESULT = "result"
@@ -28,7 +28,7 @@ class Kind(StrEnum):
 
 
 class Item(Struct, frozen=True, gc=False):
-    """A message or a submission, as one call or callback had it."""
+    """A message or a submission, as it appeared in one call or callback."""
 
     mark: str
     """Its body, which is unique in the run."""
@@ -54,7 +54,7 @@ class Call(Struct, gc=False):
     limit: int = 0
     """The size of a full page."""
     last: bool = False
-    """Whether it is a closing read, made after the drain."""
+    """Whether this is one of the final reads, made after the queues were emptied."""
 
 
 class Callback(Struct, frozen=True, gc=False):
@@ -74,6 +74,6 @@ class History(Struct):
     callbacks: list[Callback] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
     troubles: list[str] = field(default_factory=list)
-    """Tracebacks in the servers' logs, and waits that ran out."""
+    """Tracebacks in the servers' logs, and waits that timed out."""
     complete: bool = False
-    """Whether the drain and the closing reads came to their end."""
+    """Whether the queues were emptied and the final reads were completed."""

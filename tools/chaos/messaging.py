@@ -14,7 +14,7 @@ _PAGE = 20
 
 class _Posting(Workload):
     async def produce_one(self, client: Client, number: int) -> int:
-        """A post has no idempotency key, so none is sent twice."""
+        """A post has no idempotency key, so it is never retried."""
         marks = [self.mark(f"{number}.{n}") for n in range(client.random.randint(1, 8))]
         call = self.call(Kind.POST, *map(Item, marks))
         batch = {"messages": [{"body": mark, "ttl": _TTL} for mark in marks]}
@@ -35,7 +35,8 @@ class Claiming(_Posting, LeasedWorkload):
         return call
 
     async def extend(self, client: Client, held: Sequence[Item]) -> None:
-        # A renewal succeeds if any one message is still held, so it proves nothing of the others.
+        # A renewal succeeds if any one message is still held, so it does not prove that the claim's
+        # other messages are held.
         if len(held) == 1:
             call = self.call(Kind.EXTEND, *held, seconds=2 * self.lease_seconds)
             await client.send(call, "PATCH", self._claim(held), {"ttl": int(call.seconds)})

@@ -1,4 +1,4 @@
-"""The checker: a pure function of a history. Each rule yields what breaks it."""
+"""The rules that a run must obey. Each is a pure function that yields a history's violations."""
 
 import itertools
 import math
@@ -25,7 +25,10 @@ def check(history: History) -> dict[str, list[str]]:
 
 
 def judged(history: History) -> dict[str, Rule]:
-    """A run that was cut short cannot show that anything is missing for good."""
+    """The rules that can be checked for this run.
+
+    A run that stopped early cannot show that anything is permanently missing.
+    """
     return {n: rule for n, rule in RULES.items() if history.complete or n not in _NEED_THE_END}
 
 
@@ -62,7 +65,11 @@ def _unexpected(history: History) -> Iterator[str]:
 
 
 def _leases(history: History) -> Iterator[str]:
-    """A lease began by the time of its reply. Two overlap if neither can have ended by then."""
+    """Finds leases on one message that certainly overlapped.
+
+    A lease has certainly begun by the time its reply arrives. Two leases overlap if both have begun
+    at a time when neither can have ended.
+    """
     lasts: dict[tuple[str, str], float] = {}
     grants: defaultdict[str, list[tuple[Item, float]]] = defaultdict(list)
     for call in _succeeded(history, Kind.LEASE):
@@ -152,7 +159,7 @@ def _possible(history: History, *kinds: Kind) -> Iterator[Call]:
 
 
 def _sightings(history: History) -> Iterator[tuple[str, Item]]:
-    """All that a server showed, and to which project."""
+    """Every item that a server returned, with the project that received it."""
     yield from ((call.project, item) for call in history.calls for item in call.got)
     yield from ((callback.project, callback.item) for callback in history.callbacks)
 

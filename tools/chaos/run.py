@@ -1,4 +1,4 @@
-"""One run: load with faults, then the drain, then the closing reads."""
+"""One run: load with faults, then emptying the queues (the drain), then the final reads."""
 
 import asyncio
 import time
@@ -20,9 +20,12 @@ from tools.chaos.site import Site
 from tools.chaos.workload import WAIT, Workload
 
 _ACTORS = {Grading.queue: (4, 6), Claiming.queue: (2, 8), Following.queue: (2, 2)}
-"""Producers and consumers, for each project."""
+"""The numbers of producers and consumers on each queue, in each project."""
 _CROWD = 10
-"""Beside MongoDB, the two queues that stay on SQLite get this many times more: they cost less."""
+"""When MongoDB is used too, the two queues that stay on SQLite get this many times more clients.
+
+Their calls cost less.
+"""
 _CLOSING_READERS = 24
 
 
@@ -56,7 +59,7 @@ class Run:
             self.history.complete = True
         except* TimeoutError:
             self.history.troubles.append(f"time ran out while {self._phase}")
-        except* (AssertionError, Failed) as errors:  # Something could not be mended.
+        except* (AssertionError, Failed) as errors:  # Something could not be repaired.
             self.history.troubles += (
                 f"stopped while {self._phase}: {e}" for e in errors.exceptions
             )
@@ -72,7 +75,7 @@ class Run:
             queues += jobs, Claiming(jobs.project, habits)
         queues += (Following(project, habits) for project in projects)
         await admin.prepare(queues)
-        # One queue stays on each pool, so that no fault strikes an idle one.
+        # One queue stays on each pool, so that no fault hits an idle pool.
         faults = Faults(self.history, self._site, sink, admin, queues[len(admin.pools) :])
 
         async with asyncio.TaskGroup() as actors:
@@ -117,7 +120,7 @@ class Run:
 
     async def _read_back(self, grading: list[Grading]) -> None:
         self._phase = "waiting for callbacks and reading results"
-        # With those that were graded although their producer never got an answer.
+        # Include the submissions that were graded although their producer never got an answer.
         leased = (i for call in self.history.calls if call.queue == Grading.queue for i in call.got)
         submissions = {item.id: item for item in leased}.values()
         async with asyncio.TaskGroup() as readers:

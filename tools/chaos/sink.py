@@ -1,4 +1,4 @@
-"""The producers' end of callbacks, on loopback."""
+"""A server on loopback that receives the producers' callbacks."""
 
 import asyncio
 import re

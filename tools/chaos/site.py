@@ -14,7 +14,7 @@ from tools.processes.server import CHECKERQ, Server
 _SETTINGS = {
     "PYTHONPATH": ROOT,
     "CHECKERQ_LIMITS_MIN_CLAIM_TTL": 1,
-    # So that every submission must end with a result, however many leases lapse.
+    # The limit is high, so that every submission must end with a result, however many leases lapse.
     "CHECKERQ_GRADING_MAX_ATTEMPTS": 100,
     "CHECKERQ_DELIVERY_TIMEOUT": 1,
     "CHECKERQ_DELIVERY_RETRY_DELAY": 1,
@@ -23,7 +23,7 @@ _SETTINGS = {
 
 
 class Site:
-    """All that it starts is ended by `stack`."""
+    """Closing `stack` stops everything that this class starts."""
 
     def __init__(
         self, stack: ExitStack, folder: Path, *, full: bool, mount: bool, bugs: Sequence[str]
@@ -52,7 +52,7 @@ class Site:
             list(threads.map(self.start, range(len(self._workers))))
 
     def start(self, number: int) -> None:
-        """Each start takes a new port, so no call goes to one that has been given up."""
+        """Each start takes a new port, so that no call goes to a port that was released."""
         flags = ["--bind", "127.0.0.1:0", "--store", self.pools["default"]]
         flags += ["--workers", str(self._workers[number])]
         server = Server(flags, self._folder, _SETTINGS, self._command)
@@ -66,7 +66,7 @@ class Site:
         server.kill()
 
     def workers(self, *numbers: int) -> list[int]:
-        """The process ids of these servers' workers, or of all."""
+        """The process ids of these servers' workers, or of all workers if no server is named."""
         found: list[int] = []
         for number in numbers or list(self.servers):
             with suppress(KeyError, FileNotFoundError):

@@ -1,4 +1,4 @@
-"""A run in a few lines."""
+"""Summarises a run in a few lines."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping

@@ -52,17 +52,20 @@ class Workload(ABC):
         return f"{self.project}/{self.queue}/{number}"
 
     def took(self, call: Call) -> None:
-        """Keeps producers from running far ahead."""
+        """Updates the backlog count, which keeps producers from getting far ahead of consumers."""
         if call.outcome is Outcome.SUCCEEDED:
             self._backlog = max(0, self._backlog - len(call.got)) if call.got else 0
 
 
 class LeasedWorkload(Workload):
-    """Its consumers hold what they take, and some of them misbehave."""
+    """A workload whose consumers lease or claim messages, and some of them misbehave."""
 
     @property
     def lease_seconds(self) -> int:
-        """Short under load, so that many lapse; longer in the drain, so that it ends."""
+        """Leases are short under load, so that many lapse.
+
+        They are longer during the drain, so that the drain can finish.
+        """
         return 1 if self.producing else 5
 
     @abstractmethod

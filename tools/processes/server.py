@@ -24,7 +24,7 @@ def environment(**extra: object) -> dict[str, str]:
 
 
 def until(condition: Callable[[], T | None], seconds: float = 30) -> T:
-    """Wait for what another process will do. The limit only stops a hang."""
+    """Wait until another process makes `condition` true. The time limit only prevents a hang."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
@@ -65,12 +65,12 @@ class Server:
         return self.url.partition("://")[2]
 
     def stop(self) -> int:
-        """SIGTERM. Returns the exit status."""
+        """Sends SIGTERM, and returns the exit status."""
         self.process.terminate()
         return self.process.wait(60)
 
     def kill(self) -> None:
-        """`kill -9`, for the workers too."""
+        """Sends SIGKILL to the server and its workers."""
         if self.process.returncode is None:
             with suppress(ProcessLookupError):
                 os.killpg(self.process.pid, signal.SIGKILL)

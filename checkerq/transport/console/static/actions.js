@@ -1,4 +1,4 @@
-// Every change that the console can make, each as a button that asks first.
+// Every change that the console can make, each as a button that asks for confirmation.
 
 import { call, post, queuePath, submissionPath } from "./api.js";
 import { ask } from "./dialog.js";

@@ -62,7 +62,7 @@ export async function call(method, path, { query = {}, body, reviver, credential
 export const get = (path, query) => call("GET", path, { query });
 export const post = (path, body) => call("POST", path, { body });
 
-/** Null in place of a refusal, for what a page can do without. */
+/** Returns null if the server refuses the request. Use it for data that a page can do without. */
 export function optional(request) {
   return request.catch((error) => {
     if (error.status > 401) return null;

@@ -1,4 +1,4 @@
-// Shows what learners and graders wrote. It is text everywhere but in the sandboxed frame.
+// Shows what learners and graders wrote. It is plain text, except in the sandboxed frame.
 
 import { h } from "./dom.js";
 import { count, number } from "./format.js";
@@ -7,7 +7,7 @@ import { aside, facts, link, note } from "./parts.js";
 const LONGEST_TEXT = 100_000;
 const MOST_FIELDS = 30;
 
-// The page's policy allows no other way to turn a string into markup.
+// The page's content security policy allows no other way to turn a string into markup.
 const framing = globalThis.trustedTypes?.createPolicy("result-frame", {
   createHTML: (html) => html,
 });

@@ -7,7 +7,7 @@ import { may, session } from "./session.js";
 
 const SLOW_AFTER = 300;
 
-/** `why` is there only if someone should look. */
+/** The result has `why` only if the queue needs an operator's attention. */
 export function diagnose(queue) {
   if (queue.error) {
     const remedy = session.operator && link(address("pools"), "See pools");

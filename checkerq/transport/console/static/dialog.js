@@ -1,4 +1,4 @@
-// Asks before a change is made, and says how it went.
+// Asks for confirmation before a change is made, and reports the outcome.
 
 import { h, show } from "./dom.js";
 
@@ -12,7 +12,7 @@ function announce(text) {
   fading = setTimeout(() => show(news), NEWS_SHOWN_FOR);
 }
 
-/** `act` takes the form's data and returns what to announce. If it fails, the dialog stays. */
+/** `act` takes the form's data and returns what to announce. If it fails, the dialog stays open. */
 export function ask({ title, detail, fields, verb, act }) {
   const problem = h("p", { role: "alert", class: "problem" });
   const close = () => dialog.close();

@@ -46,7 +46,8 @@ function updateChildren(parent, model) {
 
   let next = parent.firstChild;
   for (const node of wanted) {
-    // Moving a node drops its focus and selection, so the others move past it.
+    // Moving a node drops its focus and selection, so a node that is in use stays in place and the
+    // other nodes are moved instead.
     if (node.parentNode === parent && inUse(node)) {
       while (next !== node) {
         const passed = next;

@@ -1,4 +1,4 @@
-// Shows the page that the address names, and keeps it fresh.
+// Shows the page that the address names, and refreshes it regularly.
 
 import { key } from "./api.js";
 import { h, show } from "./dom.js";
@@ -33,7 +33,8 @@ async function refresh() {
   const [, named, search] = location.hash.match(/^#\/(\w+)\??(.*)/) ?? [];
   const name = PAGES.has(named) ? named : "queues";
   const query = Object.fromEntries(new URLSearchParams(search));
-  // A filter or a further page is the same place, so that focus stays on its control.
+  // Changing a filter or going to the next page of a list does not count as a new place, so that
+  // the focus stays on the control that was used.
   const place = `${name} ${query.name ?? query.id}`;
 
   let page, error;
@@ -71,7 +72,8 @@ function display(place, { title, content }) {
 
 function failure(error) {
   const title = error.status === 404 ? "Not found" : "This page cannot be shown";
-  // A project that the server refuses would otherwise leave no way back.
+  // If the server refused the project, link to the console's start. Otherwise the user would have
+  // no way back.
   const home = link(session.project ? address("queues") : "./", "Back to the queues");
   return { title, content: [heading(title), h("p", {}, error.message), home] };
 }

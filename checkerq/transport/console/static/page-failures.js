@@ -14,7 +14,7 @@ const DELIVERIES = 50;
 const AT_ONCE = 4;
 const LONGEST_ERROR = 160;
 
-// Listings leave results out. A result never changes, so each is read once.
+// Listings do not include results. A result never changes, so each is read once.
 const errors = new Map();
 
 export async function failuresPage() {

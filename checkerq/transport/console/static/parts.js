@@ -17,7 +17,7 @@ export const aside = (...text) => h("span", { class: "aside" }, text);
 export const note = (...text) => h("p", { class: "note" }, text);
 export const ago = (at) => h("time", { title: moment(at) }, `${duration(now() - at)} ago`);
 
-/** `subject` tells a screen reader which of several like buttons this is. */
+/** `subject` tells a screen reader which of several similar buttons this is. */
 export function button(text, onclick, subject) {
   return h(
     "button",

@@ -16,7 +16,8 @@ export const may = (action) => ROLES[action].some((role) => session.roles.includ
 
 export async function connect() {
   if (!key.get()) {
-    // With credentials, a 401 would open the browser's own prompt. A front proxy needs them.
+    // The first call omits the browser's credentials, because with them a 401 would open the
+    // browser's own login prompt. The next call includes them, because a front proxy needs them.
     await call("GET", "checker/v1/project", { credentials: "omit" }).catch((error) => {
       if (error.code === "credentials_required") throw error;
     });

@@ -25,7 +25,7 @@ function throughput(kept) {
   return span < SHORTEST_SPAN ? null : (Math.max(0, last.finished - first.finished) / span) * 60;
 }
 
-/** Submissions finished a minute, or null until there are two samples to compare. */
+/** Submissions finished per minute, or null until there are two samples to compare. */
 export const throughputOf = (name) => samples.get(name)?.at(-1).throughput ?? null;
 
 /** [time, value] pairs of "pending" or "throughput". */
