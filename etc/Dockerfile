@@ -6,7 +6,9 @@ FROM python:3.13-slim AS build
 ARG EXTRAS=""
 COPY pyproject.toml README.md /src/
 COPY checkerq /src/checkerq
-RUN python -m venv /opt/checkerq && /opt/checkerq/bin/pip install --no-cache-dir "/src${EXTRAS}"
+# This image has no C compiler, so every dependency must come as a wheel.
+RUN python -m venv /opt/checkerq \
+    && /opt/checkerq/bin/pip install --no-cache-dir --only-binary :all: "/src${EXTRAS}"
 
 FROM python:3.13-slim
 RUN useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin checkerq \

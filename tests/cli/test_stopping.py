@@ -97,3 +97,11 @@ def test_a_worker_stops_when_its_supervisor_is_killed(start_server, connect):
     server.process.kill()
     with parked.getresponse() as response:
         assert (response.status, response.will_close) == (204, True)
+
+
+def test_ctrl_c_does_not_wait_for_a_request_that_never_ends(start_server, connect):
+    server = start_server(env={**PATIENT, "CHECKERQ_READ_TIMEOUT": 3600})
+    connect(server).begin("POST", MESSAGES, len(BATCH))
+    connect(server).round_trip()
+    os.killpg(server.process.pid, signal.SIGINT)
+    assert server.process.wait(60) == 0

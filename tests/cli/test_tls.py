@@ -3,6 +3,8 @@ import ssl
 import httpx
 import pytest
 import trustme
+from websockets.exceptions import ConnectionClosed
+from websockets.sync import client as websockets
 
 from tests.support.server import refusal, run
 
@@ -58,3 +60,43 @@ def test_a_large_last_reply_arrives_whole(start_server, authority, files):
     work = {"type": "demo", "payload": "x" * 4_000_000}
     reply = client.post("/checker/v1/queue/jobs/submission", json=work)
     assert reply.json()["payload"] == work["payload"]
+
+
+def test_a_stalled_handshake_is_cut_off(start_server, connect, files):
+    wire = connect(start_server(env=files | {"CHECKERQ_READ_TIMEOUT": 1}))
+    wire.send(b"\x16\x03\x01")
+    # Short of the 60 s that the event loop allows by default.
+    wire.sock.settimeout(40)
+    assert wire.is_dropped()
+
+
+def test_a_stalled_handshake_does_not_hold_up_stopping(start_server, connect, authority, files):
+    patient = {"CHECKERQ_READ_TIMEOUT": 3600, "CHECKERQ_SHUTDOWN_TIMEOUT": 3600}
+    server, context = start_server(env=files | patient), ssl.create_default_context()
+    authority.configure_trust(context)
+    connect(server)
+    server.client(verify=context).get("/")
+    assert server.stop() == 0
+
+
+def test_a_websocket_outlasts_the_timeouts_and_its_messages_are_limited(
+    start_server, connect, authority, files
+):
+    impatient = {"CHECKERQ_READ_TIMEOUT": 1, "CHECKERQ_IDLE_TIMEOUT": 1}
+    server, context = start_server(env=files | impatient), ssl.create_default_context()
+    authority.configure_trust(context)
+    work, greeting = {"type": "demo", "payload": 1}, server.output
+    made = server.client(verify=context).post("/checker/v1/queue/jobs/submission", json=work)
+    url = made.json()["progress_url"].replace("https:", "wss:")
+    with websockets.connect(url, ssl=context, proxy=None) as ws:
+        # The end of these clients shows that the timeouts have passed.
+        for _ in range(3):
+            assert connect(server).is_dropped()
+        ws.send("x" * 4096)
+        assert ws.ping().wait(20)
+        ws.send("x" * 4097)
+        with pytest.raises(ConnectionClosed) as closed:
+            ws.recv(20)
+    assert closed.value.rcvd.code == 1009
+    assert connect(server).is_dropped()
+    assert (server.stop(), server.output) == (0, greeting)

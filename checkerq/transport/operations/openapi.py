@@ -41,7 +41,7 @@ class OpenApi:
     async def get(self, req: Request, resp: Response) -> None:
         paths: dict[str, dict[str, Any]] = {}
         for protocol in self._protocols:
-            for route in protocol.routes:
+            for route in protocol.served_routes():
                 path = paths.setdefault(_VARIABLE.sub(r"{\1}", route.template), {})
                 path[route.method.lower()] = _operation(protocol, route)
         document = {

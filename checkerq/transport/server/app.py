@@ -35,7 +35,7 @@ def create_app(
     app.add_error_handler((Exception, falcon.HTTPError), partial(_refuse, tracer))
     for protocol in protocols:
         resources: defaultdict[str, dict[str, Responder]] = defaultdict(dict)
-        for route in protocol.routes:
+        for route in protocol.served_routes():
             resources[route.template][f"on_{route.method.lower()}"] = _guarded(
                 gate, tracer, protocol, route
             )
@@ -48,7 +48,7 @@ def create_app(
 
 
 def _guarded(gate: Gate, tracer: Tracer, protocol: Protocol, route: Route) -> Responder:
-    """What surrounds every responder. One closure costs less than a stack of middleware."""
+    """Adds the steps that every route shares. One closure costs less than middleware."""
 
     async def respond(req: Request, resp: Response, **params: str) -> None:
         started = tracer.begin(req, resp)

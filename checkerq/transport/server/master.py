@@ -1,4 +1,4 @@
-"""Runs an ASGI application under gunicorn."""
+"""The supervising process: gunicorn, which starts the workers and replaces any that die."""
 
 import logging
 import os
@@ -18,16 +18,15 @@ from checkerq import telemetry
 from checkerq.config import Config
 from checkerq.config.forms import split_address
 from checkerq.errors import BadSetting
-
-_BACKLOG = 4096
+from checkerq.transport.server.worker import BACKLOG, HttpServer, Worker
 
 
 def listen(address: str) -> socket.socket:
-    """Bind here, because gunicorn would retry for seconds and then print a log."""
+    """Bind here, because gunicorn would retry for seconds before it reported a failure."""
     host, port = split_address(address)
     try:
         family = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][0]
-        return socket.create_server((host, port), family=family, backlog=_BACKLOG)
+        return socket.create_server((host, port), family=family, backlog=BACKLOG)
     except (OSError, UnicodeError) as error:
         cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
         raise BadSetting(f"Cannot listen on {address}: {cause}. Try another --bind.") from None
@@ -64,25 +63,13 @@ class Server(BaseApplication):  # type: ignore[misc]
         build: Callable[[], Any],
         ready: Callable[[], None],
     ) -> None:
-        self._build = build
+        self._config, self._build = config, build
         self._options = {
             "bind": f"fd://{listener.detach()}",
-            "backlog": _BACKLOG,
+            "backlog": BACKLOG,
             "workers": config.workers,
-            "worker_class": "checkerq.transport.server.worker.Worker",
-            "asgi_lifespan": "on",
-            "http_parser": "fast",
-            "keepalive": config.idle_timeout,
-            # Also gunicorn's own wait for a body, which must not come before the worker's.
-            "timeout": max(30, config.read_timeout + 10),
-            "post_fork": lambda _, worker: setattr(worker, "read_timeout", config.read_timeout),
-            "certfile": config.tls_certificate or None,
-            "keyfile": config.tls_key or None,
+            "worker_class": Worker,
             "graceful_timeout": config.shutdown_timeout,
-            # Fits a queue name of 256 percent-encoded characters, and a page of ids.
-            "limit_request_line": 8190,
-            "websocket_max_message_size": 4096,
-            "forwarded_allow_ips": "",
             "control_socket_disable": True,
             "logger_class": _Logger,
             "proc_name": "checkerq",
@@ -94,8 +81,8 @@ class Server(BaseApplication):  # type: ignore[misc]
         for name, value in self._options.items():
             self.cfg.set(name, value)
 
-    def load(self) -> Any:
-        return self._build()
+    def load(self) -> HttpServer:
+        return HttpServer(self._build(), self._config)
 
     def run(self) -> None:
         os.environ.pop(telemetry.SHARED_FOLDER, None)
@@ -108,10 +95,8 @@ class Server(BaseApplication):  # type: ignore[misc]
 
 
 class _Logger(Logger):  # type: ignore[misc]
-    access_log_enabled = False
-
     def setup(self, cfg: Any) -> None:
-        # gunicorn's own lines go the way of all others, and so in the same format.
+        # gunicorn's own lines go to the root logger, so that they have the same format.
         self.loglevel = logging.WARNING
         self.error_log.propagate = True
 

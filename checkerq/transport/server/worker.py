@@ -1,20 +1,27 @@
-"""gunicorn's ASGI worker, made to stop promptly, to drop idle clients, and to do less a request."""
+"""A gunicorn worker that runs uvicorn.
+
+The ready-made one, `uvicorn-worker`, cannot end long polls before it waits for them, and it
+goes on serving after its supervisor has been killed.
+"""
 
 import asyncio
 import gc
+import os
 import signal
 import socket
-import time
 from collections.abc import Awaitable
-from contextlib import suppress
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, Protocol, cast
 
-from gunicorn.arbiter import Arbiter
-from gunicorn.asgi.protocol import ASGIProtocol
-from gunicorn.workers import gasgi
+import uvicorn
+import uvloop
+from gunicorn.workers import base
+from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
-_SLOWEST_RATE = 1000
-"""Bytes a second."""
+from checkerq.config import Config
+from checkerq.transport.server.connection import Connection
+
+BACKLOG = 4096
 
 
 class Application(Protocol):
@@ -24,110 +31,93 @@ class Application(Protocol):
         """The server is stopping: end long polls."""
 
 
-class Connection(ASGIProtocol):  # type: ignore[misc]
-    def connection_made(self, transport: asyncio.Transport) -> None:
-        self._arm_keepalive_timer()
-        self.worker.connections.add(self)
-        super().connection_made(transport)
-
-    def connection_lost(self, error: Exception | None) -> None:
-        self.worker.connections.discard(self)
-        super().connection_lost(error)
-
-    def data_received(self, data: bytes) -> None:
-        self._last_heard = time.monotonic()
-        if not self._received:
-            self._first_heard = self._last_heard
-        self._received += len(data)
-        ASGIProtocol.data_received(self, data)
-
-    def close_if_idle(self, since: float) -> None:
-        if self._current_request is None and self._last_heard <= since:
-            self._keepalive_timeout()
-
-    def close_if_stalled(self, since: float) -> None:
-        """Drop a client that began a request before `since`, and is silent or dripping it."""
-        body = self._body_receiver
-        if self._closed or not self._received or (body is not None and body._complete):
-            return
-        if self._reading_paused:  # The wait is the server's own.
-            self._first_heard = self._last_heard = time.monotonic()
-        elif min(self._last_heard, self._first_heard + self._received / _SLOWEST_RATE) <= since:
-            self._send_error_response(408, "The request took too long to arrive.")
-            self._keepalive_timeout()
-
-    def _close_transport(self) -> None:
-        # Closing TLS waits 30 s for a goodbye that an idle client never sends, so stop listening.
-        own = self.cfg.is_ssl and not self._closed and self.transport.get_extra_info("socket")
-        if own and not self.transport.get_write_buffer_size():
-            with suppress(OSError), socket.fromfd(own.fileno(), own.family, own.type) as copy:
-                copy.shutdown(socket.SHUT_RD)
-        super()._close_transport()
-
-    def _arm_keepalive_timer(self) -> None:
-        # The worker's heartbeat looks at these, which is cheaper than a timer for each request.
-        self._last_heard, self._received = time.monotonic(), 0
-
-    def _serve_http_request(self, *request: Any) -> Any:
-        # Nothing here runs on after its reply, so a request needs no task of its own.
-        return self._handle_http_request(*request)
-
-
-class Worker(gasgi.ASGIWorker):  # type: ignore[misc]
-    asgi: Application
-    read_timeout: int
-
-    def init_process(self) -> None:
+class HttpServer(uvicorn.Server):
+    def __init__(self, app: Application, settings: Config) -> None:
+        self._app, self.settings = app, settings
         self.connections: set[Connection] = set()
-        # The worker offers no setting for its protocol class.
-        gasgi.ASGIProtocol = Connection
-        # It looks for the C parser on the class in use, and then reads the answer off the base.
-        ASGIProtocol._check_h1c_protocol_available()
-        super().init_process()
+        config = uvicorn.Config(
+            app,
+            interface="asgi3",
+            lifespan="on",
+            http=cast(type[Connection], partial(Connection, self.connections)),
+            ws=_WebSocket,
+            ws_max_size=4096,
+            ws_ping_interval=None,
+            ws_per_message_deflate=False,
+            backlog=BACKLOG,
+            timeout_keep_alive=settings.idle_timeout,
+            timeout_graceful_shutdown=settings.shutdown_timeout,
+            ssl_certfile=settings.tls_certificate or None,
+            ssl_keyfile=settings.tls_key or None,
+            # The application decides which proxies to trust, and writes the access log.
+            proxy_headers=False,
+            access_log=False,
+            server_header=False,
+            log_config=None,
+            log_level="error",
+        )
+        config.load()
+        super().__init__(config)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._app.drain()
+        await super().shutdown(sockets)
+
+
+class Worker(base.Worker):  # type: ignore[misc]
+    wsgi: HttpServer
+    """gunicorn's name for what the supervisor's `load` returned."""
+    _interrupted = False
+
+    def init_signals(self) -> None:
+        super().init_signals()
+        # The supervisor blocked these signals before it forked.
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, self.SIGNALS)
+
+    def handle_quit(self, sig: int, frame: object) -> None:
+        """After Ctrl-C, do not wait for clients, but still let the application close."""
+        self.alive, self._interrupted = False, True
 
     def run(self) -> None:
         # Requests make many short-lived objects and few cycles, so collect seldom.
         gc.freeze()
         gc.set_threshold(20_000)
-        super().run()
+        with asyncio.Runner(loop_factory=partial(_Loop, self.wsgi.settings.read_timeout)) as runner:
+            runner.run(self._serve_and_watch(self.wsgi))
 
-    def notify(self) -> None:
-        super().notify()
-        if self.alive and self.servers:
-            # The event loop listens anew with a backlog of 100, which resets clients in a burst.
-            for listener in self.sockets:
-                listener.sock.listen(self.cfg.backlog)
-        self._close_idle(self.cfg.keepalive)
-        since = time.monotonic() - self.read_timeout
-        for connection in list(self.connections):
-            connection.close_if_stalled(since)
+    async def _serve_and_watch(self, server: HttpServer) -> None:
+        serving = asyncio.create_task(server.serve([listener.sock for listener in self.sockets]))
+        while not serving.done():
+            await asyncio.wait([serving], timeout=0.1 if server.should_exit else 1)
+            self.notify()
+            if server.started and (not self.alive or os.getppid() != self.ppid):
+                server.should_exit = True
+            for connection in list(server.connections):
+                if self._interrupted:
+                    connection.abort()
+                else:
+                    connection.enforce_timeouts(server.settings)
+        await serving
 
-    def _get_ssl_context(self) -> Any:
-        context = super()._get_ssl_context()
-        if self.cfg.is_ssl and context is None:
-            raise SystemExit(Arbiter.WORKER_BOOT_ERROR)  # Rather than serve in the clear.
-        return context
 
-    def handle_exit_signal(self) -> None:
-        super().handle_exit_signal()
-        for server in self.servers:
-            server.close()
-        self.asgi.drain()
+class _WebSocket(WebSocketsSansIOProtocol):
+    def shutdown(self) -> None:
+        # The application has been drained. Give it time to close with its own code.
+        asyncio.get_running_loop().call_later(1, self._close_if_open)
 
-    async def _serve(self) -> None:
-        # The supervisor blocked these. uvloop loses any that arrive before the loop runs.
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, self.SIGNALS)
-        await super()._serve()
+    def _close_if_open(self) -> None:
+        if not self.transport.is_closing():
+            super().shutdown()
 
-    async def _shutdown(self) -> None:
-        # An orphaned worker gets here with no signal, and would go on keeping connections alive.
-        self.alive = False
-        self.asgi.drain()
-        # Otherwise each idle keep-alive connection is waited for, as if it were a request.
-        self._close_idle(0)
-        await super()._shutdown()
 
-    def _close_idle(self, seconds: float) -> None:
-        since = time.monotonic() - seconds
-        for connection in list(self.connections):
-            connection.close_if_idle(since)
+class _Loop(uvloop.Loop):
+    """Limits the time for a TLS handshake, for which uvicorn has no setting."""
+
+    def __init__(self, handshake_timeout: int) -> None:
+        super().__init__()
+        self._handshake_timeout = handshake_timeout
+
+    async def create_server(self, *arguments: Any, **options: Any) -> Any:
+        if options.get("ssl"):
+            options["ssl_handshake_timeout"] = self._handshake_timeout
+        return await super().create_server(*arguments, **options)

@@ -1,4 +1,4 @@
-"""Decides who is calling, and whether they may, before any responder runs."""
+"""Decides who is calling, and whether the call is allowed, before any responder runs."""
 
 import base64
 from functools import lru_cache
@@ -53,7 +53,7 @@ class Gate:
         """The WWW-Authenticate header for a refusal."""
         offers = []
         if "accounts" in self.config.auth:
-            # Basic makes a browser prompt, which a page that sent a key does not want.
+            # Offering Basic makes a browser ask for a password, even if the page sent a key.
             sent_key = req.raw.get(b"authorization", b"").lower().startswith(b"bearer")
             offers.append(f'{"Bearer" if sent_key else "Basic"} realm="checkerq"')
         if "keystone" in self.config.auth:
@@ -76,7 +76,7 @@ class Gate:
                 "This server needs credentials: Basic, Bearer or X-Auth-Token.",
                 code="credentials_required",
             )
-        # For anyone else the header is ignored, as Keystone's own services do.
+        # Only an admin may name another project. OpenStack, too, ignores the header for others.
         if Role.ADMIN in principal.roles and (named := req.raw.get(b"x-project-id")):
             return replace(
                 principal, project=check_project(named.decode("latin-1"), "X-Project-Id")
@@ -98,13 +98,13 @@ class Gate:
 
 
 def _refuse_other_sites(req: Request, route: Route) -> None:
-    """A browser adds remembered credentials to what any page sends."""
+    """Refuses other sites' pages, because a browser adds saved credentials to their requests."""
     origin = req.get_header("Origin")
     if origin is not None and not same_origin(origin, req.base_url):
         raise Forbidden(
             f"Pages from the Origin {quoted(origin)} may not call this.", code="foreign_origin"
         )
-    # A link or an image sends no Origin, and one GET, XQueue's pull, changes things.
+    # A link or an image sends a GET with no Origin, and XQueue's get_submission leases on a GET.
     if route.name == "lease.create" and req.get_header("Sec-Fetch-Site") in (
         "cross-site",
         "same-site",
@@ -128,6 +128,6 @@ def _basic(encoded: bytes) -> tuple[str, str]:
     try:
         text = pair.decode()
     except UnicodeDecodeError:
-        text = pair.decode("latin-1")  # As the requests library sends it.
+        text = pair.decode("latin-1")  # The requests library sends Latin-1.
     name, _, secret = text.partition(":")
     return name, secret

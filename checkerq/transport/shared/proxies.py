@@ -41,7 +41,7 @@ class Proxies:
         )
 
     def client_address(self, req: Request) -> str:
-        """The nearest hop that is not a trusted proxy. Whatever lies beyond it can be forged."""
+        """The nearest address that is not a trusted proxy. Earlier addresses can be forged."""
         address = _peer(req)
         hops = req.raw.get(b"x-forwarded-for", b"").decode("latin-1").split(",")
         while self._trusts(address) and hops and (hop := _address(hops.pop())):
@@ -76,5 +76,5 @@ def _address(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
 
 
 def _last(req: Request, header: bytes) -> str:
-    """A proxy appends to what the client sent, so only the last value is its own."""
+    """A proxy appends to what the client sent, so only the last value can be trusted."""
     return req.raw.get(header, b"").decode("latin-1").rpartition(",")[2].strip()

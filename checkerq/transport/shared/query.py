@@ -40,7 +40,7 @@ def default(definition: Definition, value: object) -> Definition:
 
 
 def _typed(value: str | list[str], kind: str) -> object:
-    """The value as its declared type. What does not convert is left for the schema to refuse."""
+    """Converts to the declared type. If that fails, the text is kept and the schema refuses it."""
     if kind == "array":
         repeats = [value] if isinstance(value, str) else value
         return [item.strip() for items in repeats for item in items.split(",") if item.strip()]

@@ -56,16 +56,20 @@ def refuse(
     resp.content_type = falcon.MEDIA_JSON
     if status in (429, 503):
         resp.set_header("Retry-After", str(math.ceil(getattr(error, "retry_after", 1))))
-    title = HTTPStatus(status).phrase
-    body = msgspec.json.encode(
-        {"title": title, "description": description, "code": code, **details}
-    )
+    body = error_document(status, description, code, **details)
     if req.unread:
         resp.set_header("Connection", "close")
         resp.content_length = len(body)
         resp.stream = _then_linger(body, req)
     else:
         resp.data = body
+
+
+def error_document(status: int, description: str, code: str, /, **details: object) -> bytes:
+    title = HTTPStatus(status).phrase
+    return msgspec.json.encode(
+        {"title": title, "description": description, "code": code, **details}
+    )
 
 
 def status_of(error: errors.Error, statuses: Mapping[type[errors.Error], int]) -> int:
@@ -84,7 +88,7 @@ async def fail_socket(req: Request, ws: WebSocket, error: Exception) -> None:
 
 
 def _log_outage(req: Request, error: errors.Unavailable) -> None:
-    # An outage fails every request, and the log must stay readable through it.
+    # An outage fails every request, so only a few are logged, to keep the log readable.
     if not _outages.delay(None, 1, 10):
         _outages.take(None, 1)
         log.warning("%s %s: %s", req.method, errors.quoted(req.path, 200), error.for_operator)
@@ -99,7 +103,10 @@ def _why(req: Request, error: falcon.HTTPError) -> str:
 
 
 async def _then_linger(body: bytes, req: Request) -> AsyncIterator[bytes]:
-    """Closing on a client that is still sending resets the connection, and loses the reply."""
+    """Sends the reply, and then discards the rest of the request for a short time.
+
+    Closing while the client is still sending would reset the connection and lose the reply.
+    """
     yield body
     with suppress(TimeoutError, errors.Invalid):
         async with asyncio.timeout(_LINGER_SECONDS):

@@ -1,4 +1,4 @@
-"""Falcon's request, routed on the raw path and with bounded reading."""
+"""Falcon's request, changed to route on the undecoded path and to limit the size of a body."""
 
 import asyncio
 import re
@@ -30,7 +30,7 @@ class Request(falcon.asgi.Request):
 
     principal: Principal
     base_url: str
-    """The gate sets these two."""
+    """The gate sets `principal` and `base_url` before a responder runs."""
 
     def __init__(
         self, scope: dict[str, Any], receive: Any, first_event: Any = None, options: Any = None
@@ -41,8 +41,11 @@ class Request(falcon.asgi.Request):
         # The decoded path cannot tell "%2F" in a name from "/".
         path: bytes = scope["raw_path"].partition(b"?")[0]
         self.path = (path.decode() if path.isascii() else quote(path, _ASCII)).rstrip("/") or "/"
-        self.raw: dict[bytes, bytes] = self._asgi_headers
-        """Headers by lower-case name, undecoded: what is made of them is cached by these bytes."""
+        self.raw: dict[bytes, bytes] = dict(scope["headers"])
+        """Headers by lower-case name. They stay bytes, which serve as keys for cached parsing."""
+        if len(self.raw) != len(scope["headers"]):
+            # A header is repeated. Falcon knows which ones to join with commas.
+            self.raw = {k.encode("latin-1"): v.encode("latin-1") for k, v in self.headers.items()}
         self._event, self._next_event = first_event, receive
         self.unread: bool = first_event is not None and first_event.get("more_body", False)
 
@@ -79,7 +82,7 @@ class Request(falcon.asgi.Request):
             yield chunk
 
     async def read(self, limit: int) -> bytes:
-        """The whole body, unzipped. One over `limit` is refused without being buffered."""
+        """The whole body, unzipped. A body over `limit` is refused before all of it is read."""
         if self.unread:
             data = b"".join([chunk async for chunk in self.chunks_up_to(limit)])
         else:
@@ -95,8 +98,8 @@ class Request(falcon.asgi.Request):
         return await parse_body(await self.read(limit), encoding, max_nesting)
 
     def waiting(self, seconds: float) -> AbstractContextManager[Wait]:
-        """A wait that ends early if the client hangs up."""
-        return self._waiting(seconds) if seconds else _NO_WAIT
+        """A wait that ends early if the client hangs up. A HEAD request never waits."""
+        return self._waiting(seconds) if seconds and self.method != "HEAD" else _NO_WAIT
 
     @contextmanager
     def _waiting(self, seconds: float) -> Iterator[Wait]:
@@ -146,7 +149,7 @@ def media_type(content_type: str | None) -> str:
 
 @lru_cache(maxsize=256)
 def preferred(accept: bytes | None, offers: tuple[str, ...]) -> str:
-    """The offer that the Accept header likes best; the first if it likes none."""
+    """The offer that best matches the Accept header, or the first offer if none matches."""
     try:
         return mediatypes.best_match(offers, (accept or b"*/*").decode("latin-1")) or offers[0]
     except ValueError:

@@ -11,6 +11,9 @@ from checkerq.transport.shared.query import Query
 from checkerq.transport.shared.request import Request
 from checkerq.validation import Definition, Schema
 
+_UNSAFE_GETS = {"lease.create", "xqueue.logout"}
+"""XQueue uses GET to take a lease and to log out."""
+
 
 @dataclass(frozen=True)
 class Route:
@@ -20,19 +23,19 @@ class Route:
     name: str
     """What it does, such as "queues.list". Protocols that do the same thing share a name."""
     rel: str | None = None
-    """Its relation in the home document. Routes with one template may share one."""
+    """Its relation in the home document. Routes with the same template may share a relation."""
     query: Query | None = None
     body: Schema | None = None
     media: str = "application/json"
-    """The body's."""
+    """The media type of the request body."""
     also: Mapping[str, Query] = field(default_factory=dict)
-    """Further relations, for what it does when given other parameters."""
+    """More relations for the home document, each with the query parameters that select it."""
     admin: bool = False
     """Whether it is for operators, and so absent when `admin_mode` is off."""
     websocket: Callable[..., Awaitable[None]] | None = None
-    """Answers instead when the request asks to upgrade."""
+    """Answers in place of `responder` when the client asks for a WebSocket."""
     signed: bool = False
-    """Whether its URL is its credential, so that any web page may use it."""
+    """Whether a signature in the URL authorises the call, so that any web page may make it."""
     tenant: bool = True
     """Whether it acts within a project."""
 
@@ -49,14 +52,23 @@ class Protocol:
     statuses: Mapping[type[Error], int]
     """The status for each kind of error. The most specific class decides."""
     default_project: str | None = None
-    """The project of a caller that names none on an open server."""
+    """The project that an open server uses when the caller names none."""
     normalise: Callable[[str], str] | None = None
     """Rewrites a path under the prefix before it is routed."""
     headers: Mapping[str, Definition] = field(default_factory=dict)
-    """Those that its routes within a project require."""
+    """The headers that are required by every route that acts within a project."""
     session: Callable[[Request], Awaitable[Principal]] | None = None
-    """Identifies a caller that sent no token, in place of Basic credentials."""
+    """Identifies a caller that sent no token. If it is set, Basic credentials are not read."""
     presigned: Callable[[Request], Awaitable[Principal]] | None = None
     """Identifies a caller that sent a URL-Signature header."""
     refuse: Callable[[Request, Response, Error], Awaitable[None]] | None = None
-    """Renders a refusal, if the usual JSON error will not do."""
+    """Renders a refusal, for a protocol that does not use the usual JSON error."""
+
+    def served_routes(self) -> list[Route]:
+        """The routes, and a HEAD for each safe GET that has none. Falcon leaves out the body."""
+        declared = {route.template for route in self.routes if route.method == "HEAD"}
+        safe = [r for r in self.routes if r.method == "GET" and r.name not in _UNSAFE_GETS]
+        heads = [
+            replace(r, method="HEAD", websocket=None) for r in safe if r.template not in declared
+        ]
+        return [*self.routes, *heads]
