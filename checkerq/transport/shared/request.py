@@ -37,6 +37,9 @@ class Request(falcon.asgi.Request):
     ) -> None:
         if not scope["query_string"].isascii():
             scope["query_string"] = quote(scope["query_string"], _ASCII).encode()
+        if not isinstance(scope["headers"], list):
+            # ASGI allows an iterator, and the headers are read twice.
+            scope["headers"] = [tuple(pair) for pair in scope["headers"]]
         super().__init__(scope, receive, first_event, options)
         # The decoded path cannot tell "%2F" in a name from "/".
         path: bytes = scope["raw_path"].partition(b"?")[0]
