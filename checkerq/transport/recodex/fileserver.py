@@ -58,6 +58,7 @@ class FileServer:
             routes[tasks] = {"post": self._post_tasks}
             routes[f"{tasks}/{{name}}"] = {"get": partial(self._get, "task")}
         for template, responders in routes.items():
+            responders |= {"head": responders["get"]} if "get" in responders else {}
             yield template, {f"on_{verb}": self._guarded(r) for verb, r in responders.items()}
 
     def _guarded(self, responder: Responder) -> Responder:
@@ -88,7 +89,8 @@ class FileServer:
             raise NotFound("There is no such file.")
         resp.content_type, resp.content_length = "application/octet-stream", file.size
         resp.set_headers({"Content-Disposition": "attachment", "X-Content-Type-Options": "nosniff"})
-        resp.stream = self._jobs.blobs(f"{kind}/{name}").read_file(file.version, file.chunks)
+        if req.method == "GET":
+            resp.stream = self._jobs.blobs(f"{kind}/{name}").read_file(file.version, file.chunks)
 
     async def _post_submission(self, req: Request, resp: Response, name: str) -> None:
         if len(name) > _MAX_ID:

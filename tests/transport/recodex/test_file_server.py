@@ -106,3 +106,10 @@ async def test_uploads_over_the_limits_are_refused_and_not_kept(make_files):
     assert (await files.post("/tasks", files={"a": b"x" * 11})).status_code == 413
     assert (await files.post("/tasks", files={"a": b"", "b": b""})).status_code == 413
     assert (await files.post("/tasks", files={"a": b"x" * 10})).status_code == 200
+
+
+async def test_head_gives_a_files_size_without_its_content(files):
+    await files.put("/results/s1.zip", content=LARGE)
+    reply = await files.head("/results/s1.zip")
+    assert (reply.status_code, reply.headers["Content-Length"]) == (200, str(len(LARGE)))
+    assert reply.content == b""
