@@ -11,6 +11,7 @@ from functools import lru_cache
 from msgspec import Struct
 
 REF_LENGTH = 16
+CLAIM_BYTES = 8 << 20
 
 
 class Record(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -261,7 +262,7 @@ class ClaimRequest(Record, frozen=True, kw_only=True):
     label: str = ""
     accepts: Callable[[str], bool] | None = None
     """Says which lanes the caller can serve. The lane "" is always served."""
-    max_bytes: int = 8 << 20
+    max_bytes: int = CLAIM_BYTES
     """After its first message, it takes none that would bring their size above this."""
 
     def serves(self, lane: str) -> bool:

@@ -38,6 +38,12 @@ def long_deadlines(monkeypatch):
     time_limits.lengthen(time_limits.DEADLINES, monkeypatch.setattr)
 
 
+@pytest.fixture(autouse=True)
+def _inline_bytes(monkeypatch):
+    if limit := os.environ.get("CHECKERQ_TEST_INLINE_BYTES"):
+        monkeypatch.setattr("checkerq.storage.engine.parts.INLINE_BYTES", int(limit))
+
+
 @pytest.fixture
 def clock():
     return ManualClock()

@@ -15,11 +15,12 @@ from checkerq.core import Core
 from checkerq.core.dead_letters import FORWARD
 from checkerq.core.moves import MoveRunner
 from checkerq.core.service import Service
+from checkerq.core.upgrade import Upgrade
 from checkerq.delivery import Outbox
 from checkerq.delivery.dispatcher import Dispatcher, Sender
 from checkerq.delivery.notifications import NOTIFICATION
 from checkerq.delivery.recodex import PLACE, Reports
-from checkerq.grading import Grading
+from checkerq.grading import Grading, view
 from checkerq.grading.callbacks import Callbacks
 from checkerq.grading.notifier import Notifier
 from checkerq.grading.push import Pusher
@@ -71,9 +72,10 @@ class Node:
     def _server(self, config: Config) -> Any:
         core, outbox, grading = self.core, self.outbox, self.grading
         self.moves = MoveRunner(self.store, core.clock)
+        self.upgrade = Upgrade(self.store, core.clock, view.upgraded)
         self.notifier = Notifier(core, outbox.webhooks, config.delivery.timeout)
-        self.pusher = Pusher(core, grading.leases, Jobs(grading, outbox.http, config).push)
-        self._background += [self.moves, self.notifier]
+        self.pusher = Pusher(core, grading.leases, Jobs(core, grading, outbox.http, config).push)
+        self._background += [self.moves, self.notifier, self.upgrade]
         self._foreground += [self.pusher]
         self.accounts = Accounts(self.store.catalogue, core.clock)
         gate = Gate(config, Authenticator(config, self.accounts, core.clock), core.quotas)
@@ -86,7 +88,7 @@ class Node:
         if config.admin_mode:
             self.protocols.append(admin.protocol(core, self.accounts, config))
         self.protocols.append(operations.protocol(core, self.protocols))
-        return create_app(self.protocols, gate, lifespan=self)
+        return create_app(self.protocols, gate, core.memory, lifespan=self)
 
     def _gateway(
         self, config: Config, for_clients: socket.socket, for_workers: socket.socket

@@ -13,6 +13,7 @@ from checkerq.auth.loopback import is_loopback
 from checkerq.cli.local import F, configure, opened, store_options
 from checkerq.config import Config
 from checkerq.config.forms import split_address
+from checkerq.core import upgrade
 from checkerq.errors import BadSetting
 from checkerq.storage import DEFAULT_POOL, Store, check_default_pool
 from checkerq.transport.server.master import check_tls
@@ -58,6 +59,8 @@ async def check_store(config: Config, store: Store) -> list[str]:
     """Raise an error if a server cannot use the store. Otherwise, return any warnings."""
     risks = await check_default_pool(store)
     warnings = [f"Pool {DEFAULT_POOL}: {risk}" for risk in risks.values()]
+    if upgrading := await upgrade.describe(store):
+        warnings.append(upgrading)
     if "accounts" in config.auth and not await Accounts(store.catalogue, time.time).page("", 1):
         warnings.append("There is no account yet. Make one with `checkerq account add`.")
     return warnings

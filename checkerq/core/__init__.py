@@ -1,5 +1,6 @@
 """Generic queues, messages and claims: what every protocol is a view of."""
 
+from checkerq import memory
 from checkerq.clock import Clock
 from checkerq.config import Config
 from checkerq.core.claims import Claims
@@ -20,6 +21,7 @@ class Core:
 
     def __init__(self, store: Store, dispatcher: Dispatching, config: Config, clock: Clock) -> None:
         self.store, self.clock = store, clock
+        self.memory = memory.Budget()
         self.quotas = Quotas(store, config.quotas, clock)
         self.long_polls = LongPolls(store, self.quotas)
         self.subscriptions = Subscriptions(store.catalogue, self.quotas, config, clock)

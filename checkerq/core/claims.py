@@ -11,7 +11,7 @@ from checkerq.core.long_polls import LongPolls, Wait
 from checkerq.core.messages import Messages, discard
 from checkerq.core.queues import Queues
 from checkerq.errors import NotFound, Unavailable
-from checkerq.model import Claim, ClaimRequest, Message, QueueKey
+from checkerq.model import BODY, Claim, ClaimRequest, Message, QueueKey
 from checkerq.storage import Store, lifecycle
 
 _POP_SECONDS = 30
@@ -72,7 +72,7 @@ class Claims:
     async def pop(self, key: QueueKey, limit: int) -> list[Message]:
         """Take messages and delete them. No other caller gets them in between."""
         request = ClaimRequest(id=ids.claim_id(key), limit=limit, ttl=_POP_SECONDS, grace=0)
-        popped = await self._take(key, request)
+        popped = await self._messages.load(await self._take(key, request), BODY)
         await self._change_held(key, request.id, popped, lambda m, now, _: discard(m, now))
         return popped
 

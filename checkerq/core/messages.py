@@ -6,13 +6,14 @@ from typing import Protocol
 
 from msgspec.structs import replace
 
+from checkerq import memory
 from checkerq.core import ids
 from checkerq.core.long_polls import LongPolls, Wait
 from checkerq.core.names import QueueFilter, everywhere
 from checkerq.core.quotas import Quotas
-from checkerq.errors import Forbidden, Invalid
+from checkerq.errors import Forbidden, Invalid, NotFound
 from checkerq.model import Listing, Message, QueueKey, Reason, Status, Usage
-from checkerq.storage import Change, Store, lifecycle
+from checkerq.storage import Change, Store, lifecycle, named_parts
 
 _SCAN_PAGE = 100
 
@@ -38,7 +39,7 @@ class Messages:
         """`reaches` says in which queues the poster may supersede messages."""
         more = Usage(
             sum(not message.outcome for message in messages),
-            sum(len(message.body) for message in messages),
+            sum(message.size for message in messages),
         )
         stored = await self._quotas.storing(
             key.project, more, lambda: self._store.post(key, messages)
@@ -55,6 +56,20 @@ class Messages:
     async def get(self, key: QueueKey, message_ids: Iterable[str]) -> list[Message]:
         found = await self._store.get(key, [i for i in message_ids if ids.is_message_id(i)])
         return [message for message in found if message.status is not Status.SPENT]
+
+    async def load(self, messages: Sequence[Message], *content: str) -> list[Message]:
+        """The messages with this content read in. One that has been removed is left out."""
+        if not (size := sum(p.size for m in messages if m.parts for p in named_parts(m, content))):
+            return list(messages)
+        await memory.reserve(size)
+        return await self._store.load(messages, content)
+
+    async def load_one(self, message: Message, *content: str) -> Message:
+        if not message.parts:
+            return message
+        if loaded := await self.load([message], *content):
+            return loaded[0]
+        raise NotFound("The message has been removed.")
 
     async def get_open(self, key: QueueKey, message_ids: Iterable[str]) -> list[Message]:
         return [message for message in await self.get(key, message_ids) if message.outcome is None]
@@ -93,10 +108,12 @@ class Messages:
     async def position(self, message: Message) -> int:
         return await self._store.position(message)
 
-    async def change(self, key: QueueKey, message_id: str, change: Change) -> Message | None:
+    async def change(
+        self, key: QueueKey, message_id: str, change: Change, adds: int = 0
+    ) -> Message | None:
         if not ids.is_message_id(message_id):
             return None
-        changed = await self._store.change(key, message_id, change)
+        changed = await self._store.change(key, message_id, change, adds)
         self._long_polls.changed(key, message_id)
         if changed is not None and changed.status is Status.READY:
             self._long_polls.offer(key, changed.lane)

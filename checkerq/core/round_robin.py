@@ -13,7 +13,7 @@ from checkerq.core.long_polls import LongPolls, Wait
 from checkerq.core.names import QueueFilter
 from checkerq.core.queues import Queues
 from checkerq.errors import Unavailable
-from checkerq.model import ClaimRequest, Message, QueueKey
+from checkerq.model import CLAIM_BYTES, ClaimRequest, Message, QueueKey
 from checkerq.storage import Store
 
 RELIST_AFTER = 1.0
@@ -48,7 +48,7 @@ class RoundRobin:
             found = await self._store.claimable([key for key in keys if reaches(key.name)])
             busy = sorted({key for key, lane in found if serves(lane)})
             taken: list[Message] = []
-            while busy and len(taken) < count and not wait.hung_up:
+            while busy and len(taken) < count and _has_room(taken) and not wait.hung_up:
                 key = self._next(busy)
                 try:
                     one = await self._claims.create(
@@ -89,3 +89,8 @@ class RoundRobin:
         key = min(busy, key=lambda key: self._last_served.get(key, 0))
         self._last_served[key] = next(self._turns)
         return key
+
+
+def _has_room(taken: list[Message]) -> bool:
+    # The size of the next message is not known until it has been claimed.
+    return sum(message.size for message in taken) < CLAIM_BYTES // 2

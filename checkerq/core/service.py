@@ -5,6 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable, Hashable, Mapping
 from typing import TypeVar
 
+from checkerq import memory
 from checkerq.clock import Clock
 from checkerq.errors import Error
 
@@ -34,6 +35,7 @@ class Service:
         """Run `work` as a task and log its failure, unless a task with this key is running."""
 
         async def run() -> None:
+            memory.detach()
             try:
                 await work()
             except Exception as error:

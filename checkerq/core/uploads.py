@@ -7,9 +7,12 @@ from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterator
 from contextlib import contextmanager
 from typing import IO, NamedTuple
 
+from checkerq import memory
 from checkerq.errors import Unavailable
 
 CHUNK_BYTES = 512 << 10
+IN_MEMORY_BYTES = 128 << 10
+"""A body that is larger than this waits for the network in a temporary file."""
 
 
 class Upload(NamedTuple):
@@ -26,6 +29,11 @@ class Upload(NamedTuple):
 
         return cls(name, len(data), chunks)
 
+    async def read(self) -> bytes:
+        """The whole content, once the memory for it has been granted."""
+        await memory.reserve(self.size)
+        return b"".join([chunk async for chunk in self.chunks()])
+
 
 class Spool:
     """A temporary file that holds uploads until their request is known to be whole and valid."""
@@ -39,6 +47,12 @@ class Spool:
             async for chunk in chunks:
                 await asyncio.to_thread(file.write, chunk)
         return self.upload(name, start)
+
+    async def offload(self, data: bytes) -> bytes | Upload:
+        """Move large data to disk, so that it takes no memory while it waits for the network."""
+        if len(data) <= IN_MEMORY_BYTES:
+            return data
+        return await self.add("", Upload.of("", data).chunks())
 
     @contextmanager
     def appending(self) -> Iterator[IO[bytes]]:
@@ -60,6 +74,15 @@ class Spool:
                 yield await asyncio.to_thread(os.pread, file.fileno(), size, offset)
 
         return Upload(name, end - start, chunks)
+
+    async def stream(self, upload: Upload, head: bytes = b"") -> AsyncIterator[bytes]:
+        """Yield `head` and the upload, and then close."""
+        try:
+            yield head
+            async for chunk in upload.chunks():
+                yield chunk
+        finally:
+            self.close()
 
     def close(self) -> None:
         if self._file is not None:

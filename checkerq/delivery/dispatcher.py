@@ -30,6 +30,9 @@ POLL_INTERVAL = 0.5
 _HOLD_MARGIN = 10.0
 _PROJECT_SHARE = 4
 """A project may have this many times `concurrency` deliveries under way, across destinations."""
+_BYTES_FOR_DESTINATION, _BYTES_FOR_PROJECT, _BYTES_FOR_ALL = 4 << 20, 8 << 20, 32 << 20
+"""No further delivery starts while the messages being sent are this large together. The last
+limit does not apply to a project that has none under way."""
 _RESENT_AT_ONCE = 200
 
 
@@ -48,6 +51,8 @@ class Dispatcher(Service):
         super().__init__(clock, {"Delivering": self.run_once})
         self._store, self._settings, self._send, self._serves = store, settings, send, serves
         self._load: Counter[tuple[str, str | None]] = Counter()
+        self._bytes: Counter[tuple[str, str | None]] = Counter()
+        self._all_bytes = 0
         self._at_limit: set[str] = set()
         self._room_made = asyncio.Event()
 
@@ -58,8 +63,8 @@ class Dispatcher(Service):
             due = delivery.due_at is not None and delivery.due_at <= now
             key, place = (message.id, index), delivery.place
             if due and key not in self.tasks and self._room(project, place):
-                self._load.update([(project, None), (project, place)])
-                work = partial(self._deliver, message.queue, message.id, index, place)
+                self._count(project, place, 1, message.size)
+                work = partial(self._deliver, message.queue, message.id, index, place, message.size)
                 self.spawn(f"A delivery for {message.id}", work, key)
 
     async def poll(self) -> None:
@@ -118,11 +123,27 @@ class Dispatcher(Service):
         room = min(
             most - self._load[project, place], _PROJECT_SHARE * most - self._load[project, None]
         )
+        if (
+            self._bytes[project, place] >= _BYTES_FOR_DESTINATION
+            or self._bytes[project, None] >= _BYTES_FOR_PROJECT
+            or (self._all_bytes >= _BYTES_FOR_ALL and self._load[project, None])
+        ):
+            room = 0
         if room <= 1:
             self._at_limit.add(project)
         return room
 
-    async def _deliver(self, key: QueueKey, message_id: str, index: int, place: str) -> None:
+    def _count(self, project: str, place: str, tries: int, size: int) -> None:
+        self._all_bytes += size
+        for name in ((project, None), (project, place)):
+            self._load[name] += tries
+            self._bytes[name] += size
+            if not self._load[name]:
+                del self._load[name], self._bytes[name]
+
+    async def _deliver(
+        self, key: QueueKey, message_id: str, index: int, place: str, size: int
+    ) -> None:
         def mark(message: Message, until: float) -> Message:
             old = message.deliveries[index]
             held = replace(old, due_at=until, tries=old.tries + 1)
@@ -138,7 +159,7 @@ class Dispatcher(Service):
                 ):
                     await self._try(message, index)
         finally:
-            self._load -= Counter([(key.project, None), (key.project, place)])
+            self._count(key.project, place, -1, -size)
             if key.project in self._at_limit:
                 self._at_limit.discard(key.project)
                 self._room_made.set()

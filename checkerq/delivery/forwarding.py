@@ -12,7 +12,7 @@ from checkerq.core import Core, ids
 from checkerq.core.dead_letters import ForwardOptions
 from checkerq.delivery.notifications import Notifications
 from checkerq.delivery.outbox import outbox_message
-from checkerq.model import Delivery, Message, QueueKey
+from checkerq.model import BODY, Delivery, Message, QueueKey
 
 
 class Forwarding:
@@ -30,6 +30,7 @@ class Forwarding:
         await self._notifications.post(message.queue, [message], receipt)
 
     async def send(self, message: Message, delivery: Delivery) -> None:
+        message = await self._core.messages.load_one(message, BODY)
         options = msgspec.msgpack.decode(delivery.options, type=ForwardOptions)
         key, now = QueueKey(message.queue.project, delivery.target), self._core.clock()
         copy = Message(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote, urlsplit
 
 from checkerq.config.settings import DeliverySettings
+from checkerq.core.uploads import IN_MEMORY_BYTES, Upload
 from checkerq.delivery.guard import Guard
 from checkerq.errors import Error
 
@@ -31,7 +32,7 @@ class Http:
     async def post(
         self,
         url: str,
-        body: bytes,
+        body: bytes | Upload,
         headers: Mapping[str, str],
         *,
         seconds: float | None = None,
@@ -44,10 +45,15 @@ class Http:
         import yarl
 
         seconds = seconds or self._settings.timeout
+        if isinstance(body, Upload):
+            headers = {**headers, "Content-Length": str(body.size)}
+        elif len(body) > IN_MEMORY_BYTES:
+            # In chunks, so that the connection does not buffer a second copy.
+            headers, body = {**headers, "Content-Length": str(len(body))}, Upload.of("", body)
         try:
             async with self._open().post(
                 yarl.URL(url, encoded=True),
-                data=body,
+                data=body if isinstance(body, bytes) else body.chunks(),
                 headers={**headers, **(self._login(url) if login else {})},
                 allow_redirects=False,
                 timeout=aiohttp.ClientTimeout(total=seconds),

@@ -15,7 +15,7 @@ from checkerq.delivery.http import origin
 from checkerq.delivery.outbox import outbox_message
 from checkerq.delivery.webhooks import Webhooks
 from checkerq.errors import NotFound
-from checkerq.model import Delivery, Encoding, Message, QueueKey
+from checkerq.model import BODY, Delivery, Encoding, Message, QueueKey
 
 NOTIFICATION = "notification"
 DECLINED = b"declined"
@@ -88,6 +88,7 @@ class Notifications:
             return  # The subscriber has unsubscribed.
         if subscriber.state == DECLINED or subscriber.endpoint != delivery.target:
             return
+        message = await self._core.messages.load_one(message, BODY)
         options, text = _options(subscriber), message.body.decode()
         if _by_mail(delivery.target):
             subject = options.get("subject") or f"A message in {key.name}"

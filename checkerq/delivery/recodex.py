@@ -10,7 +10,7 @@ from checkerq.core import Core
 from checkerq.delivery.guard import Guard
 from checkerq.delivery.http import Http
 from checkerq.delivery.outbox import outbox_message
-from checkerq.model import Delivery, Message, QueueKey, Reason, Status
+from checkerq.model import BODY, RESULT, Delivery, Message, QueueKey, Reason, Status
 
 PLACE = "recodex://api"
 """No user's URL has this origin, and no queue this name."""
@@ -51,9 +51,11 @@ class Reports:
         if message.status is Status.SUCCEEDED:
             await self._post(route, status="OK")
         else:
+            message = await self._core.messages.load_one(message, RESULT)
             await self._post(route, status="FAILED", message=_why_failed(message))
 
     async def _send_error(self, message: Message, delivery: Delivery) -> None:
+        message = await self._core.messages.load_one(message, BODY)
         await self._post("error", message=msgspec.json.decode(message.body, type=str))
 
     async def _post(self, route: str, **fields: str) -> None:

@@ -8,10 +8,10 @@ from msgspec.structs import replace
 from checkerq.core import Core, ids
 from checkerq.delivery import Outbox
 from checkerq.delivery.http import origin
-from checkerq.grading import legacy
+from checkerq.grading import legacy, view
 from checkerq.grading.documents import Documents
 from checkerq.grading.submissions import EVENT
-from checkerq.model import Delivery, Message, QueueKey
+from checkerq.model import RESULT, Delivery, Message, QueueKey
 
 _CALLBACK, _GRADE = "callback", "xqueue"
 
@@ -26,7 +26,7 @@ def grade_to(url: str, xqueue_header: str) -> Delivery:
 
 class Callbacks:
     def __init__(self, core: Core, outbox: Outbox, documents: Documents, event_ttl: int) -> None:
-        self._clock, self._outbox = core.clock, outbox
+        self._clock, self._messages, self._outbox = core.clock, core.messages, outbox
         self._documents, self._event_ttl = documents, event_ttl
         self.senders = {_CALLBACK: self._call_back, EVENT: self._post_event, _GRADE: self._grade}
 
@@ -50,6 +50,7 @@ class Callbacks:
         await self._outbox.forwarding.post_once(event, message.id)
 
     async def _grade(self, message: Message, delivery: Delivery) -> None:
+        message = await self._messages.load_one(message, RESULT, view.LEGACY_RESULT)
         form = {"xqueue_header": delivery.options, "xqueue_body": legacy.result_of(message)}
         headers = {"Content-Type": "application/x-www-form-urlencoded"}
         await self._outbox.http.post(delivery.target, urlencode(form).encode(), headers)

@@ -4,35 +4,40 @@ from typing import Any
 
 import msgspec
 
+from checkerq.core.messages import Messages
 from checkerq.grading import legacy, requirements, view
 from checkerq.grading.files import Files
 from checkerq.grading.links import Links, queue_url, submission_url
-from checkerq.model import Attempt, Delivery, Message, QueueKey
+from checkerq.model import BODY, RESULT, Attempt, Delivery, Message, QueueKey
+
+_ALL_BUT_PAYLOAD = (RESULT, view.FILES, view.RESULT_FILES)
 
 
 class Documents:
-    def __init__(self, files: Files, links: Links) -> None:
-        self._files, self._links = files, links
+    def __init__(self, messages: Messages, files: Files, links: Links) -> None:
+        self._messages, self._files, self._links = messages, files, links
 
     async def whole(self, base_url: str, message: Message) -> dict[str, Any]:
+        message = await self._messages.load_one(message, BODY, *_ALL_BUT_PAYLOAD)
         notes = view.notes_of(message)
         document = await self.without_payload(base_url, message)
         payload: object = msgspec.Raw(view.payload_of(message))
         if notes.legacy and (body := legacy.parse(legacy.body_of(message))):
             lone_file = None
-            if len(notes.files) == 1 and not body.student_response:
-                lone_file = b"".join([c async for c in self._files.read(message, notes.files[0])])
+            if len(files := view.files_of(message)) == 1 and not body.student_response:
+                lone_file = b"".join([c async for c in self._files.read(message, files[0])])
             urls = {file["name"]: file["url"] for file in document.get("files", ())}
             payload = legacy.to_payload(body, lone_file, urls)
         document["payload"] = payload
         return document
 
     async def without_payload(self, base_url: str, message: Message) -> dict[str, Any]:
-        notes, document = view.notes_of(message), summary(base_url, message)
+        message = await self._messages.load_one(message, *_ALL_BUT_PAYLOAD)
+        document = summary(base_url, message)
         if message.outcome and message.outcome.body is not None:
             document["result"] = msgspec.Raw(message.outcome.body)
-        for field, files in (("files", notes.files), ("result_files", notes.result_files)):
-            if files:
+        for field in ("files", "result_files"):
+            if files := view.files_of(message, field):
                 urls = await self._links.files(base_url, message, files)
                 document[field] = [
                     {"name": f.name, "size": f.size, "sha256": f.sha256, "url": urls[f.name]}

@@ -22,7 +22,7 @@ from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
 from checkerq.grading.registry import CheckerRegistry
 from checkerq.grading.submissions import Document, Submissions, already_final
-from checkerq.model import Claim, ClaimRequest, Message, Outcome, QueueKey, Status
+from checkerq.model import RESULT, Claim, ClaimRequest, Message, Outcome, QueueKey, Status
 from checkerq.storage import lifecycle
 
 GRACE = 60
@@ -158,27 +158,31 @@ class Leases:
         def settle(message: Message, now: float, claim: Claim) -> Message | None:
             if status is Status.SUCCEEDED:
                 self._types[view.notes_of(message).type].check_result(result.value)
-            with_files = view.with_notes(message, result_files=files) if files else message
+            with_files = view.with_details(message, result_files=files)
             return lifecycle.settle(with_files, status, Outcome(now, result.raw))
 
-        def refusal(message: Message) -> Conflict:
-            stored = message.outcome.body if message.outcome and message.status is status else None
-            same = stored is not None and documents.same_json(stored, result.raw)
-            return already_final(message, same_result=same)
-
         files: tuple[File, ...] = ()
-        if not uploads:
-            return await self._as_holder(held, settle, refusal)
-        # Changes nothing, and keeps a caller with no lease from storing anything.
-        await self._as_holder(held, lambda message, *_: message, refusal)
-        files = await self._files.put(held.key, held.submission_id, uploads)
         try:
-            settled = await self._as_holder(held, settle, refusal)
-        except (Conflict, Invalid):
+            if uploads:
+                # This changes nothing. It keeps a caller with no lease from storing any file.
+                await self._as_holder(held, lambda message, *_: message)
+                files = await self._files.put(held.key, held.submission_id, uploads)
+            settled = await self._as_holder(held, settle, len(result.raw))
+        except (Conflict, Invalid) as refusal:
             await self._files.discard(held.key, held.submission_id, files)
+            if refusal.code == "already_final":
+                refusal.details["same_result"] = await self._is_stored(held, status, result)
             raise
-        await self._files.adopt(settled)
+        if files:
+            await self._files.adopt(settled)
         return settled
+
+    async def _is_stored(self, held: HeldLease, status: Status, result: Document) -> bool:
+        message = await self._submissions.get(held.key, held.submission_id, Wait())
+        if message.status is not status:
+            return False
+        outcome = (await self._core.messages.load_one(message, RESULT)).outcome
+        return bool(outcome and outcome.body and documents.same_json(outcome.body, result.raw))
 
     async def report_legacy(self, held: HeldLease, result: Document, text: str) -> Message:
         """An XQueue grader cannot be told to try again, so an unfit reply is an ERROR."""
@@ -192,25 +196,25 @@ class Leases:
                 stored = msgspec.json.encode(
                     {"error": str(error), "xqueue_body": text[:MAX_ERROR_LENGTH]}
                 )
-            kept = view.with_notes(message, legacy_result=text) if notes.legacy else message
+            kept = view.with_details(message, legacy_result=text) if notes.legacy else message
             return lifecycle.settle(kept, status, Outcome(now, stored))
 
-        return await self._as_holder(held, settle)
+        return await self._as_holder(held, settle, len(result.raw) + len(text))
 
     async def _as_holder(
         self,
         held: HeldLease,
         change: Callable[[Message, float, Claim], Message | None],
-        refusal: Callable[[Message], Conflict] = already_final,
+        adds: int = 0,
     ) -> Message:
         token_required = (await self._policies.of(held.key)).require_lease_token
 
         def checked(message: Message, now: float) -> Message | None:
             if message.outcome is not None:
-                raise refusal(message)
+                raise already_final(message)
             return change(message, now, _held_claim(message, held, token_required))
 
-        changed = await self._submissions.change(held.key, held.submission_id, checked)
+        changed = await self._submissions.change(held.key, held.submission_id, checked, adds)
         if changed.outcome and changed.outcome.body is not None and changed.claim:
             telemetry.meters().run_seconds.observe(changed.outcome.at - changed.claim.started_at)
         return changed

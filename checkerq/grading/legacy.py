@@ -86,7 +86,7 @@ def body_of(message: Message) -> str:
 
 def result_of(message: Message) -> str:
     """What the LMS is sent. A legacy grader's own reply is unchanged."""
-    if (verbatim := view.notes_of(message).legacy_result) is not None:
+    if (verbatim := view.legacy_result_of(message)) is not None:
         return verbatim
     raw = message.outcome.body if message.outcome else None
     result = msgspec.json.decode(raw) if raw and message.status is Status.SUCCEEDED else None

@@ -5,10 +5,11 @@ from collections.abc import AsyncGenerator
 import msgspec
 from msgspec.structs import replace
 
+from checkerq import memory
 from checkerq.core import Core
 from checkerq.core.long_polls import Wait
 from checkerq.errors import Conflict, Invalid
-from checkerq.model import Ending, Message, QueueKey, Record, Status
+from checkerq.model import PROGRESS, Ending, Message, QueueKey, Record, Status
 
 COMMANDS = ("DOWNLOADED", "STARTED", "TASK", "ENDED", "UPLOADED", "ABORTED", "FAILED", "FINISHED")
 TASK_STATES = ("COMPLETED", "FAILED", "SKIPPED")
@@ -39,7 +40,7 @@ _encode, _decode = msgspec.msgpack.encode, msgspec.msgpack.Decoder(Event).decode
 
 
 def with_event(message: Message, event: Event) -> Message:
-    if len(message.progress) >= MAX_EVENTS:
+    if message.progress_count >= MAX_EVENTS:
         raise Conflict(f"A submission keeps at most {MAX_EVENTS} events.", code="too_many_events")
     return replace(message, progress=(*_so_far(message), _encode(event)))
 
@@ -57,7 +58,7 @@ def _so_far(message: Message) -> tuple[bytes, ...]:
     """ABORTED is stored with the next event, so numbers hold when old attempts are dropped."""
     said, aborted = message.progress, _encode(_ABORTED)
     broke_off = any(
-        attempt.progress == len(said) and attempt.ending is not Ending.SETTLED
+        attempt.progress == message.progress_count and attempt.ending is not Ending.SETTLED
         for attempt in message.attempts
     )
     return (*said, aborted) if said and broke_off and said[-1] != aborted else said
@@ -68,7 +69,12 @@ async def follow(
 ) -> AsyncGenerator[tuple[Message, list[Event]]]:
     """The events after the first `seen`, and then each new lot, until the end or the wait's."""
     while found := await core.messages.get(key, [submission_id]):
-        events = events_of(found[0])[seen:]
+        message = found[0]
+        # The latest events are in the record, so a follower that has kept up loads nothing.
+        if seen < message.progress_count - len(message.progress):
+            message = await core.messages.load_one(message, PROGRESS)
+            memory.release()
+        events = events_of(message)[seen - (message.progress_count - len(message.progress)) :]
         seen += len(events)
         over = found[0].outcome is not None or wait.over
         if events or over:

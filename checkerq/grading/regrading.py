@@ -7,12 +7,14 @@ from functools import partial
 from msgspec import Struct
 from msgspec.structs import replace
 
+from checkerq import memory
 from checkerq.core import Core, ids
 from checkerq.core.uploads import Upload
 from checkerq.grading import view
 from checkerq.grading.files import Files
 from checkerq.grading.submissions import EVENT, Submissions
-from checkerq.model import Delivery, Message, QueueKey, Reason, Status
+from checkerq.model import BODY, Delivery, Message, QueueKey, Reason, Status
+from checkerq.storage import sliced
 
 FINAL = (Status.SUCCEEDED, Status.FAILED, Status.ABANDONED)
 
@@ -49,11 +51,20 @@ class Regrading:
         """Returns the new ids. If it is cut short, calling again does the rest."""
         made: list[str] = []
         async for page in self._selected(key, selection):
-            drafts = [await self._draft(old, base_url, call_back) for old in page]
-            stored = await self._core.messages.post(key, drafts)
-            await asyncio.gather(*map(self._link, page, stored))
-            made += [new.id for new in stored]
+            for some in sliced(page, lambda message: message.size):
+                made += await self._regrade_slice(some, base_url, call_back)
+                memory.release()
         return made
+
+    async def _regrade_slice(
+        self, some: list[Message], base_url: str, call_back: bool
+    ) -> list[str]:
+        if not (loaded := await self._core.messages.load(some, BODY, view.FILES)):
+            return []
+        drafts = [await self._draft(old, base_url, call_back) for old in loaded]
+        stored = await self._core.messages.post(loaded[0].queue, drafts)
+        await asyncio.gather(*map(self._link, loaded, stored))
+        return [new.id for new in stored]
 
     async def _selected(self, key: QueueKey, selection: Selection) -> AsyncIterator[list[Message]]:
         messages = self._core.messages
@@ -68,7 +79,9 @@ class Regrading:
     async def _draft(self, old: Message, base_url: str, call_back: bool) -> Message:
         notes, now = view.notes_of(old), self._core.clock()
         new_id = ids.message_id(old.queue, now)
-        uploads = [Upload(f.name, f.size, partial(self._files.read, old, f)) for f in notes.files]
+        uploads = [
+            Upload(f.name, f.size, partial(self._files.read, old, f)) for f in view.files_of(old)
+        ]
         files = await self._submissions.store_files(old.queue, new_id, uploads)
         callbacks = [
             Delivery(d.kind, d.target, d.place, d.base_url, d.options, pauses=d.pauses)
@@ -76,7 +89,9 @@ class Regrading:
             if call_back and d.kind != EVENT
         ]
         return replace(
-            await self._submissions.blank(old.queue, base_url, callbacks),
+            view.with_details(
+                await self._submissions.blank(old.queue, base_url, callbacks), files=files
+            ),
             id=new_id,
             body=old.body,
             encoding=old.encoding,
@@ -86,11 +101,11 @@ class Regrading:
             lane=old.lane,
             # Two calls at once, or a repeat after a crash, make one regrade.
             idempotency_key=f"regrade\n{old.id}\n{notes.regraded_as}",
-            notes=view.pack(view.Notes(notes.type, files, legacy=notes.legacy, regrade_of=old.id)),
+            notes=view.pack(view.Notes(notes.type, legacy=notes.legacy, regrade_of=old.id)),
         )
 
     async def _link(self, old: Message, new: Message) -> None:
-        if view.notes_of(new).files:
+        if view.files_of(old):
             await self._files.adopt(new)
         await self._core.store.change(
             old.queue, old.id, lambda message, _: view.with_notes(message, regraded_as=new.id)

@@ -21,7 +21,7 @@ from checkerq.grading.files import Files
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
 from checkerq.grading.registry import CheckerRegistry
-from checkerq.model import Delivery, Message, QueueKey, Reason, Status, Usage
+from checkerq.model import BODY, Delivery, Message, QueueKey, Reason, Status, Usage
 from checkerq.storage import Change
 
 EVENT = "event"
@@ -70,7 +70,7 @@ class Submissions:
             return await self._post(draft, new)
         files = await self.store_files(key, draft.id, new.files)
         try:
-            stored = await self._post(view.with_notes(draft, files=files), new)
+            stored = await self._post(view.with_details(draft, files=files), new)
         except Unavailable:
             raise  # It may have been stored, so its files must stay.
         except Error:
@@ -133,7 +133,10 @@ class Submissions:
 
     async def _post(self, draft: Message, new: NewSubmission) -> Message:
         (stored,) = await self._core.messages.post(draft.queue, [draft], new.reaches)
-        if stored.id != draft.id and not _is_repeat(stored, draft):
+        if stored.id == draft.id:
+            return stored
+        stored = await self._core.messages.load_one(stored, BODY, view.FILES)
+        if not _is_repeat(stored, draft):
             raise Conflict(
                 "This Idempotency-Key was already used for a different submission.",
                 code="idempotency_key_reused",
@@ -164,7 +167,9 @@ class Submissions:
 
         await self.change(key, submission_id, cancel)
 
-    async def change(self, key: QueueKey, submission_id: str, change: Change) -> Message:
+    async def change(
+        self, key: QueueKey, submission_id: str, change: Change, adds: int = 0
+    ) -> Message:
         retention = (await self._policies.of(key)).retention
 
         def retained(message: Message, now: float) -> Message | None:
@@ -175,7 +180,7 @@ class Submissions:
                 message = replace(message, retention=retention)
             return change(message, now)
 
-        if changed := await self._core.messages.change(key, submission_id, retained):
+        if changed := await self._core.messages.change(key, submission_id, retained, adds):
             return changed
         raise _no_submission()
 
@@ -198,7 +203,7 @@ def _is_repeat(stored: Message, draft: Message) -> bool:
 
     def terms(message: Message) -> tuple[object, ...]:
         notes = view.notes_of(message)
-        files = {file.name: file.sha256 for file in notes.files}
+        files = {file.name: file.sha256 for file in view.files_of(message)}
         callbacks = [d.target for d in message.deliveries if d.kind != EVENT]
         return (
             notes.type,

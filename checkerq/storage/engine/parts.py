@@ -36,12 +36,12 @@ def split(message: Message, new_parts: list[NewPart]) -> Message:
         return message
     parts = list(message.parts)
 
-    def apart(name: str, value: bytes, limit: int = INLINE_BYTES) -> bool:
-        if len(value) > limit:
+    def apart(name: str, value: bytes, always: bool = False) -> bool:
+        if large := always or len(value) > INLINE_BYTES:
             # A random token keeps two writers that race from overwriting each other's part.
             parts.append(Part(name, secrets.randbits(62), len(value)))
             new_parts.append(NewPart(parts[-1].token, message.queue_uid, message.id, value))
-        return len(value) > limit
+        return large
 
     outcome, progress = message.outcome, message.progress
     body = b"" if apart(BODY, message.body) else message.body
@@ -51,7 +51,7 @@ def split(message: Message, new_parts: list[NewPart]) -> Message:
     # The last event always stays in the record, where the next write can see it.
     while len(progress) > EVENTS_PER_PART:
         name = f"{PROGRESS}/{message.progress_count - len(progress):08}"
-        apart(name, msgspec.msgpack.encode(progress[:EVENTS_PER_PART]), limit=0)
+        apart(name, msgspec.msgpack.encode(progress[:EVENTS_PER_PART]), always=True)
         progress = progress[EVENTS_PER_PART:]
     return replace(
         message, body=body, outcome=outcome, details=details, progress=progress, parts=tuple(parts)

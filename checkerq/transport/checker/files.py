@@ -31,8 +31,9 @@ class Files:
         project = await self._api.links.check(SIGNED.read(req), submission_id, "file", file_id)
         key = await submissions.locate(project, submission_id)
         message = await submissions.get(key, submission_id, Wait())
-        notes = view.notes_of(message)
-        file = next((f for f in notes.files + notes.result_files if f.id == file_id), None)
+        message = await self._api.core.messages.load_one(message, view.FILES, view.RESULT_FILES)
+        files = view.files_of(message) + view.files_of(message, "result_files")
+        file = next((f for f in files if f.id == file_id), None)
         if file is None:
             raise NotFound("There is no such file.")
         saved_as = quote(file.name.replace("\\", "/").rpartition("/")[2], safe="") or "file"

@@ -10,7 +10,7 @@ from checkerq.delivery.recodex import Reports
 from checkerq.errors import Conflict
 from checkerq.grading import Grading, requirements
 from checkerq.grading.submissions import Document, NewSubmission
-from checkerq.model import Message, QueueKey, Status
+from checkerq.model import BODY, Message, QueueKey, Status
 from checkerq.transport.recodex import headers
 from checkerq.transport.recodex.frames import Eval
 from checkerq.transport.recodex.payload import TYPE, Job, job_in
@@ -56,7 +56,7 @@ class Jobs:
     async def find(self, job_id: str) -> Message | None:
         """The latest run of this job."""
         found = await self.core.messages.get(self.key, [await self._latest(job_id)])
-        return next(iter(found), None)
+        return next(iter(await self.core.messages.load(found, BODY)), None)
 
     def blobs(self, name: str) -> Blobs:
         return Blobs.named(self.core.store, self.key, name)

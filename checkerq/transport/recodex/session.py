@@ -14,7 +14,7 @@ from checkerq.errors import Conflict, NotFound
 from checkerq.grading import progress
 from checkerq.grading.lease_loop import LeaseLoop, Report, retry
 from checkerq.grading.leases import HeldLease, LeaseRequest
-from checkerq.model import Message, Status
+from checkerq.model import BODY, Message, Status
 from checkerq.transport.recodex import headers
 from checkerq.transport.recodex.frames import Done, Init, Ping, Progress, Verdict
 from checkerq.transport.recodex.jobs import Jobs, document
@@ -103,6 +103,7 @@ class WorkerSession(LeaseLoop):
         return report
 
     async def _send_job(self, message: Message) -> Report | None:
+        message = await retry(partial(self._jobs.core.messages.load_one, message, BODY))
         job, self.held = job_in(message), HeldLease.of(message, ACCOUNT)
         if job is None:
             return self._result(Status.FAILED, {"message": "The submission is not a ReCodEx job."})

@@ -12,7 +12,9 @@ import falcon.asgi
 from falcon.asgi import Response, WebSocket
 from falcon.routing import CompiledRouter
 
-from checkerq.errors import Error
+from checkerq import memory
+from checkerq.core.uploads import IN_MEMORY_BYTES, Spool, Upload
+from checkerq.errors import Error, Unavailable
 from checkerq.transport.server import compression
 from checkerq.transport.server.tracing import Tracer
 from checkerq.transport.shared import refusals
@@ -24,7 +26,7 @@ Responder = Callable[..., Awaitable[None]]
 
 
 def create_app(
-    protocols: Sequence[Protocol], gate: Gate, lifespan: object
+    protocols: Sequence[Protocol], gate: Gate, budget: memory.Budget, lifespan: object
 ) -> falcon.asgi.App[Any, Any]:
     """`lifespan` has Falcon's `process_startup` and `process_shutdown`."""
     middleware: list[Any] = [lifespan]
@@ -37,7 +39,7 @@ def create_app(
         resources: defaultdict[str, dict[str, Responder]] = defaultdict(dict)
         for route in protocol.served_routes():
             resources[route.template][f"on_{route.method.lower()}"] = _guarded(
-                gate, tracer, protocol, route
+                gate, tracer, budget, protocol, route
             )
             if route.websocket is not None:
                 socket = _guarded_socket(gate, protocol, route, route.websocket)
@@ -47,26 +49,46 @@ def create_app(
     return app
 
 
-def _guarded(gate: Gate, tracer: Tracer, protocol: Protocol, route: Route) -> Responder:
+def _guarded(
+    gate: Gate, tracer: Tracer, budget: memory.Budget, protocol: Protocol, route: Route
+) -> Responder:
     """Adds the steps that every route shares. One closure costs less than middleware."""
 
     async def respond(req: Request, resp: Response, **params: str) -> None:
         started = tracer.begin(req, resp)
-        try:
-            await gate.admit(req, protocol, route)
-            await route.responder(req, resp, **params)
-        except Exception as error:
-            if protocol.refuse is not None and isinstance(error, Error):
-                await protocol.refuse(req, resp, error)
-            else:
-                refusals.refuse(req, resp, error, protocol.statuses)
-            if resp.status == 401 and (challenge := gate.challenge(req)):
-                resp.set_header("WWW-Authenticate", challenge)
-        if (data := resp.data) and len(data) >= compression.MIN_BYTES:
-            await compression.compress(req, resp, data)
+        with memory.Reservation(budget) as reservation:
+            try:
+                await gate.admit(req, protocol, route)
+                await route.responder(req, resp, **params)
+            except Exception as error:
+                if isinstance(error, Unavailable):
+                    reservation.fail_waiters(error)
+                reservation.release()
+                if protocol.refuse is not None and isinstance(error, Error):
+                    await protocol.refuse(req, resp, error)
+                else:
+                    refusals.refuse(req, resp, error, protocol.statuses)
+                if resp.status == 401 and (challenge := gate.challenge(req)):
+                    resp.set_header("WWW-Authenticate", challenge)
+            if resp.data and len(resp.data) >= compression.MIN_BYTES:
+                await compression.compress(req, resp, resp.data)
+                if len(resp.data) > IN_MEMORY_BYTES and req.method != "HEAD":
+                    await _send_from_disk(resp, resp.data)
         tracer.end(req, resp, protocol.prefix, route.name, started)
 
     return respond
+
+
+async def _send_from_disk(resp: Response, data: bytes) -> None:
+    """Then a client that reads slowly holds no memory. With a full disk, nothing changes."""
+    spool = Spool()
+    try:
+        resp.stream = spool.stream(await spool.add("", Upload.of("", data).chunks()))
+    except Unavailable:
+        with suppress(OSError):
+            spool.close()
+    else:
+        resp.data, resp.content_length = None, len(data)
 
 
 def _guarded_socket(gate: Gate, protocol: Protocol, route: Route, speak: Responder) -> Responder:

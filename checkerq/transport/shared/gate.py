@@ -5,6 +5,7 @@ from functools import lru_cache
 
 from msgspec.structs import replace
 
+from checkerq import turns
 from checkerq.auth import access
 from checkerq.auth.authenticator import Authenticator
 from checkerq.auth.loopback import check_local
@@ -46,6 +47,7 @@ class Gate:
             principal = await self._from_credentials(req, protocol)
         access.require(principal, route.name)
         req.principal = principal
+        turns.project.set(principal.project)
         if route.tenant and not route.admin:
             await self._quotas.admit_request(principal.project)
 

@@ -4,7 +4,7 @@ import asyncio
 import re
 import zlib
 from collections.abc import AsyncIterator, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any
 from urllib.parse import quote, unquote, urlsplit
@@ -12,16 +12,18 @@ from urllib.parse import quote, unquote, urlsplit
 import falcon.asgi
 from falcon.util import mediatypes
 
-from checkerq import documents
+from checkerq import documents, memory
 from checkerq.auth.principal import Principal
 from checkerq.core.long_polls import Wait
 from checkerq.core.names import check_queue_name
+from checkerq.core.uploads import IN_MEMORY_BYTES, Spool
 from checkerq.errors import Invalid, TooLarge, UnsupportedMedia, quoted
 from checkerq.model import Encoding
 
 _HOST = re.compile(r"([A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(:[0-9]{1,5})?")
 _ASCII = "".join(map(chr, range(0x21, 0x7F)))
 _PARSE_ON_LOOP_BYTES = 256 << 10
+_MAX_GZIP_RATIO = 1032
 _NO_WAIT = nullcontext(Wait())
 
 
@@ -86,12 +88,18 @@ class Request(falcon.asgi.Request):
 
     async def read(self, limit: int) -> bytes:
         """The whole body, unzipped. A body over `limit` is refused before all of it is read."""
-        if self.unread:
+        if not self.unread:
+            data: bytes = self._event.get("body", b"")
+            if len(data) > memory.FREE_BYTES:
+                await memory.reserve(len(data))
+        elif (self.content_length or limit) <= IN_MEMORY_BYTES:
             data = b"".join([chunk async for chunk in self.chunks_up_to(limit)])
         else:
-            data = self._event.get("body", b"")
+            with closing(Spool()) as spool:
+                data = await (await spool.add("", self.chunks_up_to(limit))).read()
         if data and (coding := self.raw.get(b"content-encoding")):
-            data = _unzip(data, coding.decode("latin-1"), limit)
+            await memory.reserve(min(limit, len(data) * _MAX_GZIP_RATIO))
+            data = await asyncio.to_thread(_unzip, data, coding.decode("latin-1"), limit)
         if len(data) > limit:
             raise _too_large(limit)
         return data
@@ -106,6 +114,7 @@ class Request(falcon.asgi.Request):
 
     @contextmanager
     def _waiting(self, seconds: float) -> Iterator[Wait]:
+        memory.release()
         hangup = asyncio.create_task(self._until_hangup())
         try:
             yield Wait(seconds, hangup)

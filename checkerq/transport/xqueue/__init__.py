@@ -19,7 +19,7 @@ def protocol(
     core: Core, outbox: Outbox, grading: Grading, accounts: Accounts, gate: Gate
 ) -> Protocol:
     sessions, config = Sessions(core, accounts, gate), gate.config
-    graders = Graders(Jobs(grading, outbox.http, config), grading, config, core.clock)
+    graders = Graders(Jobs(core, grading, outbox.http, config), grading, config, core.clock)
     resources = (sessions, Lms(outbox, grading, config), graders)
     return Protocol(
         envelope.PREFIX,

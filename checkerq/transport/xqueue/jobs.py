@@ -1,29 +1,32 @@
 """A job as XQueue's graders are given it, and their reply. Pull and push graders share both."""
 
 import json
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 
 import msgspec
 
-from checkerq import documents
+from checkerq import documents, memory
 from checkerq.config import Config
+from checkerq.core import Core
 from checkerq.core.subscriptions import Subscription
+from checkerq.core.uploads import Spool
 from checkerq.delivery.http import Http
 from checkerq.errors import Invalid, TooLarge
 from checkerq.grading import Grading, legacy, view
 from checkerq.grading.lease_loop import Report
 from checkerq.grading.leases import HeldLease
 from checkerq.grading.submissions import Document
-from checkerq.model import Encoding, Message
+from checkerq.model import BODY, Encoding, Message
 
 
 class Jobs:
-    def __init__(self, grading: Grading, http: Http, config: Config) -> None:
-        self._grading, self._http, self._config = grading, http, config
+    def __init__(self, core: Core, grading: Grading, http: Http, config: Config) -> None:
+        self._core, self._grading, self._http, self._config = core, grading, http, config
 
     async def fields(self, base_url: str, message: Message) -> dict[str, str]:
-        urls = await self._grading.links.files(base_url, message, view.notes_of(message).files)
+        message = await self._core.messages.load_one(message, BODY, view.FILES)
+        urls = await self._grading.links.files(base_url, message, view.files_of(message))
         return {"xqueue_body": legacy.body_of(message), "xqueue_files": json.dumps(urls)}
 
     def parse_reply(self, held: HeldLease, text: str) -> Report:
@@ -39,11 +42,16 @@ class Jobs:
     async def push(
         self, subscription: Subscription, message: Message, held: HeldLease, seconds: float
     ) -> Report:
-        reply = await self._http.post(
-            subscription.endpoint,
-            json.dumps(await self.fields(subscription.base_url, message)).encode(),
-            {"Content-Type": "application/json"},
-            seconds=seconds,
-            reply_limit=self._config.grading.max_result_bytes,
-        )
+        with closing(Spool()) as spool:
+            with memory.Reservation(self._core.memory):
+                fields = await self.fields(subscription.base_url, message)
+                body = await spool.offload(json.dumps(fields).encode())
+                del fields
+            reply = await self._http.post(
+                subscription.endpoint,
+                body,
+                {"Content-Type": "application/json"},
+                seconds=seconds,
+                reply_limit=self._config.grading.max_result_bytes,
+            )
         return self.parse_reply(held, reply.decode(errors="replace"))

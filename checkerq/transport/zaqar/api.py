@@ -3,21 +3,23 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 from urllib.parse import quote, urlencode
 
+import msgpack
 import msgspec
 from falcon.asgi import Response
 
-from checkerq import documents
+from checkerq import documents, memory
 from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.core.names import MAX_QUEUE_NAME, path_segment
+from checkerq.core.uploads import Spool
 from checkerq.delivery import Outbox
 from checkerq.errors import Invalid, quoted
-from checkerq.model import Encoding, Message, QueueKey
+from checkerq.model import BODY, CLAIM_BYTES, Encoding, Message, QueueKey
 from checkerq.transport.shared.query import BOOLEAN, Query, default
 from checkerq.transport.shared.request import (
     Request,
@@ -82,8 +84,9 @@ class Api:
     def queue_href(self, key: QueueKey) -> str:
         return f"{self.prefix}/queues/{path_segment(key.name)}"
 
-    def render(self, req: Request, messages: list[Message]) -> list[dict[str, Any]]:
+    async def render(self, req: Request, messages: list[Message]) -> list[dict[str, Any]]:
         """Clients refuse keys that they do not know, and read the claim id off the href's end."""
+        messages = await self.core.messages.load(messages, BODY)
         now, rendered = self.core.clock(), []
         for message in messages:
             document = {
@@ -102,6 +105,38 @@ class Api:
                 document["claim_id"] = claim.id
             rendered.append(document)
         return rendered
+
+    async def reply_with(self, req: Request, resp: Response, messages: list[Message]) -> None:
+        """Reply with all of these, however large. Many megabytes are rendered one at a time."""
+        if sum(message.size for message in messages) <= CLAIM_BYTES:
+            reply(req, resp, {"messages": await self.render(req, messages)})
+            return
+        encoding, count, spool = _wanted(req.raw.get(b"accept")), 0, Spool()
+        as_json = encoding is Encoding.JSON
+
+        async def items() -> AsyncIterator[bytes]:
+            nonlocal count
+            for message in messages:
+                for document in await self.render(req, [message]):
+                    yield b"," if count and as_json else b""
+                    yield _ENCODERS[encoding](document)
+                    count += 1
+                memory.release()
+            yield b"]}" if as_json else b""
+
+        try:
+            rendered = await spool.add("", items())
+        except BaseException:
+            spool.close()
+            raise
+        packer = msgpack.Packer()
+        head = packer.pack_map_header(1) + packer.pack("messages") + packer.pack_array_header(count)
+        head = b'{"messages":[' if as_json else head
+        resp.content_type, resp.content_length = MEDIA_TYPES[encoding], len(head) + rendered.size
+        if req.method == "HEAD":
+            spool.close()
+        else:
+            resp.stream = spool.stream(rendered, head)
 
 
 def reply(req: Request, resp: Response, document: object, status: int = 200) -> None:

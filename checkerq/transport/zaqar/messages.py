@@ -8,7 +8,8 @@ from msgspec.structs import replace
 
 from checkerq.core import ids
 from checkerq.errors import Invalid, NotFound
-from checkerq.model import Encoding, Listing, Message, QueueKey, Status
+from checkerq.model import BODY, CLAIM_BYTES, Encoding, Listing, Message, QueueKey, Status
+from checkerq.storage import first_slice
 from checkerq.transport.shared import markers
 from checkerq.transport.shared.query import BOOLEAN, Query, default
 from checkerq.transport.shared.request import Request
@@ -118,7 +119,7 @@ class Messages:
     async def page(self, req: Request, resp: Response, queue_name: str) -> None:
         key = self._api.key(req, queue_name)
         if wanted := self._by_ids.read(req).get("ids"):
-            reply(req, resp, {"messages": self._api.render(req, await self._find(key, wanted))})
+            await self._api.reply_with(req, resp, await self._find(key, wanted))
             return
         query = self._paging.read(req)
         listing = Listing(
@@ -127,14 +128,16 @@ class Messages:
             after=markers.sequence_in(query.get("marker")),
             not_from=None if query["echo"] else client_id(req),
         )
-        page = await self._messages.page(key, listing)
+        # A page of large messages is shorter. Its link leads to the rest.
+        page = first_slice(await self._messages.page(key, listing), lambda m: m.size, CLAIM_BYTES)
         marker = markers.after(page[-1]) if page else None
         links = next_links(f"{self._api.queue_href(key)}/messages", query, marker)
-        reply(req, resp, {"messages": self._api.render(req, page), "links": links})
+        reply(req, resp, {"messages": await self._api.render(req, page), "links": links})
 
     async def get(self, req: Request, resp: Response, queue_name: str, message_id: str) -> None:
-        found = await self._find(self._api.key(req, queue_name), [message_id])
-        reply(req, resp, self._api.render(req, found)[0])
+        (found,) = await self._find(self._api.key(req, queue_name), [message_id])
+        loaded = await self._messages.load_one(found, BODY)
+        reply(req, resp, (await self._api.render(req, [loaded]))[0])
 
     async def delete(self, req: Request, resp: Response, queue_name: str, message_id: str) -> None:
         key = self._api.key(req, queue_name)
@@ -152,7 +155,7 @@ class Messages:
         else:
             popped = await self._api.core.claims.pop(key, query["pop"])
             unclaimed = [replace(message, claim=None) for message in popped]
-            reply(req, resp, {"messages": self._api.render(req, unclaimed)})
+            reply(req, resp, {"messages": await self._api.render(req, unclaimed)})
 
     async def _find(self, key: QueueKey, message_ids: list[str]) -> list[Message]:
         if found := await self._messages.get_open(key, message_ids):
