@@ -60,13 +60,13 @@ class Beside:
         found = self._db.parts.find({"_id": {"$in": list(tokens)}}, ["value"])
         return {int(part["_id"]): part["value"] for part in found}
 
-    def has_unused(self) -> bool:
-        return self._db.unused_parts.find_one({"_id": {"$gte": 0}}) is not None
+    def unused(self, limit: int) -> list[int]:
+        return [
+            found["_id"] for found in self._db.unused_parts.find({"_id": {"$gte": 0}}, limit=limit)
+        ]
 
     def purge_unused(self, max_bytes: int) -> None:
-        tokens = [
-            found["_id"] for found in self._db.unused_parts.find({"_id": {"$gte": 0}}, limit=256)
-        ]
+        tokens = self.unused(256)
         done, size = [], 0
         # Finding a part's size reads the part, so it is asked of only a few at a time.
         while tokens and size < max_bytes:

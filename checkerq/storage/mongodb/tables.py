@@ -201,7 +201,7 @@ class MongoTables(Tables):
         return self._beside.values(tokens)
 
     def has_unused_parts(self) -> bool:
-        return self._beside.has_unused()
+        return bool(self._beside.unused(1))
 
     def purge_parts(self, max_bytes: int) -> None:
         self._beside.purge_unused(max_bytes)
@@ -303,7 +303,12 @@ class MongoTables(Tables):
         unsized = {"scope": among, "size": None}
         sums: list[tuple[Any, Document, object, str]] = [
             (self._db.messages, {"queue_uid": among}, inline, "by_status"),
-            (self._db.parts, {"queue_uid": among}, "$size", "by_message"),
+            (
+                self._db.parts,
+                {"queue_uid": among, "_id": {"$nin": self._beside.unused(10_000)}},
+                "$size",
+                "by_message",
+            ),
             (self._db.entries, {"scope": among}, "$size", self._size_index),
             (self._db.entries, unsized, {"$binarySize": "$value"}, self._size_index),
         ]

@@ -312,7 +312,8 @@ class SqliteTables(Tables):
     def stored_bytes(self, uids: Collection[int]) -> int:
         sums = (
             f"SELECT total(length(body) + length(record)) FROM messages WHERE queue_uid {_AMONG}",
-            f"SELECT total(length(value)) FROM parts WHERE queue_uid {_AMONG}",
+            f"SELECT total(length(value)) FROM parts WHERE queue_uid {_AMONG}"
+            " AND token NOT IN unused_parts",
             f"SELECT total(length(value)) FROM entries_v2 WHERE scope {_AMONG}",
         )
         return sum(int(self._value(sql, _json(uids))) for sql in sums)
