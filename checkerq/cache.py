@@ -1,4 +1,4 @@
-"""A small cache for what must not be fetched on every request."""
+"""A small cache for values that are too costly to fetch on every request."""
 
 import asyncio
 from collections.abc import Callable, Coroutine, Hashable
@@ -13,11 +13,11 @@ from checkerq.errors import Unavailable
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
-_PATIENCE = 0.25
+_SLOW_FETCH_SECONDS = 0.25
 
 
 class Cache(Generic[K, V]):
-    """Callers that miss together share one fetch. Failures are not kept.
+    """Callers that miss the cache at the same time share one fetch. Failures are not cached.
 
     With `stale_in_outage`, the old value is returned while its source is slow or unavailable.
     """
@@ -45,7 +45,7 @@ class Cache(Generic[K, V]):
             task = self._fetching[key] = asyncio.create_task(self._fetch(key))
             task.add_done_callback(partial(self._fetched, key, now))
         if old is not None and self._stale_in_outage:
-            await asyncio.wait([task], timeout=_PATIENCE)
+            await asyncio.wait([task], timeout=_SLOW_FETCH_SECONDS)
             if not task.done() or isinstance(task.exception(), Unavailable):
                 if self._values.get(key) is old:
                     self._values[key] = (now, old[1])
@@ -65,7 +65,7 @@ class Cache(Generic[K, V]):
 
 
 class SharedRead(Generic[K, V]):
-    """Shares fetches without keeping any: each caller gets one that began after it asked."""
+    """Callers share fetches, but nothing is cached: each gets a fetch that began after it asked."""
 
     def __init__(self, fetch: Callable[[K], Coroutine[Any, Any, V]]) -> None:
         self._fetch = fetch

@@ -43,7 +43,7 @@ def cache(source, clock):
 
 @pytest.fixture
 async def expired(source, clock, monkeypatch):
-    monkeypatch.setattr(caching, "_PATIENCE", 0.01)
+    monkeypatch.setattr(caching, "_SLOW_FETCH_SECONDS", 0.01)
     cache = Cache(source, clock, 10, stale_in_outage=True)
     await cache.get("k")
     clock.advance(10)

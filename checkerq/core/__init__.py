@@ -1,4 +1,4 @@
-"""Generic queues, messages and claims: what every protocol is a view of."""
+"""Generic queues, messages and claims. Every protocol is built on these services."""
 
 from checkerq.clock import Clock
 from checkerq.config import Config

@@ -23,14 +23,14 @@ class File(Record, frozen=True):
 
 
 class Blobs:
-    """The blobs of one message. They may be written before the message is, and go when it does."""
+    """The blobs of one message. They may be written before it, and are deleted with it."""
 
     def __init__(self, store: Store, key: QueueKey, message_id: str) -> None:
         self._store, self._key, self._message_id = store, key, message_id
 
     @classmethod
     def named(cls, store: Store, key: QueueKey, name: str) -> "Blobs":
-        """Blobs of no message. They stay until `keep_until`, or else as long as the queue."""
+        """Blobs that belong to no message. Without `keep_until`, they last as long as the queue."""
         return cls(store, key, key.ref + hashlib.sha256(name.encode()).hexdigest()[:24])
 
     async def keep_until(self, until: float, *, create: bool = True) -> None:

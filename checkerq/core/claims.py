@@ -39,7 +39,7 @@ class Claims:
             wakeup = await self._long_polls.for_work([key], request.serves, wait)
             if wakeup is not None and not wait.hung_up:
                 claimed = await self._take(key, request)
-                self._long_polls.answered(wakeup, took=bool(claimed))
+                self._long_polls.wake_next(wakeup, took=bool(claimed))
         if claimed and wait.hung_up:
             await self._change_held(key, request.id, claimed, _release)
             return []

@@ -29,23 +29,21 @@ class DeadLetters:
 
     async def redrive(self, key: QueueKey, reaches: QueueFilter, limit: int | None) -> int:
         """Send the unclaimed dead letters in a queue back to where each came from."""
-        count, own = 0, dict[str, bool]()
+        count, was_ready = 0, dict[str, bool]()
 
-        def back(message: Message, now: float) -> Message | None:
+        def send_back(message: Message, now: float) -> Message | None:
             # Another redrive may have got there first.
-            own[message.id] = message.status is Status.READY
+            was_ready[message.id] = message.status is Status.READY
             if message.status is not Status.READY or message.origin is None:
                 return message
-            return self._forwarded(
-                message, now, message.origin, ForwardOptions(_ttl(message), None)
-            )
+            return self._forwarded(message, now, message.origin, _ttl(message), origin=None)
 
         async for page in self._messages.scan(key, (Status.READY,)):
             chosen = [message.id for message in page if message.origin and reaches(message.origin)]
             chosen = chosen if limit is None else chosen[: limit - count]
-            ended = await self._messages.change_all(key, chosen, back)
-            count += sum(own[message.id] for message in ended if message)
-            own.clear()
+            ended = await self._messages.change_all(key, chosen, send_back)
+            count += sum(was_ready[message.id] for message in ended if message)
+            was_ready.clear()
             await self._dispatcher.first_tries(chosen)
             if count == limit:
                 break
@@ -60,21 +58,20 @@ class DeadLetters:
         dead = {m.id: m.claim for m in claimed if m.handouts > most and m.retention is None}
         ttl = settings.get("_dead_letter_queue_messages_ttl")
 
-        def away(message: Message, now: float) -> Message | None:
+        def forward(message: Message, now: float) -> Message | None:
             if message.live_claim != dead[message.id]:
                 return message
-            return self._forwarded(
-                message, now, target, ForwardOptions(ttl or _ttl(message), message.queue.name)
-            )
+            return self._forwarded(message, now, target, ttl or _ttl(message), message.queue.name)
 
         if dead:
-            await self._messages.change_all(claimed[0].queue, dead, away)
+            await self._messages.change_all(claimed[0].queue, dead, forward)
             await self._dispatcher.first_tries(dead)
         return [message for message in claimed if message.id not in dead]
 
     def _forwarded(
-        self, message: Message, now: float, target: str, options: ForwardOptions
+        self, message: Message, now: float, target: str, ttl: float, origin: str | None
     ) -> Message | None:
+        options = ForwardOptions(ttl, origin)
         move = Delivery(FORWARD, target, target, options=msgspec.msgpack.encode(options))
         leaving = replace(message, retention=self._retention, deliveries=(move,))
         spent = lifecycle.settle(leaving, Status.SPENT, Outcome(now))

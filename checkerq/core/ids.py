@@ -1,4 +1,4 @@
-"""Message and claim ids. Each starts with its queue's ref and says nothing of the pool."""
+"""Message and claim ids. Each starts with its queue's ref, and does not depend on the pool."""
 
 import itertools
 import os
@@ -31,7 +31,7 @@ def message_id(key: QueueKey, now: float) -> str:
 
 def claim_id(key: QueueKey) -> str:
     if not _tokens:
-        # Fetched in bulk, because each system call hands the interpreter to another thread.
+        # Random bytes are read in bulk, because each system call lets another thread take over.
         _tokens.extend(os.urandom(8 * 256).hex(" ", 8).split())
     return key.ref + _tokens.pop()
 

@@ -1,6 +1,6 @@
 """Long polls. They park in memory, and a write in this process wakes them at once.
 
-One watcher for each kind of wait finds what other processes, and time, have done.
+A background task polls storage for changes made by other processes or by the passing of time.
 """
 
 import asyncio
@@ -22,11 +22,11 @@ log = logging.getLogger(__name__)
 
 WATCH_INTERVAL = 0.05
 _INTERVAL_PER_TOPIC = 0.0005
-"""Watching many queues slows the watcher, which holds it to a few percent of a core."""
+"""The watcher polls less often when it has many queues, so it uses only a few percent of a core."""
 
 
 class Wait:
-    """How long one caller will wait, and whether it is still there."""
+    """How long one caller will wait, and whether it is still connected."""
 
     def __init__(self, seconds: float = 0, hangup: asyncio.Future[Any] | None = None) -> None:
         self.deadline = time.monotonic() + seconds if seconds else 0.0
@@ -65,7 +65,7 @@ class _WaitList(Generic[K, V]):
         waiter: asyncio.Future[Any] = loop.create_future()
 
         def give_up(_: object = None) -> None:
-            _wake(waiter, None)
+            _wake(waiter)
 
         timer = loop.call_later(0 if self._closed else wait.deadline - time.monotonic(), give_up)
         if wait.hangup is not None:
@@ -93,7 +93,7 @@ class _WaitList(Generic[K, V]):
             self._watcher.cancel()
         for waiters in self.topics.values():
             for waiter in waiters:
-                _wake(waiter, None)
+                _wake(waiter)
 
     async def _keep_watch(self) -> None:
         while True:
@@ -104,7 +104,7 @@ class _WaitList(Generic[K, V]):
             try:
                 await self._watch()
             except Unavailable:
-                pass  # Upkeep reports outages, and the waiters outlast a short one.
+                pass  # The sweep logs outages, and the waiters can wait through a short one.
             except Exception:
                 log.exception("Watching for long polls failed")
 
@@ -120,12 +120,12 @@ class LongPolls:
         self, keys: Collection[QueueKey], serves: Callable[[str], bool], wait: Wait
     ) -> Wakeup | None:
         """Park until one of the queues may have a message in a lane that the caller serves."""
-        async with self._quotas.parking(next(iter(keys)).project):
+        async with self._quotas.one_more(next(iter(keys)).project, "long_polls"):
             wakeup: Wakeup | None = await self._work.park(keys, serves, wait)
         return wakeup
 
-    def answered(self, wakeup: Wakeup, *, took: bool) -> None:
-        """Pass a call on while it keeps yielding work."""
+    def wake_next(self, wakeup: Wakeup, *, took: bool) -> None:
+        """If a woken waiter found work and there may be more, wake the next waiter too."""
         if took and not wakeup.counted:
             self._wake_one(wakeup)
 
@@ -136,15 +136,15 @@ class LongPolls:
 
     async def for_change(self, message: Message, wait: Wait) -> None:
         """Park until the message is no longer at this version."""
-        async with self._quotas.parking(message.queue.project):
+        async with self._quotas.one_more(message.queue.project, "long_polls"):
             await self._changes.park([(message.queue, message.id)], message.version, wait)
 
     def changed(self, key: QueueKey, message_id: str) -> None:
         for waiter in self._changes.topics.get((key, message_id), ()):
-            _wake(waiter, None)
+            _wake(waiter)
 
     def close(self) -> None:
-        """End every wait, now and from now on."""
+        """End every current wait, and make later ones end at once."""
         self.closed = True
         self._work.close()
         self._changes.close()
@@ -165,9 +165,9 @@ class LongPolls:
         for topic in asked:
             for waiter, version in self._changes.topics.get(topic, {}).items():
                 if versions.get(topic[1]) != version:
-                    _wake(waiter, None)
+                    _wake(waiter)
 
 
-def _wake(waiter: asyncio.Future[Any], value: object) -> None:
+def _wake(waiter: asyncio.Future[Any]) -> None:
     if not waiter.done():
-        waiter.set_result(value)
+        waiter.set_result(None)

@@ -73,7 +73,7 @@ class Messages:
     async def scan(
         self, key: QueueKey, statuses: tuple[Status, ...], owner: str | None = None
     ) -> AsyncIterator[list[Message]]:
-        """Every page up to the message that is newest now, so it ends even if posts go on."""
+        """Yield pages up to the message that is newest now, so that new posts cannot prolong it."""
         listing = Listing(statuses=statuses, limit=_SCAN_PAGE, owner=owner)
         newest = await self.page(key, replace(listing, limit=1, backwards=True))
         end = newest[0].sequence if newest else 0
@@ -89,9 +89,6 @@ class Messages:
     async def longest_waiting(self, key: QueueKey) -> Message | None:
         first = Listing(statuses=(Status.READY, Status.DELAYED), limit=1)
         return next(iter(await self.page(key, first)), None)
-
-    async def position(self, message: Message) -> int:
-        return await self._store.position(message)
 
     async def change(self, key: QueueKey, message_id: str, change: Change) -> Message | None:
         if not ids.is_message_id(message_id):
@@ -131,7 +128,7 @@ class Messages:
     async def delete_all(
         self, key: QueueKey, message_ids: Iterable[str], claim_ids: Collection[str] | None = None
     ) -> None:
-        """Delete messages. Given `claim_ids`, those under any other claim are spared."""
+        """Delete messages. Given `claim_ids`, those under any other claim are kept."""
 
         def delete(message: Message, now: float) -> Message | None:
             claim = message.live_claim
@@ -155,7 +152,7 @@ class Messages:
 
 
 def discard(message: Message, now: float) -> Message | None:
-    """A retained message ends as cancelled, because its producer is owed an answer."""
+    """Delete a message. A submission is cancelled instead, because its producer needs an answer."""
     return message if message.outcome else lifecycle.abandon(message, now, Reason.CANCELLED)
 
 

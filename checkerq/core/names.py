@@ -20,7 +20,7 @@ _SUFFIX = re.compile(r"/(lease|regrade|submission|subscription(/[^/]+)?)\Z")
 
 
 def split_queue_path(path: str) -> tuple[str, str]:
-    """A queue's name, and the suffix that says what is asked of it."""
+    """Split a path into the queue's name and the route's suffix, such as "/lease"."""
     suffix = _SUFFIX.search(path)
     return (path[: suffix.start()], suffix[0]) if suffix else (path, "")
 
@@ -55,7 +55,7 @@ def check_pattern(pattern: str) -> str:
     stars = pattern.count("*")
     if max(stars, len(pattern) - stars) <= MAX_QUEUE_NAME:
         with suppress(Invalid):
-            # Two parts, so that the star is never read as the id in /subscription/{id}.
+            # A star becomes two parts, so that it is never read as the id in /subscription/{id}.
             _check_shape(pattern.replace("*", "x/x"))
             return pattern
     raise Invalid(f"No queue can have a name that fits {quoted(pattern)}.")

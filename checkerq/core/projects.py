@@ -1,4 +1,4 @@
-"""What a project has chosen for itself."""
+"""The settings that a project can change for itself."""
 
 from collections.abc import Awaitable, Callable
 

@@ -28,14 +28,11 @@ class Queues:
         # to read only that entry every few seconds, and not every queue in use.
         self._stamp = Cache(self._read_stamp, clock, SETTINGS_CACHED_FOR, stale_in_outage=True)
         self._settings = Cache(self._read_settings, clock, _UNSTAMPED_FOR, stale_in_outage=True)
-        # A ref is a digest of the name, so what it leads to never changes.
+        # A ref is a digest of the queue's name, so it always refers to the same queue.
         self._by_ref = Cache(self._find, clock, math.inf)
 
-    async def put(self, key: QueueKey, metadata: bytes | None) -> bool:
-        """Create the queue or replace its metadata; None keeps what is there. True if new."""
-        return await self.edit(key, lambda current: metadata or current or NO_METADATA)
-
     async def edit(self, key: QueueKey, edit: Callable[[bytes | None], bytes]) -> bool:
+        """Edit the metadata atomically. Returns True if this created the queue."""
         changed = False
 
         def watched(old: bytes | None) -> bytes:
@@ -111,7 +108,7 @@ class Queues:
     async def _find(self, place: tuple[str, str]) -> QueueKey:
         if key := await self._store.find_queue(*place):
             return key
-        # Raised so that the cache keeps no miss: the queue may be made a moment later.
+        # Raising keeps the miss out of the cache, since the queue may be created a moment later.
         raise NotFound("There is no such queue.")
 
 

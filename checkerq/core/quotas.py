@@ -1,8 +1,8 @@
 """What each project may use: the server's defaults, and overrides kept in the catalogue."""
 
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import asynccontextmanager
 from typing import TypeVar
 
 from msgspec.structs import replace
@@ -32,14 +32,11 @@ class Quotas:
         self._open: Counter[tuple[str, str]] = Counter()
         self._new_queues: list[QueueKey] = []
 
-    def of(self, project: str) -> Awaitable[Quota]:
-        return self._quotas.get(project)
-
     async def overrides(self, project: str) -> dict[str, int]:
         return await _OVERRIDES.get(self._store.catalogue, project) or {}
 
     async def override(self, project: str, changes: Mapping[str, int | None]) -> None:
-        """None returns a quota to the default."""
+        """A value of None resets that quota to the default."""
 
         def edit(old: dict[str, int] | None) -> dict[str, int] | None:
             merged = {**(old or {}), **changes}
@@ -72,7 +69,7 @@ class Quotas:
 
     @asynccontextmanager
     async def creating_queue(self, key: QueueKey) -> AsyncIterator[None]:
-        """Callers that race to make the same queue count as one."""
+        """Callers that create the same queue at the same time count as one against the quota."""
         limit = (await self._quotas.get(key.project)).queues
         self._new_queues.append(key)
         try:
@@ -88,29 +85,18 @@ class Quotas:
             self._new_queues.remove(key)
 
     @asynccontextmanager
-    async def creating(
-        self, project: str, name: str, count: Callable[[str], Awaitable[int]]
+    async def one_more(
+        self, project: str, name: str, count_stored: Callable[[str], Awaitable[int]] | None = None
     ) -> AsyncIterator[None]:
-        """Surrounds the making of one more of something that can be counted."""
+        """Use one unit of the named quota while the block runs, in addition to any stored."""
         limit = getattr(await self._quotas.get(project), name)
-        with self._one_more(project, name) as under_way:
-            if limit != UNLIMITED and await count(project) + under_way > limit:
-                raise _over(name, limit)
-            yield
-
-    @asynccontextmanager
-    async def parking(self, project: str) -> AsyncIterator[None]:
-        limit = (await self._quotas.get(project)).long_polls
-        with self._one_more(project, "long_polls") as parked:
-            if limit != UNLIMITED and parked > limit:
-                raise _over("long_polls", limit)
-            yield
-
-    @contextmanager
-    def _one_more(self, project: str, name: str) -> Iterator[int]:
-        self._open[project, name] += 1
+        under_way = self._open[project, name] = self._open[project, name] + 1
         try:
-            yield self._open[project, name]
+            if limit != UNLIMITED:
+                stored = await count_stored(project) if count_stored else 0
+                if stored + under_way > limit:
+                    raise _over(name, limit)
+            yield
         finally:
             self._open[project, name] -= 1
             if not self._open[project, name]:

@@ -21,7 +21,7 @@ _MAX_REMEMBERED = 100_000
 
 
 class RoundRobin:
-    """A pattern is a `QueueKey` whose name holds *. Each process keeps its own turn."""
+    """A pattern is a `QueueKey` whose name holds *. Each process has its own rotation."""
 
     def __init__(
         self, store: Store, queues: Queues, claims: Claims, long_polls: LongPolls, clock: Clock
@@ -29,7 +29,7 @@ class RoundRobin:
         self._store, self._claims, self._long_polls = store, claims, long_polls
         self._recent = Cache(queues.matching, clock, RELIST_AFTER, stale_in_outage=True)
         self._fresh = SharedRead(queues.matching)
-        # Kept for each queue, because callers of one pattern may be able to serve different ones.
+        # Turns are kept by queue, because callers of one pattern may serve different queues.
         self._last_served: LRUCache[QueueKey, int] = LRUCache(_MAX_REMEMBERED)
         self._turns = itertools.count(1)
 
@@ -42,7 +42,7 @@ class RoundRobin:
         request_for: Callable[[QueueKey], Awaitable[ClaimRequest]],
         wait: Wait,
     ) -> list[Message]:
-        """`request_for` gives the terms of a claim on one message."""
+        """`request_for` builds the request that claims one message from the given queue."""
 
         async def take(keys: list[QueueKey]) -> list[Message]:
             found = await self._store.claimable([key for key in keys if reaches(key.name)])
@@ -82,7 +82,7 @@ class RoundRobin:
             if wakeup is not None:
                 taken = await take(keys)
                 # It may have taken from another queue than the one that woke it.
-                self._long_polls.answered(wakeup._replace(counted=False), took=bool(taken))
+                self._long_polls.wake_next(wakeup._replace(counted=False), took=bool(taken))
         return taken
 
     def _next(self, busy: list[QueueKey]) -> QueueKey:

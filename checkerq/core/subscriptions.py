@@ -28,6 +28,9 @@ class Style(StrEnum):
     """The subscriber is sent a copy of each message."""
 
 
+WORK_STYLES = (Style.NOTICE, Style.PUSH)
+
+
 class Subscription(Record, frozen=True):
     id: str
     key: QueueKey
@@ -41,7 +44,7 @@ class Subscription(Record, frozen=True):
     options: bytes = b"{}"
     """A JSON object."""
     state: bytes = b""
-    """Kept for the service that handles this style."""
+    """Private data of the service that handles this style."""
 
 
 class _Subscriptions(EntryKind[Subscription]):
@@ -58,11 +61,11 @@ class Subscriptions:
     def __init__(self, catalogue: Catalogue, quotas: Quotas, config: Config, clock: Clock) -> None:
         self._catalogue, self._quotas, self._clock = catalogue, quotas, clock
         self._of_style = Cache(self._read_style, clock, CACHED_FOR, stale_in_outage=True)
-        self._alone = config.workers == 1 and config.store_uri.startswith("sqlite:")
+        self._only_process = config.workers == 1 and config.store_uri.startswith("sqlite:")
 
     async def propagate(self) -> None:
         """Wait until every process knows of the changes so far, so that no post is missed."""
-        if not self._alone:
+        if not self._only_process:
             await asyncio.sleep(CACHED_FOR)
 
     async def add(
@@ -74,21 +77,39 @@ class Subscriptions:
         *,
         options: bytes = b"{}",
         ttl: float | None = None,
-        confirmed: bool = False,
     ) -> Subscription:
         now = self._clock()
         # Ids rise with time, so that listings are oldest first.
         new_id = f"{int(now * 1000):012x}{secrets.token_hex(6)}"
         expires_at = None if ttl is None else now + ttl
-        new = Subscription(
-            new_id, key, style, endpoint, base_url, now, expires_at, confirmed, options
-        )
+        new = Subscription(new_id, key, style, endpoint, base_url, now, expires_at, options=options)
         if len(await self.of_queue(key)) >= MAX_PER_QUEUE:
             raise Invalid(f"A queue may have at most {MAX_PER_QUEUE} subscriptions.")
-        async with self._quotas.creating(key.project, "subscriptions", self._count):
+        async with self._quotas.one_more(key.project, "subscriptions", self._count):
             await _KIND.edit(self._catalogue, _prefix(key) + new_id, lambda _: new)
         self._of_style.forget(style)
         return new
+
+    async def add_replacing(
+        self, key: QueueKey, style: Style, endpoint: str, base_url: str, options: bytes
+    ) -> Subscription:
+        """Add a notice or push subscription, in place of any that has the same endpoint."""
+        # Removing comes first, so that a checker that subscribes at each start stays in its quota.
+        await self._remove_each(await self.to_endpoint(key, endpoint, *WORK_STYLES))
+        new = await self.add(key, style, endpoint, base_url, options=options)
+        # Callers that subscribe at the same time all do this, and all keep the newest one.
+        await self._remove_each((await self.to_endpoint(key, endpoint, *WORK_STYLES))[:-1])
+        return new
+
+    async def update_replacing(self, old: Subscription, endpoint: str, options: bytes) -> None:
+        """Change a notice or push subscription, and remove any other that has its new endpoint."""
+        changes = {"endpoint": endpoint, "options": options, "confirmed": False, "state": b""}
+        await self.edit(old, lambda stored: replace(stored, **changes))
+        found = await self.to_endpoint(old.key, endpoint, *WORK_STYLES)
+        await self._remove_each([other for other in found if other.id != old.id])
+
+    async def to_endpoint(self, key: QueueKey, endpoint: str, *styles: Style) -> list[Subscription]:
+        return [found for found in await self.of_queue(key, *styles) if found.endpoint == endpoint]
 
     async def get(self, key: QueueKey, subscription_id: str, *styles: Style) -> Subscription:
         found = await _KIND.get(self._catalogue, _prefix(key) + subscription_id)
@@ -102,7 +123,7 @@ class Subscriptions:
         return [subscription for subscription in found if subscription.style in (styles or Style)]
 
     async def of_style(self, style: Style) -> dict[QueueKey, list[Subscription]]:
-        """In all projects. Another process's changes show within a second."""
+        """List this style for all projects. Another process's changes show within a second."""
         return await self._of_style.get(style)
 
     async def edit(
@@ -119,7 +140,10 @@ class Subscriptions:
         await self.edit(subscription, lambda _: None)
 
     async def remove_all(self, key: QueueKey) -> None:
-        for subscription in await self.of_queue(key):
+        await self._remove_each(await self.of_queue(key))
+
+    async def _remove_each(self, subscriptions: list[Subscription]) -> None:
+        for subscription in subscriptions:
             await self.remove(subscription)
 
     async def sweep(self) -> bool:

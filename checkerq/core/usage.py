@@ -1,6 +1,6 @@
-"""How much each project holds: measured now and then, and added to in between.
+"""How much each project stores. It is measured now and then, and new writes are added in between.
 
-A counter in storage would cost every write. The price of this instead is that several processes
+A counter in storage would slow every write. The drawback of measuring is that several processes
 together can overshoot a quota by what they accept between two measurements.
 """
 
@@ -18,7 +18,7 @@ MEASURED_EVERY = 2.0
 _QUICK = 0.1
 _REST = 10
 """A measurement that was not quick is not repeated for this many times as long as it took."""
-_PATIENCE = 1.0
+_LONGEST_WAIT = 1.0
 
 
 class UsageMeter:
@@ -32,7 +32,7 @@ class UsageMeter:
 
     @property
     def estimate(self) -> Usage:
-        """It errs on the high side, since it knows nothing of deletions."""
+        """It may be too high, because it ignores deletions since the last measurement."""
         return self._measured + self._added + self._under_way
 
     @property
@@ -40,11 +40,11 @@ class UsageMeter:
         return not 0 <= self._clock() - self._measured_at < MEASURED_EVERY
 
     async def measure(self, with_bytes: bool) -> None:
-        """Callers do not wait for a project that is slow to measure."""
+        """Start a measurement, and wait for it unless the previous one was slow."""
         if self._measuring is None and time.monotonic() >= self._rest_until:
             self._measuring = asyncio.create_task(self._measure(with_bytes))
         if self._measuring is not None and not self._rest_until:
-            await asyncio.wait([self._measuring], timeout=_PATIENCE)
+            await asyncio.wait([self._measuring], timeout=_LONGEST_WAIT)
 
     @contextmanager
     def adding(self, more: Usage) -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""Everything that calls out: callbacks, notifications, and the guard on where they may go."""
+"""Outgoing requests: callbacks, notifications, and the guard that limits where they may go."""
 
 from checkerq.config import Config
 from checkerq.core import Core

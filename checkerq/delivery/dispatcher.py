@@ -24,7 +24,7 @@ from checkerq.storage import Store, lifecycle
 log = logging.getLogger(__name__)
 
 Sender = Callable[[Message, Delivery], Awaitable[None]]
-"""It reports failure by raising an `Error`."""
+"""A sender reports failure by raising an `Error`."""
 
 POLL_INTERVAL = 0.5
 _HOLD_MARGIN = 10.0
@@ -101,7 +101,7 @@ class Dispatcher(Service):
     async def resend_failed(self, project: str) -> int:
         count, done, limit = 0, set[str](), _RESENT_AT_ONCE
         while found := await self._store.undelivered(project, True, limit):
-            # Some may fail again at once. They must neither keep this going nor hide the rest.
+            # Some may fail again at once. Skip those, or this would never reach the rest or end.
             fresh = [message for message in found if message.id not in done]
             if not fresh and len(found) < limit:
                 break

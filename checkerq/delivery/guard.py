@@ -1,4 +1,4 @@
-"""Where a user's URL may lead. The check that counts is made on the address being connected to."""
+"""Limits where a user's URL may lead. The final check is on the address at connection time."""
 
 import re
 import socket
@@ -34,7 +34,7 @@ class Guard:
         self._allow_loopback = allow_loopback
 
     def why_refused(self, address: Address) -> str | None:
-        """Why nothing may be sent to this address, if it may not."""
+        """The reason why nothing may be sent to this address, or None if it is allowed."""
         address = _unwrapped(address)
         if address.is_link_local or any(address in network for network in _METADATA):
             return "a link-local or cloud metadata address"
@@ -56,7 +56,7 @@ class Guard:
         try:
             parts = urlsplit(url)
             host, usable = parts.hostname or "", parts.port != 0 and url == url.strip()
-            usable = usable and parts.netloc.isascii()  # Lower case can turn a host into ASCII.
+            usable = usable and parts.netloc.isascii()  # `hostname` can hide non-ASCII letters.
         except ValueError:
             usable = False
         if not (usable and parts.scheme in ("http", "https") and _HOST.fullmatch(host)):

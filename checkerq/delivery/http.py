@@ -1,4 +1,4 @@
-"""The one way out. It follows no redirect, keeps no cookie, and uses no proxy."""
+"""The client for all outgoing HTTP. It follows no redirect, keeps no cookie and uses no proxy."""
 
 import base64
 import errno
@@ -39,7 +39,7 @@ class Http:
         login: bool = True,
     ) -> bytes:
         """Raises `Undelivered` unless the answer is 2xx. Given `reply_limit`, returns its body."""
-        # Imported late: many servers never call out, and it costs each process 10 MB.
+        # These are imported late: they cost each process 10 MB, and many servers never send.
         import aiohttp
         import yarl
 
@@ -65,11 +65,11 @@ class Http:
         except TimeoutError:
             raise Undelivered(f"It did not answer within {seconds} seconds.") from None
         except aiohttp.ClientConnectorError as error:
-            # Not `os_error`, which older releases leave unset for a bad certificate.
+            # `os_error` is not used, because older releases leave it unset for a bad certificate.
             cause = error.strerror or error.__cause__
             raise Undelivered(f"It cannot be reached: {cause}.") from None
         except (aiohttp.ClientError, OSError, ValueError) as error:
-            # Not its text, which may quote the URL or whatever the other side said.
+            # The error's text is left out, because it may quote the URL or the other side's reply.
             raise Undelivered(f"The exchange broke off: {type(error).__name__}.") from None
 
     async def close(self) -> None:

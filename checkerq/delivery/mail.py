@@ -39,7 +39,7 @@ class Mail:
         self._threads = ThreadPoolExecutor(4, thread_name_prefix="mail")
 
     async def send(self, url: str, subject: str, text: str, reply_to: str | None) -> None:
-        """A subject in the `mailto:` URL wins."""
+        """If the `mailto:` URL has a subject, that is used in place of `subject`."""
         settings = self._settings
         if not settings.host:
             raise Undelivered("No mail server is configured: the server needs smtp.host.")

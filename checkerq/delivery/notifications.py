@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from checkerq import documents
 from checkerq.config import Config
-from checkerq.core import Core, ids
+from checkerq.core import Core
 from checkerq.core.subscriptions import Style, Subscription
 from checkerq.delivery import mail, retry_policy
 from checkerq.delivery.http import origin
@@ -19,7 +19,7 @@ from checkerq.model import Delivery, Encoding, Message, QueueKey
 
 NOTIFICATION = "notification"
 DECLINED = b"declined"
-"""The state of a subscription whose subscriber has said no."""
+"""The state of a subscription whose subscriber has declined it."""
 
 _PLACEHOLDER = '"$zaqar_message$"'
 
@@ -35,25 +35,20 @@ class Notifications:
         self, key: QueueKey, messages: Sequence[Message], *ahead: Message
     ) -> Sequence[Message]:
         """Post `ahead`, the messages and their copies as one batch."""
-        outbox_messages: list[Message] = []
-        if subscribers := (await self._subscriptions.of_style(Style.COPY)).get(key):
-            deliveries = await self._deliveries(key, list(filter(self._is_active, subscribers)))
-            outbox_messages = [
-                self._outbox_message(m, _notification(m), deliveries)
-                for m in messages
-                if deliveries
-            ]
-        stored = await self._core.messages.post(key, [*ahead, *messages, *outbox_messages])
+        copies: list[Message] = []
+        subscribers = (await self._subscriptions.of_style(Style.COPY)).get(key, ())
+        if active := list(filter(self._is_active, subscribers)):
+            deliveries = await self._deliveries(key, active)
+            copies = [self._outbox_message(m, _notification(m), deliveries) for m in messages]
+        stored = await self._core.messages.post(key, [*ahead, *messages, *copies])
         return stored[len(ahead) : len(ahead) + len(messages)]
 
-    async def tell(self, subscription: Subscription, document: Mapping[str, Any]) -> None:
+    async def send_to(self, subscription: Subscription, document: Mapping[str, Any]) -> None:
         """Send a document to one subscriber only, such as a request to confirm."""
         key, now = subscription.key, self._core.clock()
-        blank = Message(
-            id=ids.message_id(key, now), queue=key, body=b"", created_at=now, expires_at=now
-        )
+        empty = Message(id="", queue=key, body=b"", created_at=now, expires_at=now)
         deliveries = await self._deliveries(key, [subscription])
-        await self._core.messages.post(key, [self._outbox_message(blank, document, deliveries)])
+        await self._core.messages.post(key, [self._outbox_message(empty, document, deliveries)])
 
     def _is_active(self, subscription: Subscription) -> bool:
         agreed = subscription.confirmed if self._only_confirmed else subscription.state != DECLINED

@@ -9,7 +9,7 @@ from checkerq.model import Delivery, Message, Outcome, Status
 
 
 def outbox_message(like: Message, deliveries: Sequence[Delivery], retention: float) -> Message:
-    """It goes when its deliveries are made. If one fails for good, it stays for `retention`."""
+    """It is deleted once delivered. If a delivery is given up, it is kept for `retention`."""
     now, due = like.created_at, max(like.created_at, like.visible_at)
     return Message(
         id=ids.message_id(like.queue, now),

@@ -1,4 +1,4 @@
-"""Reports to ReCodEx's API. They are deliveries, so they are stored with what they report."""
+"""Reports to ReCodEx's API. Each is a delivery, so it is stored together with the job's result."""
 
 import base64
 from urllib.parse import quote, urlencode
@@ -13,7 +13,7 @@ from checkerq.delivery.outbox import outbox_message
 from checkerq.model import Delivery, Message, QueueKey, Reason, Status
 
 PLACE = "recodex://api"
-"""No user's URL has this origin, and no queue this name."""
+"""This cannot be the origin of a user's URL or the name of a queue."""
 
 _JOB_STATUS, _ERROR = "recodex-status", "recodex-error"
 _ENDINGS = {

@@ -1,4 +1,4 @@
-"""Zaqar's `_retry_policy`, as the pause before each retry."""
+"""Turns Zaqar's `_retry_policy` into the list of pauses before each retry."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -33,7 +33,7 @@ SCHEMA = or_null(
 def pauses(
     of_queue: Mapping[str, Any] | None, of_subscription: Mapping[str, Any] | None
 ) -> tuple[float, ...] | None:
-    """None where neither has a policy."""
+    """Returns None if neither the queue nor the subscription has a policy."""
     binding = of_queue and of_queue.get("ignore_subscription_override")
     policy = of_queue if binding else of_subscription or of_queue
     if not policy:

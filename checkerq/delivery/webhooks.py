@@ -13,7 +13,7 @@ class Webhooks:
         self._core, self._http = core, http
 
     async def secret(self, project: str) -> str:
-        """What the project's receivers verify with."""
+        """The secret with which the project's receivers verify signatures."""
         return "whsec_" + base64.b64encode(await self._key(project)).decode()
 
     async def send(
@@ -24,7 +24,7 @@ class Webhooks:
         body: bytes,
         headers: Mapping[str, str] | None = None,
     ) -> None:
-        """`webhook_id` is the same on every try, so that a receiver can tell repeats."""
+        """`webhook_id` is the same on every try, so that a receiver can detect repeats."""
         sent_at = str(int(self._core.clock()))
         signed = f"{webhook_id}.{sent_at}.".encode() + body
         signature = base64.b64encode(hmac.digest(await self._key(project), signed, "sha256"))
@@ -37,7 +37,7 @@ class Webhooks:
         await self._http.post(url, body, all_headers)
 
     async def send_unsigned(self, url: str, body: bytes, headers: Mapping[str, str] | None) -> None:
-        """For a body that a user wrote. Signed, or with a login, it could pass for a grade."""
+        """Send a body that a user wrote. With a signature or a login, it could imitate a grade."""
         await self._http.post(url, body, _with_type(headers), login=False)
 
     async def _key(self, project: str) -> bytes:
@@ -46,7 +46,5 @@ class Webhooks:
 
 
 def _with_type(headers: Mapping[str, str] | None) -> dict[str, str]:
-    return {
-        "content-type": "application/json",
-        **{k.lower(): v for k, v in (headers or {}).items()},
-    }
+    given = {name.lower(): value for name, value in (headers or {}).items()}
+    return {"content-type": "application/json", **given}

@@ -38,12 +38,11 @@ class Callbacks:
     async def _post_event(self, message: Message, delivery: Delivery) -> None:
         key, now = QueueKey(message.queue.project, delivery.target), self._clock()
         plain = replace(message, deliveries=())
+        document = await self._documents.without_payload(delivery.base_url, plain)
         event = Message(
             id=ids.message_id(key, now),
             queue=key,
-            body=msgspec.json.encode(
-                await self._documents.without_payload(delivery.base_url, plain)
-            ),
+            body=msgspec.json.encode(document),
             created_at=now,
             expires_at=now + self._event_ttl,
         )

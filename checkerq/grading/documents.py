@@ -42,7 +42,7 @@ class Documents:
 
 
 def summary(base_url: str, message: Message) -> dict[str, Any]:
-    """All but the payload, the result and the files."""
+    """The Submission document without its payload, result and files."""
     notes = view.notes_of(message)
     document: dict[str, Any] = {
         "id": message.id,
@@ -85,7 +85,7 @@ def render_queue(base_url: str, key: QueueKey, length: int) -> dict[str, Any]:
 
 
 def render_delivery(delivery: Delivery) -> dict[str, Any]:
-    """It names only the place, because the whole URL is a secret between producer and server."""
+    """It shows only the URL's origin, because the whole URL is the producer's secret."""
     state = "delivered" if delivery.delivered else "failed" if delivery.failed else "pending"
     document = {
         "kind": delivery.kind,

@@ -1,4 +1,4 @@
-"""What a waiting submission can expect: its place in line, how long, and why if it is stuck."""
+"""Estimates a waiting submission's position and wait, and says why if it cannot be leased."""
 
 import math
 from contextlib import suppress
@@ -33,7 +33,7 @@ class WaitEstimator:
     async def of(self, message: Message) -> WaitEstimate | None:
         if message.status not in (Status.READY, Status.DELAYED):
             return None
-        position = await self._core.messages.position(message)
+        position = await self._core.store.position(message)
         if wait_reason := await self.wait_reason(message.queue, message.lane):
             return WaitEstimate(position, wait_reason=wait_reason)
         pace, pause = await self._pace.get(message.queue), message.visible_at - self._core.clock()
@@ -46,14 +46,14 @@ class WaitEstimator:
         if await self._core.queues.paused(key):
             return WaitReason("paused", "The queue is paused.")
         reason = None
-        # The checker registry is in the catalogue, and queues on other pools outlast its outage.
+        # The registry is in the catalogue. Queues on other pools must work while that is down.
         if not self._core.store.catalogue.down:
             with suppress(Unavailable):
                 reason = await self._registry.why_unrunnable(key, lane)
         return WaitReason("no_checker", reason) if reason else None
 
     async def _seconds_each(self, key: QueueKey) -> float | None:
-        """How often a checker comes free: the latest run times, shared among those at work."""
+        """Seconds between results: the median recent run time, divided by the running jobs."""
         graded = Listing(statuses=(Status.SUCCEEDED, Status.FAILED), limit=_SAMPLE, backwards=True)
         latest = [m.attempts[-1] for m in await self._core.messages.page(key, graded) if m.attempts]
         if not latest:

@@ -1,4 +1,4 @@
-"""Lease, run and report: the loop for graders that cannot lease, so the server does it for them."""
+"""The loop in which the server leases, runs and reports jobs for a grader that cannot lease."""
 
 import asyncio
 import itertools

@@ -20,13 +20,13 @@ from checkerq.grading import progress, requirements, view
 from checkerq.grading.files import Files
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
-from checkerq.grading.registry import CheckerRegistry
+from checkerq.grading.registry import Checker, CheckerRegistry
 from checkerq.grading.submissions import Document, Submissions, already_final
 from checkerq.model import Claim, ClaimRequest, Message, Outcome, QueueKey, Status
 from checkerq.storage import lifecycle
 
 GRACE = 60
-"""A submission near its maximum age outlives a lease by this much, so its result can land."""
+"""A submission near its maximum age is kept this long after its lease, so a result can arrive."""
 MAX_ERROR_LENGTH = 4096
 """How much of the end of an error text is kept. A traceback's cause comes last."""
 
@@ -44,18 +44,18 @@ class LeaseRequest(Struct, frozen=True, kw_only=True):
 
 
 class HeldLease(Struct, frozen=True):
-    """Who says that they hold the lease on which submission."""
+    """A caller's statement that it holds a submission's lease. Each use checks it."""
 
     key: QueueKey
     submission_id: str
     account: str
     token: str | None
     abridged: bool = False
-    """Whether `token` is only the end of one."""
+    """Whether `token` is only the last characters of the lease token."""
 
     @classmethod
     def of(cls, message: Message, account: str) -> "HeldLease":
-        """For a part of the server that takes leases itself."""
+        """Describe a lease that the server has taken itself."""
         return cls(message.queue, message.id, account, message.claim.id if message.claim else None)
 
     def has_token_of(self, claim: Claim) -> bool:
@@ -80,18 +80,12 @@ class Leases:
     async def lease(self, source: QueueKey, request: LeaseRequest, wait: Wait) -> list[Message]:
         """`source` is a queue, or a pattern for several."""
         claim = await self._terms(request, source, request.count)
-        quiet_for = max(0, round(wait.deadline - time.monotonic())) + (
-            0 if request.heartbeat else claim.ttl
-        )
-        await self._registry.asking(
-            source,
-            request.account,
-            claim.label,
-            request.capabilities,
-            quiet_for,
-            request.heartbeat,
-            request.confined_to,
-        )
+        waiting = max(0, round(wait.deadline - time.monotonic()))
+        quiet_for = waiting if request.heartbeat else waiting + claim.ttl
+        offered = documents.canonical(request.capabilities)
+        checker = Checker(claim.label, request.account, offered, (source.name,), 0, 0)
+        checker = replace(checker, heartbeat=request.heartbeat, confined_to=request.confined_to)
+        await self._registry.record_request(source.project, checker, quiet_for)
         if "*" not in source.name:
             leased = await self._core.claims.create(source, claim, wait)
         else:
@@ -120,11 +114,12 @@ class Leases:
         )
 
     async def extend(self, held: HeldLease, until: float) -> Message:
-        """A lapsed lease that nobody has taken over comes back to life."""
+        """Even a lease that has run out can be extended, unless someone else has taken it over."""
         extended = await self._as_holder(held, partial(_extend, until=until))
         if claim := extended.claim:
             quiet_for = round(claim.expires_at - claim.renewed_at)
-            await self._registry.beating(held.key.project, claim.holder, claim.label, quiet_for)
+            project = held.key.project
+            await self._registry.record_heartbeat(project, claim.holder, claim.label, quiet_for)
         return extended
 
     async def beat(self, held: HeldLease) -> Message:
@@ -135,12 +130,12 @@ class Leases:
         return await self._as_holder(held, lambda message, *_: progress.with_event(message, event))
 
     async def hand_back(self, held: HeldLease, error: str | None) -> Message:
-        """With an error it counts as a failure, and the next try is put off."""
+        """Give the lease up. With an error it counts as a failure, and the next try is delayed."""
         settings = self._policies.settings
 
         def hand_back(message: Message, now: float, claim: Claim) -> Message | None:
             if message.status is not Status.CLAIMED:
-                return replace(message, claim=None)  # It lapsed, and has been counted.
+                return replace(message, claim=None)  # Its expiry already counted as a failure.
             if error is None:
                 return lifecycle.release(message, now)
             first, longest = settings.retry_delay, settings.max_retry_delay
@@ -169,7 +164,7 @@ class Leases:
         files: tuple[File, ...] = ()
         if not uploads:
             return await self._as_holder(held, settle, refusal)
-        # Changes nothing, and keeps a caller with no lease from storing anything.
+        # This only checks the lease, so that a caller without one cannot store files.
         await self._as_holder(held, lambda message, *_: message, refusal)
         files = await self._files.put(held.key, held.submission_id, uploads)
         try:
@@ -181,7 +176,7 @@ class Leases:
         return settled
 
     async def report_legacy(self, held: HeldLease, result: Document, text: str) -> Message:
-        """An XQueue grader cannot be told to try again, so an unfit reply is an ERROR."""
+        """An XQueue grader cannot be told to try again, so an invalid reply ends as ERROR."""
 
         def settle(message: Message, now: float, claim: Claim) -> Message | None:
             notes, status, stored = view.notes_of(message), Status.SUCCEEDED, result.raw

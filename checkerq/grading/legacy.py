@@ -25,7 +25,7 @@ _FAILURE_NOTICE = {
 # The LMS throws away a grade whose message has one of these, or is empty.
 _NOT_XML = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
 _REFERENCE = re.compile(r"&#(?:[xX]([0-9A-Fa-f]+)|([0-9]+));?")
-# Other openings may parse as nothing at all, or make the LMS raise: "</div>", "<?xml".
+# The LMS may show nothing, or fail, if a message starts otherwise, as with "</div>" or "<?xml".
 _SAFE_OPENING = re.compile(r'\s*(?:[^<\s]|<(?:div|p|pre|span)(?: [\w-]+="[^"]*")*>)')
 _EMPTY_MESSAGE = "<span></span>"
 _MAX_NESTING = 100
@@ -66,7 +66,7 @@ def to_payload(body: Body, lone_file: bytes | None, files: Mapping[str, str]) ->
 
 
 def body_of(message: Message) -> str:
-    """What a legacy grader is given. A body that came from XQueue is unchanged."""
+    """The body to give an XQueue grader. One that came through XQueue is passed on unchanged."""
     raw, notes = view.payload_of(message), view.notes_of(message)
     payload = msgspec.json.decode(raw)
     if notes.legacy or notes.type != coderesponse.NAME:
@@ -85,7 +85,7 @@ def body_of(message: Message) -> str:
 
 
 def result_of(message: Message) -> str:
-    """What the LMS is sent. A legacy grader's own reply is unchanged."""
+    """The grade to send to the LMS. An XQueue grader's own reply is passed on unchanged."""
     if (verbatim := view.notes_of(message).legacy_result) is not None:
         return verbatim
     raw = message.outcome.body if message.outcome else None
@@ -110,7 +110,7 @@ def _xml_reference(found: re.Match[str]) -> str:
 
 def _json_or_none(text: str) -> Any:
     try:
-        # With a fixed depth, what parses at submit can be parsed and encoded at every lease.
+        # The depth limit is fixed, so a body that parsed when submitted parses at every lease.
         return documents.parse(text.encode(), Encoding.JSON, _MAX_NESTING)
     except Invalid:
         return None

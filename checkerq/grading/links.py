@@ -20,7 +20,7 @@ def submission_url(base_url: str, submission_id: str) -> str:
 
 
 class Links:
-    """Links that work with no login, for one thing and for a time."""
+    """Signed links. Each gives access to one resource for a limited time, without a login."""
 
     def __init__(self, core: Core, seconds: int) -> None:
         self._core, self._seconds = core, seconds

@@ -30,7 +30,7 @@ _INTERVAL_PER_QUEUE = 0.002
 class _State(Record, frozen=True):
     busy_until: float = 0.0
     repeat_at: float = 0.0
-    """0 when the queue was last seen empty."""
+    """It is 0 if the queue was empty at the last check."""
     newest: int = 0
     ready: int = 0
     head: tuple[str, int] = ("", 0)
@@ -77,11 +77,10 @@ class Notifier(Service):
         elif now >= old.repeat_at or seen.newest > old.newest:
             if (held := await self._hold(subscription)) is None:
                 return
-            # Leases leave no trace of their own, but they show in how the queue has changed.
+            # No record says whether work was leased, so infer it from how the queue has changed.
             leased = stats.volume.claimed or seen.ready < old.ready or seen.head != old.head
-            failures = (
-                0 if await self._send(held, seen.ready) else 1 if leased else old.failures + 1
-            )
+            answered = await self._send(held, seen.ready)
+            failures = 0 if answered else 1 if leased else old.failures + 1
             times = {"busy_until": now + MERGE_SECONDS, "repeat_at": now + REPEAT_AFTER}
             new = _with(held, replace(seen, failures=failures, **times))
             await self._swap(held, new if failures < MAX_FAILURES else None)

@@ -1,7 +1,6 @@
-"""A queue's grading settings: reserved keys in its metadata, over the server's defaults."""
+"""A queue's grading settings: reserved keys in its metadata override the server's defaults."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import msgspec
 from msgspec import Raw
@@ -45,10 +44,13 @@ class Policies:
 
     async def of(self, key: QueueKey) -> Policy:
         reserved = await self._queues.settings(key)
-        return self._from(reserved) if reserved else self._default
+        if not reserved:
+            return self._default
+        names = (name for name in Policy.__struct_fields__ if f"_{name}" in reserved)
+        return replace(self._default, **{name: reserved[f"_{name}"] for name in names})
 
     async def change(self, key: QueueKey, changes: Mapping[str, object]) -> None:
-        """None returns a setting to the default. The rest of the metadata keeps its bytes."""
+        """None resets a setting to the default. Other metadata values are kept byte for byte."""
 
         def edit(old: bytes | None) -> bytes:
             metadata: dict[str, object] = {**msgspec.json.decode(old or b"{}", type=dict[str, Raw])}
@@ -56,7 +58,3 @@ class Policies:
             return msgspec.json.encode({k: v for k, v in metadata.items() if v is not None})
 
         await self._queues.edit(key, edit)
-
-    def _from(self, reserved: Mapping[str, Any]) -> Policy:
-        names = (name for name in Policy.__struct_fields__ if f"_{name}" in reserved)
-        return replace(self._default, **{name: reserved[f"_{name}"] for name in names})

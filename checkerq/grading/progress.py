@@ -1,4 +1,4 @@
-"""A submission's progress, in ReCodEx's words. It is part of the message, so any server has it."""
+"""Progress events, named as in ReCodEx. They are stored in the message, so any server has them."""
 
 from collections.abc import AsyncGenerator
 
@@ -45,7 +45,7 @@ def with_event(message: Message, event: Event) -> Message:
 
 
 def events_of(message: Message) -> list[Event]:
-    """What checkers said, and what they left unsaid: that an attempt, or the work, is over."""
+    """The events that checkers sent, plus any missing ones that end an attempt or the work."""
     events = list(map(_decode, _so_far(message)))
     if message.outcome and events[-1:] != [_FINISHED]:
         went_wrong = message.status is not Status.SUCCEEDED and events[-1:] != [_FAILED]
@@ -54,7 +54,10 @@ def events_of(message: Message) -> list[Event]:
 
 
 def _so_far(message: Message) -> tuple[bytes, ...]:
-    """ABORTED is stored with the next event, so numbers hold when old attempts are dropped."""
+    """The stored events, followed by ABORTED if the latest attempt ended without a result.
+
+    ABORTED is stored with the next event, so events keep their numbers when old attempts go.
+    """
     said, aborted = message.progress, _encode(_ABORTED)
     broke_off = any(
         attempt.progress == len(said) and attempt.ending is not Ending.SETTLED
@@ -66,7 +69,7 @@ def _so_far(message: Message) -> tuple[bytes, ...]:
 async def follow(
     core: Core, key: QueueKey, submission_id: str, seen: int, wait: Wait
 ) -> AsyncGenerator[tuple[Message, list[Event]]]:
-    """The events after the first `seen`, and then each new lot, until the end or the wait's."""
+    """Yield the events after the first `seen` as they come, until the work or the wait ends."""
     while found := await core.messages.get(key, [submission_id]):
         events = events_of(found[0])[seen:]
         seen += len(events)

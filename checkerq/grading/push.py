@@ -53,7 +53,7 @@ class Pusher(Service):
     async def run_once(self) -> bool:
         """Start pushing for the subscriptions that this server holds, and stop for the others."""
         if self.draining:
-            return False  # Its holds run out, and another server takes them.
+            return False  # This server's holds run out, and another server takes them.
         by_queue = await self._subscriptions.of_style(Style.PUSH)
         found = [subscription for group in by_queue.values() for subscription in group]
         mine = {replace(s, state=b"") for s in await asyncio.gather(*map(self._keep, found)) if s}

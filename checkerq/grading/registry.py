@@ -1,15 +1,12 @@
-"""The checkers that have been heard from, and what they offer. It informs, and never assigns."""
+"""Records the known checkers and their capabilities. It never decides who gets which work."""
 
-from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 from msgspec.json import decode
 from msgspec.structs import replace
 
 from checkerq.cache import Cache
 from checkerq.core import Core, names
-from checkerq.documents import canonical
 from checkerq.errors import Unavailable
 from checkerq.grading import requirements
 from checkerq.model import Entry, QueueKey, Record
@@ -20,7 +17,7 @@ FORGOTTEN_AFTER = 3600.0
 MAX_CHECKERS = 5000
 _MAX_QUEUES = 50
 _PAUSE_ALLOWED = 30.0
-"""How long a checker with no heartbeat may rest between calls and still count as there."""
+"""How long a checker with no heartbeat may pause between calls and still count as present."""
 
 
 class Checker(Record, frozen=True):
@@ -55,39 +52,29 @@ class CheckerRegistry:
     def __init__(self, core: Core) -> None:
         self._catalogue, self._clock = core.store.catalogue, core.clock
         self._known = Cache(self.of_project, core.clock, RECORDED_EVERY, stale_in_outage=True)
-        # Each of these writes, so a busy checker costs one write every few seconds.
-        self._asking = Cache(self._record_asking, core.clock, RECORDED_EVERY, stale_in_outage=True)
-        self._beating = Cache(self._record_beat, core.clock, RECORDED_EVERY, stale_in_outage=True)
+        # Fetching through these two caches writes, so a busy checker costs a write every 2 seconds.
+        self._requests = Cache(self._save_request, core.clock, RECORDED_EVERY, stale_in_outage=True)
+        self._heartbeats = Cache(self._save_beat, core.clock, RECORDED_EVERY, stale_in_outage=True)
 
-    async def asking(
-        self,
-        source: QueueKey,
-        account: str,
-        name: str,
-        capabilities: Mapping[str, Any],
-        quiet_for: float,
-        heartbeat: float | None,
-        confined_to: tuple[str, ...] = (),
+    async def record_request(self, project: str, checker: Checker, quiet_for: float) -> None:
+        """The checker asks for work, and may then be silent for `quiet_for` seconds."""
+        if not self._catalogue.down:
+            with suppress(Unavailable):
+                await self._requests.get((project, checker, quiet_for))
+
+    async def record_heartbeat(
+        self, project: str, account: str, name: str, quiet_for: int = 0
     ) -> None:
-        """A checker asks for work, and may then be silent for `quiet_for` seconds."""
-        offered = canonical(capabilities) if capabilities else b"{}"
-        allowed = quiet_for + (heartbeat or _PAUSE_ALLOWED)
-        told = Checker(name, account, offered, (source.name,), 0, allowed, heartbeat, confined_to)
         if not self._catalogue.down:
             with suppress(Unavailable):
-                await self._asking.get((source.project, told))
-
-    async def beating(self, project: str, account: str, name: str, quiet_for: int = 0) -> None:
-        if not self._catalogue.down:
-            with suppress(Unavailable):
-                await self._beating.get((_entry_key(project, account, name), quiet_for))
+                await self._heartbeats.get((_entry_key(project, account, name), quiet_for))
 
     async def of_project(self, project: str) -> list[Checker]:
         found = await self._catalogue.page(_KIND.name, project_prefix(project), "", MAX_CHECKERS)
         return list(map(_KIND.read, found))
 
     async def why_unrunnable(self, key: QueueKey, lane: str) -> str | None:
-        """Why no checker that is there can take this work, if none can."""
+        """The reason why no present checker can take this work, or None if one can."""
         if self._why_unrunnable(await self._known.get(key.project), key, lane) is None:
             return None
         return self._why_unrunnable(await self.of_project(key.project), key, lane)
@@ -103,24 +90,24 @@ class CheckerRegistry:
         here = [c for c in checkers if c.present_until > now and c.watches(key.name)]
         if not here:
             return "No checker is leasing from this queue."
-        lack = requirements.nearest_lack(lane, (decode(c.capabilities) for c in here))
-        return lack and f"No checker of this queue fits. The nearest lacks {lack}."
+        unmet = requirements.fewest_unmet(lane, (decode(c.capabilities) for c in here))
+        return unmet and f"No checker of this queue fits. The nearest lacks {unmet}."
 
-    async def _record_asking(self, about: tuple[str, Checker]) -> None:
-        (project, told), now = about, self._clock()
-        name = _entry_key(project, told.account, told.name)
+    async def _save_request(self, about: tuple[str, Checker, float]) -> None:
+        (project, new, quiet_for), now = about, self._clock()
+        name = _entry_key(project, new.account, new.name)
 
         def edit(old: Checker | None) -> Checker:
-            others = [queue for queue in old.queues if queue not in told.queues] if old else []
-            queues = (*others[1 - _MAX_QUEUES :], *told.queues)
-            until = now + told.present_until + RECORDED_EVERY
-            return replace(told, queues=queues, seen_at=now, present_until=until)
+            others = [queue for queue in old.queues if queue not in new.queues] if old else []
+            queues = (*others[1 - _MAX_QUEUES :], *new.queues)
+            until = now + quiet_for + (new.heartbeat or _PAUSE_ALLOWED) + RECORDED_EVERY
+            return replace(new, queues=queues, seen_at=now, present_until=until)
 
         known = await self._catalogue.get(_KIND.name, name)
         if known or await self._catalogue.count(_KIND.name, project_prefix(project)) < MAX_CHECKERS:
             await _KIND.edit(self._catalogue, name, edit)
 
-    async def _record_beat(self, about: tuple[str, int]) -> None:
+    async def _save_beat(self, about: tuple[str, int]) -> None:
         (name, quiet_for), now = about, self._clock()
 
         def edit(old: Checker | None) -> Checker | None:

@@ -1,4 +1,4 @@
-"""Runs finished submissions again, as new ones that point to the old."""
+"""Runs finished submissions again, each as a new submission that refers to the old one."""
 
 import asyncio
 from collections.abc import AsyncIterator, Sequence
@@ -27,7 +27,7 @@ class Selection(Struct, frozen=True, kw_only=True):
 
     def takes(self, message: Message) -> bool:
         notes, outcome = view.notes_of(message), message.outcome
-        # Unless named, only what still stands: not what was withdrawn, or has a regrade already.
+        # Withdrawn and already regraded submissions are skipped, unless they are named by id.
         withdrawn = outcome and outcome.reason in (Reason.CANCELLED, Reason.SUPERSEDED)
         return (
             message.status in self.statuses
@@ -46,7 +46,7 @@ class Regrading:
     async def regrade(
         self, key: QueueKey, selection: Selection, base_url: str, *, call_back: bool
     ) -> list[str]:
-        """Returns the new ids. If it is cut short, calling again does the rest."""
+        """Returns the new ids. If it is interrupted, calling it again regrades the rest."""
         made: list[str] = []
         async for page in self._selected(key, selection):
             drafts = [await self._draft(old, base_url, call_back) for old in page]
@@ -76,7 +76,7 @@ class Regrading:
             if call_back and d.kind != EVENT
         ]
         return replace(
-            await self._submissions.blank(old.queue, base_url, callbacks),
+            await self._submissions.template(old.queue, base_url, callbacks),
             id=new_id,
             body=old.body,
             encoding=old.encoding,

@@ -29,7 +29,7 @@ SCHEMA: Definition = {
 
 
 def lane_of(requires: Mapping[str, Any]) -> str:
-    """The one spelling of these requirements, which names their lane."""
+    """The canonical JSON text of these requirements, which is the name of their lane."""
     if not requires:
         return ""
     lane = canonical({name: _normal(wanted) for name, wanted in requires.items()})
@@ -52,8 +52,8 @@ def unmet(lane: str, capabilities: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def nearest_lack(lane: str, offers: Iterable[Mapping[str, Any]]) -> str | None:
-    """What the closest of these capabilities lacks, as JSON. None if one of them fits."""
+def fewest_unmet(lane: str, offers: Iterable[Mapping[str, Any]]) -> str | None:
+    """The requirements that the best of these offers does not meet, as JSON, or None if it fits."""
     names = min((unmet(lane, offer) for offer in offers), key=len)
     return canonical({name: requires_of(lane)[name] for name in names}).decode() if names else None
 

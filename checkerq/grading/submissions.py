@@ -87,13 +87,11 @@ class Submissions:
         if not new.legacy:
             self._types[notes.type].check_payload(new.payload.value)
         lane = requirements.lane_of(new.requires)
-        if new.reject_if_unrunnable and (
-            why_unrunnable := await self._registry.why_unrunnable(key, lane)
-        ):
-            raise Conflict(why_unrunnable, code="no_checker")
+        if new.reject_if_unrunnable and (reason := await self._registry.why_unrunnable(key, lane)):
+            raise Conflict(reason, code="no_checker")
         callbacks = [replace(new.callback, base_url=new.base_url)] if new.callback else []
         return replace(
-            await self.blank(key, new.base_url, callbacks),
+            await self.template(key, new.base_url, callbacks),
             body=new.payload.raw,
             owner=new.owner,
             priority=new.priority,
@@ -103,15 +101,13 @@ class Submissions:
             notes=view.pack(notes),
         )
 
-    async def blank(self, key: QueueKey, base_url: str, callbacks: Sequence[Delivery]) -> Message:
-        """A submission with nothing in it yet, on the queue's and the project's terms."""
+    async def template(self, key: QueueKey, base_url: str, callbacks: list[Delivery]) -> Message:
+        """An empty submission with the queue's and the project's settings applied."""
         policy = await self._policies.of(key)
         if events := (await self._core.projects.get(key.project)).events_queue:
-            # First, so that it never waits behind a callback to a slow place.
-            callbacks = [
-                Delivery(EVENT, events, events, base_url, even_if_superseded=True),
-                *callbacks,
-            ]
+            # The event comes first, so that it never waits behind a slow callback.
+            event = Delivery(EVENT, events, events, base_url, even_if_superseded=True)
+            callbacks = [event, *callbacks]
         now = self._core.clock()
         return Message(
             id=ids.message_id(key, now),
@@ -147,13 +143,13 @@ class Submissions:
             return key
         raise _no_submission()
 
-    async def get(self, key: QueueKey, submission_id: str, wait: Wait) -> Message:
-        if message := await self._core.messages.get_settled(key, submission_id, wait):
+    async def get(self, key: QueueKey, submission_id: str, wait: Wait | None = None) -> Message:
+        if message := await self._core.messages.get_settled(key, submission_id, wait or Wait()):
             return message
         raise _no_submission()
 
     async def length(self, key: QueueKey) -> int:
-        """How many can be leased now."""
+        """How many submissions can be leased now."""
         return 0 if await self._core.queues.paused(key) else await self._lengths.get(key)
 
     async def cancel(self, key: QueueKey, submission_id: str) -> None:

@@ -20,4 +20,4 @@ async def api(make_api):
 def _quick_and_steady(monkeypatch):
     monkeypatch.setattr(hashing, "_COST", 4)
     # A busy machine must not pass for a storage outage.
-    monkeypatch.setattr(cache, "_PATIENCE", 60)
+    monkeypatch.setattr(cache, "_SLOW_FETCH_SECONDS", 60)

@@ -17,7 +17,11 @@ sqlite_only = pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 @pytest.fixture(autouse=True)
 def _steady(monkeypatch):
     # A busy machine must not pass for a slow store.
-    for module, name in ((usage, "_QUICK"), (usage, "_PATIENCE"), (cache, "_PATIENCE")):
+    for module, name in (
+        (usage, "_QUICK"),
+        (usage, "_LONGEST_WAIT"),
+        (cache, "_SLOW_FETCH_SECONDS"),
+    ):
         monkeypatch.setattr(module, name, 60)
 
 
@@ -160,7 +164,7 @@ async def test_subscriptions_are_limited(make_api):
     limits = (await make_api({"quotas.subscriptions": 2})).node.core.quotas
 
     async def subscribe(existing):
-        async with limits.creating("p", "subscriptions", lambda _: asyncio.sleep(0, existing)):
+        async with limits.one_more("p", "subscriptions", lambda _: asyncio.sleep(0, existing)):
             pass
 
     await subscribe(1)

@@ -10,7 +10,7 @@ from checkerq.transport.shared.request import Request, path_text
 from checkerq.transport.shared.routes import Route, for_operators
 from checkerq.validation import Schema, fields, integer, list_of, or_null, text
 
-# Only its type, because a schema's complaint repeats the value.
+# The schema checks only the type, because its error message would repeat the password.
 _PASSWORD = or_null({"type": "string"})
 _ACCOUNT = Schema(
     fields(
@@ -53,9 +53,8 @@ class Accounts:
 
     async def rotate(self, req: Request, resp: Response, name: str) -> None:
         given = await self._api.checked(req, _ROTATION)
-        _reply_with_key(
-            req, resp, *await self._accounts.rotate(path_text(name, "name"), **given), 200
-        )
+        account, key = await self._accounts.rotate(path_text(name, "name"), **given)
+        _reply_with_key(req, resp, account, key, 200)
 
     async def remove(self, req: Request, resp: Response, name: str) -> None:
         await self._accounts.remove(path_text(name, "name"))

@@ -1,7 +1,5 @@
 """edX's Checker API."""
 
-from falcon.asgi import Response
-
 from checkerq.auth.principal import DEFAULT_PROJECT
 from checkerq.config import Config
 from checkerq.core import Core
@@ -20,11 +18,10 @@ from checkerq.transport.checker.project import Project
 from checkerq.transport.checker.queues import Queues
 from checkerq.transport.checker.submissions import Submissions
 from checkerq.transport.checker.subscriptions import Subscriptions
-from checkerq.transport.shared.home import send_home
+from checkerq.transport.shared.home import with_home
 from checkerq.transport.shared.jsonapi import MEDIA_TYPES
 from checkerq.transport.shared.refusals import STATUSES
-from checkerq.transport.shared.request import Request
-from checkerq.transport.shared.routes import Protocol, Route
+from checkerq.transport.shared.routes import Protocol
 
 
 def protocol(core: Core, outbox: Outbox, grading: Grading, config: Config) -> Protocol:
@@ -42,9 +39,5 @@ def protocol(core: Core, outbox: Outbox, grading: Grading, config: Config) -> Pr
         Progress(api),
     )
     routes = [route for resource in resources for route in resource.routes()]
-
-    async def home(req: Request, resp: Response) -> None:
-        send_home(req, resp, routes, MEDIA_TYPES)
-
-    routes.append(Route("GET", PREFIX, home, "home.get", tenant=False))
+    routes = with_home(PREFIX, routes, MEDIA_TYPES)
     return Protocol(PREFIX, routes, STATUSES, DEFAULT_PROJECT, paths.normalise)

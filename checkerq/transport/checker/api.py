@@ -7,7 +7,7 @@ from checkerq.core import Core
 from checkerq.delivery import Outbox
 from checkerq.errors import Invalid
 from checkerq.grading import Grading
-from checkerq.model import Encoding, QueueKey
+from checkerq.model import Encoding, Message, QueueKey
 from checkerq.transport.shared.forms import MULTIPART, Form
 from checkerq.transport.shared.jsonapi import JsonApi
 from checkerq.transport.shared.query import Query, default
@@ -33,6 +33,12 @@ class Api(JsonApi):
     async def locate(self, req: Request, submission_id: str) -> QueueKey:
         key = await self.grading.submissions.locate(req.principal.project, submission_id)
         return req.principal.key(key.name)
+
+    async def linked(self, req: Request, submission_id: str, purpose: str, *parts: str) -> Message:
+        """The submission that a signed link gives access to."""
+        project = await self.links.check(SIGNED.read(req), submission_id, purpose, *parts)
+        key = await self.grading.submissions.locate(project, submission_id)
+        return await self.grading.submissions.get(key, submission_id)
 
     async def body_with_files(self, req: Request, form: Form) -> tuple[bytes, Any]:
         """A JSON body, or a multipart one with the JSON in one part and files in the others."""

@@ -38,16 +38,10 @@ class Checkers:
         self._api, self._registry = api, api.grading.registry
 
     def routes(self) -> list[Route]:
+        checkers, heartbeat = f"{PREFIX}/checker", f"{PREFIX}/heartbeat"
         return [
-            Route("GET", f"{PREFIX}/checker", self.page, "checkers.list", "checkers"),
-            Route(
-                "POST",
-                f"{PREFIX}/heartbeat",
-                self.beat,
-                "lease.update",
-                "heartbeat",
-                body=_HEARTBEAT,
-            ),
+            Route("GET", checkers, self.page, "checkers.list", "checkers"),
+            Route("POST", heartbeat, self.beat, "lease.update", "heartbeat", body=_HEARTBEAT),
         ]
 
     async def page(self, req: Request, resp: Response) -> None:
@@ -81,7 +75,7 @@ class Checkers:
             return None
 
         lost = await asyncio.gather(*map(keep, given.get("leases", ())))
-        await self._registry.beating(who.project, who.account, given["checker"])
+        await self._registry.record_heartbeat(who.project, who.account, given["checker"])
         reply(req, resp, {"lost": [loss for loss in lost if loss]})
 
 

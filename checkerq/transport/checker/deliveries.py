@@ -2,7 +2,6 @@
 
 from falcon.asgi import Response
 
-from checkerq.core.long_polls import Wait
 from checkerq.errors import Conflict
 from checkerq.grading.documents import render_delivery
 from checkerq.grading.links import PREFIX, submission_url
@@ -49,20 +48,19 @@ class Deliveries:
 
     async def resend(self, req: Request, resp: Response, submission_id: str) -> None:
         key = await self._api.locate(req, submission_id)
-        await self._api.grading.submissions.get(key, submission_id, Wait())
+        await self._api.grading.submissions.get(key, submission_id)
         if not (count := await self._dispatcher.resend(key, submission_id, only_failed=False)):
             raise Conflict("The submission has nothing to deliver, or not yet.", code="no_delivery")
         reply(req, resp, {"resent": count}, 202)
 
     async def resend_failed(self, req: Request, resp: Response) -> None:
         req.principal.require_whole_project()
-        reply(
-            req, resp, {"resent": await self._dispatcher.resend_failed(req.principal.project)}, 202
-        )
+        count = await self._dispatcher.resend_failed(req.principal.project)
+        reply(req, resp, {"resent": count}, 202)
 
 
 def _subject(req: Request, message: Message) -> dict[str, str | None]:
-    """A subscriber's copy, or a dead letter on its way, belongs to no submission."""
+    """The delivery's submission. A subscriber's copy or a forwarded dead letter has none."""
     if message.status is Status.SPENT:
         return {"submission": None, "url": None}
     return {"submission": message.id, "url": submission_url(req.base_url, message.id)}

@@ -1,10 +1,9 @@
-"""Downloads. A file is always saved and never shown, whatever a learner put in it."""
+"""Downloads. A browser must save a file and never display it, because a learner wrote it."""
 
 from urllib.parse import quote
 
 from falcon.asgi import Response
 
-from checkerq.core.long_polls import Wait
 from checkerq.errors import NotFound
 from checkerq.grading import view
 from checkerq.grading.links import PREFIX
@@ -27,10 +26,7 @@ class Files:
     async def get(
         self, req: Request, resp: Response, submission_id: str, file_id: str, name: str
     ) -> None:
-        submissions = self._api.grading.submissions
-        project = await self._api.links.check(SIGNED.read(req), submission_id, "file", file_id)
-        key = await submissions.locate(project, submission_id)
-        message = await submissions.get(key, submission_id, Wait())
+        message = await self._api.linked(req, submission_id, "file", file_id)
         notes = view.notes_of(message)
         file = next((f for f in notes.files + notes.result_files if f.id == file_id), None)
         if file is None:

@@ -61,9 +61,8 @@ class History:
         )
         page = await self._api.core.messages.page(key, listing)
         marker = markers.after(page[-1]) if len(page) == listing.limit else None
-        reply(
-            req, resp, {"submissions": [summary(req.base_url, m) for m in page], "marker": marker}
-        )
+        submissions = [summary(req.base_url, message) for message in page]
+        reply(req, resp, {"submissions": submissions, "marker": marker})
 
     async def regrade(self, req: Request, resp: Response, queue_name: str) -> None:
         key, given = self._api.key(req, queue_name), await self._api.checked(req, _REGRADE)

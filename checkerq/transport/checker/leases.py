@@ -41,7 +41,7 @@ class Leases:
                 }
             )
         )
-        # Open, because PUT sends back the read-only fields too.
+        # Unknown fields are allowed, because PUT sends back the read-only fields too.
         self._update = Schema(
             fields(
                 {
@@ -114,7 +114,7 @@ class Leases:
             # The draft's parameter table wraps the fields; its examples do not.
             data, given = raw_field(data, "submission"), given["submission"]
         if isinstance(given, dict) and "finished" in given:
-            given.pop("result_files", None)  # An echo of a final submission, which lists them.
+            given.pop("result_files", None)  # The client sent a finished submission back whole.
         self._update.check(given)
         key = await self._api.locate(req, submission_id)
         held = HeldLease(key, submission_id, req.principal.account, given.get("lease"))

@@ -71,19 +71,19 @@ class Progress:
             news = progress.follow(self._api.core, key, submission_id, query["after"], wait)
             async with aclosing(news):
                 found = await anext(news, None)
-        message, events = found or (await self._submissions.get(key, submission_id, Wait()), [])
+        message, events = found or (await self._submissions.get(key, submission_id), [])
         reply(req, resp, {"state": view.STATES[message.status], "events": events})
 
     async def stream(self, req: Request, resp: Response, submission_id: str) -> None:
         resp.set_headers({"Access-Control-Allow-Origin": "*", "Cache-Control": "no-store"})
-        key = await self._linked(req, submission_id)
+        key = (await self._api.linked(req, submission_id, "progress")).queue
         last = req.get_header("Last-Event-ID") or ""
         seen = int(last) if last.isascii() and last.isdigit() and len(last) < 9 else 0
         resp.set_headers({"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"})
         resp.stream = self._server_sent(req, key, submission_id, seen)
 
     async def socket(self, req: Request, ws: WebSocket, submission_id: str) -> None:
-        key = await self._linked(req, submission_id)
+        key = (await self._api.linked(req, submission_id, "progress")).queue
 
         async def find(_: Wait) -> tuple[QueueKey, str]:
             return key, submission_id
@@ -110,9 +110,3 @@ class Progress:
                         return
                     alive = True
                 yield b":\n\n"
-
-    async def _linked(self, req: Request, submission_id: str) -> QueueKey:
-        project = await self._api.links.check(SIGNED.read(req), submission_id, "progress")
-        key = await self._submissions.locate(project, submission_id)
-        await self._submissions.get(key, submission_id, Wait())
-        return key

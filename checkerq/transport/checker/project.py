@@ -32,11 +32,8 @@ class Project:
     async def get(self, req: Request, resp: Response) -> None:
         who = req.principal
         events_queue = (await self._projects.get(who.project)).events_queue
-        reply(
-            req,
-            resp,
-            {"name": who.project, "roles": sorted(who.roles), "events_queue": events_queue},
-        )
+        document = {"name": who.project, "roles": sorted(who.roles), "events_queue": events_queue}
+        reply(req, resp, document)
 
     async def update(self, req: Request, resp: Response) -> None:
         req.principal.require_whole_project()

@@ -34,17 +34,11 @@ class Queues:
         )
 
     def routes(self) -> list[Route]:
+        many, one = f"{PREFIX}/queue", paths.QUEUE
         return [
-            Route("GET", f"{PREFIX}/queue", self.page, "queues.list", "queues", _PAGING),
-            Route("GET", paths.QUEUE, self.get, "queue.stats", "queue", _DETAIL),
-            Route(
-                "PATCH",
-                paths.QUEUE,
-                self.update,
-                "queue.put",
-                "queue-settings",
-                body=self._settings,
-            ),
+            Route("GET", many, self.page, "queues.list", "queues", _PAGING),
+            Route("GET", one, self.get, "queue.stats", "queue", _DETAIL),
+            Route("PATCH", one, self.update, "queue.put", "queue-settings", body=self._settings),
         ]
 
     async def page(self, req: Request, resp: Response) -> None:
@@ -57,11 +51,8 @@ class Queues:
             try:
                 return await self._detailed(req, key)
             except Unavailable as error:
-                return {
-                    "name": key.name,
-                    "url": queue_url(req.base_url, key.name),
-                    "error": str(error),
-                }
+                url = queue_url(req.base_url, key.name)
+                return {"name": key.name, "url": url, "error": str(error)}
 
         reply(req, resp, {"queues": await asyncio.gather(*(describe(queue.key) for queue in page))})
 

@@ -4,13 +4,11 @@ from typing import Any
 
 import msgspec
 from falcon.asgi import Response
-from msgspec.structs import replace
 
-from checkerq.core.subscriptions import Style, Subscription
+from checkerq.core.subscriptions import WORK_STYLES, Style, Subscription
 from checkerq.delivery.guard import MAX_URL_LENGTH
 from checkerq.errors import Invalid
 from checkerq.grading.links import queue_url
-from checkerq.model import QueueKey
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
 from checkerq.transport.shared.jsonapi import reply
@@ -18,7 +16,6 @@ from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, integer, or_null, text
 
-_STYLES = (Style.NOTICE, Style.PUSH)
 _FIELDS = {
     "endpoint": text(MAX_URL_LENGTH),
     "push": or_null(
@@ -45,64 +42,41 @@ class Subscriptions:
         ]
 
     async def page(self, req: Request, resp: Response, queue_name: str) -> None:
-        found = await self._subscriptions.of_queue(self._api.key(req, queue_name), *_STYLES)
+        found = await self._subscriptions.of_queue(self._api.key(req, queue_name), *WORK_STYLES)
         reply(req, resp, {"subscriptions": [_render(req, subscription) for subscription in found]})
 
     async def create(self, req: Request, resp: Response, queue_name: str) -> None:
         key, given = self._api.key(req, queue_name), await self._api.checked(req, _NEW)
         endpoint = self._api.outbox.guard.check_url(given["endpoint"], "endpoint")
         style = Style.NOTICE if given.get("push") is None else Style.PUSH
-        # First, so that a checker that subscribes at each start is never over its quota.
-        await self._remove_at(key, endpoint)
         options = msgspec.json.encode(given.get("push") or {})
-        new = await self._subscriptions.add(key, style, endpoint, req.base_url, options=options)
-        await self._keep_newest_at(key, endpoint)
+        new = await self._subscriptions.add_replacing(key, style, endpoint, req.base_url, options)
         document = _render(req, new)
         resp.set_header("Location", document["url"])
         reply(req, resp, document, 201)
 
-    async def get(
-        self, req: Request, resp: Response, queue_name: str, subscription_id: str
-    ) -> None:
-        reply(req, resp, _render(req, await self._find(req, queue_name, subscription_id)))
+    async def get(self, req: Request, resp: Response, **path: str) -> None:
+        reply(req, resp, _render(req, await self._find(req, **path)))
 
-    async def update(
-        self, req: Request, resp: Response, queue_name: str, subscription_id: str
-    ) -> None:
+    async def update(self, req: Request, resp: Response, **path: str) -> None:
         given = await self._api.checked(req, _CHANGES)
-        old = await self._find(req, queue_name, subscription_id)
+        old = await self._find(req, **path)
         if not given.keys() & _FIELDS.keys():
             raise Invalid("endpoint is required.")
         if "push" in given and (given["push"] is None) != (old.style is Style.NOTICE):
             raise Invalid("push cannot be turned on or off. Subscribe again instead.")
         endpoint = self._api.outbox.guard.check_url(given.get("endpoint", old.endpoint), "endpoint")
         options = old.options if given.get("push") is None else msgspec.json.encode(given["push"])
-        changes = {"endpoint": endpoint, "options": options, "confirmed": False, "state": b""}
-        await self._subscriptions.edit(old, lambda stored: replace(stored, **changes))
-        await self._remove_at(old.key, endpoint, but=old.id)
+        await self._subscriptions.update_replacing(old, endpoint, options)
         resp.status = 204
 
-    async def delete(
-        self, req: Request, resp: Response, queue_name: str, subscription_id: str
-    ) -> None:
-        await self._subscriptions.remove(await self._find(req, queue_name, subscription_id))
+    async def delete(self, req: Request, resp: Response, **path: str) -> None:
+        await self._subscriptions.remove(await self._find(req, **path))
         resp.status = 204
 
     async def _find(self, req: Request, queue_name: str, subscription_id: str) -> Subscription:
-        return await self._subscriptions.get(
-            self._api.key(req, queue_name), subscription_id, *_STYLES
-        )
-
-    async def _remove_at(self, key: QueueKey, endpoint: str, but: str = "") -> None:
-        for other in await self._subscriptions.of_queue(key, *_STYLES):
-            if other.endpoint == endpoint and other.id != but:
-                await self._subscriptions.remove(other)
-
-    async def _keep_newest_at(self, key: QueueKey, endpoint: str) -> None:
-        """Callers that subscribe at the same time all run this, and all keep the same one."""
-        found = await self._subscriptions.of_queue(key, *_STYLES)
-        for older in [other for other in found if other.endpoint == endpoint][:-1]:
-            await self._subscriptions.remove(older)
+        key = self._api.key(req, queue_name)
+        return await self._subscriptions.get(key, subscription_id, *WORK_STYLES)
 
 
 def _render(req: Request, subscription: Subscription) -> dict[str, Any]:

@@ -60,7 +60,7 @@ def protocol() -> Protocol:
             resp.content_type, resp.data = _MEDIA_TYPES[PurePath(name).suffix], contents[name]
 
     async def page(req: Request, resp: Response) -> None:
-        # Relative URLs need the final slash, which `req.path` has lost.
+        # Relative URLs need the final slash, which is removed from `req.path`.
         if req.scope["raw_path"].partition(b"?")[0].endswith(b"/"):
             await file(req, resp, "index.html")
         else:

@@ -1,18 +1,19 @@
 """What the server says about itself: metrics, and the description of its API."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from checkerq.core import Core
 from checkerq.transport.operations.metrics import Metrics
-from checkerq.transport.operations.openapi import OpenApi
+from checkerq.transport.operations.openapi import describe
 from checkerq.transport.shared.refusals import STATUSES
 from checkerq.transport.shared.routes import Protocol, Route
 
 
 def protocol(core: Core, protocols: Sequence[Protocol]) -> Protocol:
-    """`protocols` is read when the description is asked for, and so may come to hold this one."""
+    """`protocols` is read at each request, so the caller can add this protocol to it later."""
     routes = [
         Route("GET", "/metrics", Metrics(core).get, "metrics.get", tenant=False),
-        Route("GET", "/openapi.json", OpenApi(protocols).get, "openapi.get", tenant=False),
+        Route("GET", "/openapi.json", partial(describe, protocols), "openapi.get", tenant=False),
     ]
     return Protocol("/", routes, STATUSES)

@@ -16,7 +16,7 @@ from checkerq.storage import Survey
 from checkerq.transport.shared.request import Request
 
 NAMED_QUEUES = 25
-"""This many of the deepest queues get series of their own, and as many of the longest waiting."""
+"""This many queues get series of their own by depth, and this many again by longest wait."""
 SURVEYED_EVERY = 2.0
 
 

@@ -1,4 +1,4 @@
-"""`/openapi.json`, built from the routes and the very schemas that check their requests."""
+"""`/openapi.json`, built from the routes and the same schemas that check their requests."""
 
 import re
 from collections.abc import Sequence
@@ -34,26 +34,22 @@ _RESPONSES = {
 }
 
 
-class OpenApi:
-    def __init__(self, protocols: Sequence[Protocol]) -> None:
-        self._protocols = protocols
-
-    async def get(self, req: Request, resp: Response) -> None:
-        paths: dict[str, dict[str, Any]] = {}
-        for protocol in self._protocols:
-            for route in protocol.routes:
-                path = paths.setdefault(_VARIABLE.sub(r"{\1}", route.template), {})
-                path[route.method.lower()] = _operation(protocol, route)
-        document = {
-            "openapi": "3.1.0",
-            "info": {"title": "checkerq", "version": version("checkerq")},
-            "servers": [{"url": req.base_url}],
-            "security": [{name: []} for name in _COMPONENTS["securitySchemes"]],
-            "paths": paths,
-            "components": _COMPONENTS,
-        }
-        resp.content_type = "application/json"
-        resp.data = msgspec.json.encode(document)
+async def describe(protocols: Sequence[Protocol], req: Request, resp: Response) -> None:
+    paths: dict[str, dict[str, Any]] = {}
+    for protocol in protocols:
+        for route in protocol.routes:
+            path = paths.setdefault(_VARIABLE.sub(r"{\1}", route.template), {})
+            path[route.method.lower()] = _operation(protocol, route)
+    document = {
+        "openapi": "3.1.0",
+        "info": {"title": "checkerq", "version": version("checkerq")},
+        "servers": [{"url": req.base_url}],
+        "security": [{name: []} for name in _COMPONENTS["securitySchemes"]],
+        "paths": paths,
+        "components": _COMPONENTS,
+    }
+    resp.content_type = "application/json"
+    resp.data = msgspec.json.encode(document)
 
 
 def _operation(protocol: Protocol, route: Route) -> dict[str, Any]:

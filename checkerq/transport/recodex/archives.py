@@ -10,7 +10,7 @@ from pathlib import PurePosixPath
 from checkerq.core.uploads import Spool, Upload
 from checkerq.errors import Invalid, quoted
 
-# Workers also run on Windows, where a backslash or a drive letter leads out too.
+# Workers also run on Windows, where a backslash or a drive letter can also escape the folder.
 _UNSAFE = re.compile(r"[\x00-\x1f\x7f\\]|(^|/)[A-Za-z]:")
 _REGULAR_FILE = 0o100644 << 16
 

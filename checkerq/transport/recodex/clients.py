@@ -1,4 +1,4 @@
-"""The API's socket. It waits only 100 ms for `ack`, so that goes out before storage is touched."""
+"""The socket for ReCodEx's API. The API waits only 100 ms for `ack`, so that is sent first."""
 
 import itertools
 import logging
@@ -27,11 +27,8 @@ class Clients(Service):
     def __init__(self, router: Router, jobs: Jobs, workers: Workers) -> None:
         self._router, self._jobs, self._workers = router, jobs, workers
         self._freezer = Freezer(jobs.blobs("frozen"))
-        serve = partial(router.serve, self.handle)
-        duties: dict[str, Duty] = {
-            "Serving clients": serve,
-            "Storing the freeze": self._freezer.save,
-        }
+        serve: Duty = partial(router.serve, self.handle)
+        duties = {"Serving clients": serve, "Storing the freeze": self._freezer.save}
         super().__init__(jobs.core.clock, duties)
 
     async def handle(self, peer: bytes, message: list[bytes]) -> None:
@@ -46,7 +43,7 @@ class Clients(Service):
         elif isinstance(request, Eval):
             self.spawn("Accepting a job", partial(self._evaluate, peer, request))
         elif request is Control.STATS:
-            self.spawn("Sending statistics", partial(self._tell_stats, peer))
+            self.spawn("Sending statistics", partial(self._send_stats, peer))
         else:
             self.spawn("Storing the freeze", self._freezer.save)
 
@@ -70,7 +67,7 @@ class Clients(Service):
         else:
             await self._router.send(peer, "accept")
 
-    async def _tell_stats(self, peer: bytes) -> None:
+    async def _send_stats(self, peer: bytes) -> None:
         frozen, ended = await self._freezer.is_frozen(), self._jobs.ended
         volume = (await self._jobs.core.queues.stats(self._jobs.key)).volume
         workers = self._workers.present

@@ -48,7 +48,7 @@ class FileServer:
         self._form = partial(Form, limits, field_bytes)
 
     def routes(self) -> Iterator[tuple[str, dict[str, Responder]]]:
-        """Each template with its responders, by Falcon's names for them."""
+        """Yield each URL template with its responders, keyed by Falcon's names such as `on_get`."""
         routes: dict[str, dict[str, Responder]] = {
             "/submissions/{name}": {"post": self._post_submission},
             "/submission_archives/{name}": {"get": partial(self._get, "archive")},
@@ -116,7 +116,7 @@ class FileServer:
                 async for chunk in upload.chunks():
                     digest.update(chunk)
                 name = digest.hexdigest()
-                # The first stays, so a crafted collision cannot change an exercise.
+                # A stored file is never replaced, so a SHA-1 collision cannot change an exercise.
                 if await self._find(f"task/{name}") is None:
                     await self._save(f"task/{name}", upload, expires=False)
                 paths[upload.name] = f"/tasks/{name}"

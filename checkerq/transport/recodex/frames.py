@@ -60,7 +60,7 @@ def from_client(frames: Sequence[bytes]) -> Eval | Control:
     match _texts(frames):
         case ["eval", job_id, *rest]:
             headers, urls = _split(rest)
-            # A worker never answers a job that has any other number.
+            # A worker never answers a job that does not have exactly two URLs.
             if len(urls) != 2 or not all(urls):
                 raise Invalid("eval must end with an empty frame and two URLs.")
             return Eval(_job_id(job_id), _headers(headers), urls[0], urls[1])
@@ -71,8 +71,9 @@ def from_client(frames: Sequence[bytes]) -> Eval | Control:
 
 def from_worker(frames: Sequence[bytes]) -> Init | Ping | Progress | Done:
     if len(frames) == 4 and frames[0] == b"done":
-        # The message may quote any program's output, which must not cost the job its result.
-        return _done(*_texts(frames[1:3]), frames[3][-MAX_TEXT_BYTES:].decode(errors="replace"))
+        # The message may quote any program's output, so it is trimmed and never refused.
+        job_id, verdict = _texts(frames[1:3])
+        return _done(job_id, verdict, frames[3][-MAX_TEXT_BYTES:].decode(errors="replace"))
     match _texts(frames):
         case ["ping"]:
             return Ping()
@@ -88,11 +89,10 @@ def from_worker(frames: Sequence[bytes]) -> Init | Ping | Progress | Done:
     raise _unknown(frames)
 
 
-def _done(*fields: str) -> Done:
-    job_id, verdict, *message = fields
+def _done(job_id: str, verdict: str, message: str = "") -> Done:
     if verdict not in tuple(Verdict):
         raise Invalid(f"done must say {', '.join(Verdict)}, not {quoted(verdict)}.")
-    return Done(_job_id(job_id), Verdict(verdict), *message)
+    return Done(_job_id(job_id), Verdict(verdict), message)
 
 
 def _texts(frames: Sequence[bytes]) -> list[str]:

@@ -1,4 +1,4 @@
-"""Whether new jobs are refused. A change holds at once, and is stored as soon as it can be."""
+"""Whether new jobs are refused. A change applies at once, and is stored as soon as possible."""
 
 import asyncio
 
@@ -16,7 +16,7 @@ class Freezer:
         self._wanted, self._unsaved = frozen, True
 
     async def is_frozen(self) -> bool:
-        """What it returns is on disk."""
+        """It stores any pending change first, so the answer is still true after a restart."""
         await self.save()
         if self._wanted is not None:
             return self._wanted

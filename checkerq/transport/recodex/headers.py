@@ -30,7 +30,7 @@ def capabilities(init: Init) -> dict[str, object]:
 
 
 def checker_name(init: Init) -> str:
-    """Sites often leave one description on workers that offer different things."""
+    """The name includes a digest, because different workers often share one description."""
     digest = requirements.digest(capabilities(init))
     description = "".join(filter(str.isprintable, init.description))[:_MAX_DESCRIPTION]
     return f"{description or 'worker'} ({digest})"

@@ -1,4 +1,4 @@
-"""The WebSocket on which a browser names a job, and is told all of its progress."""
+"""The WebSocket on which a browser names a job, and then receives all of its progress."""
 
 import asyncio
 from functools import partial
@@ -32,7 +32,7 @@ class Monitor:
 
     async def _await_job(self, job_id: str, socket: Wait) -> tuple[QueueKey, str]:
         core, wait = self._jobs.core, Wait(_ARRIVAL_SECONDS, socket.hangup)
-        async with core.quotas.parking(self._jobs.key.project):
+        async with core.quotas.one_more(self._jobs.key.project, "long_polls"):
             while (job := await self._jobs.find(job_id)) is None:
                 if wait.over or core.long_polls.closed:
                     raise NotFound("There is no such job.")

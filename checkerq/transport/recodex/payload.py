@@ -17,7 +17,7 @@ class Job(Record, frozen=True):
 
 
 def job_in(message: Message) -> Job | None:
-    """None for anything else, since any protocol can post to the queue."""
+    """Returns None if the message is not a ReCodEx job. Any protocol can post to the queue."""
     if view.notes_of(message).type != TYPE:
         return None
     try:

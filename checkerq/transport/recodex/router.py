@@ -28,7 +28,7 @@ class Router:
         self._socket.setsockopt(zmq.ROUTER_HANDOVER, 1)
         listener.setblocking(False)
         self._socket.setsockopt(zmq.USE_FD, os.dup(listener.fileno()))
-        # With a descriptor that is listening already, the address is only a name.
+        # With a descriptor that is listening already, ZeroMQ uses the address only as a label.
         self._socket.bind(f"tcp://127.0.0.1:{listener.getsockname()[1]}")
 
     async def serve(self, handle: Callable[[bytes, list[bytes]], Awaitable[None]]) -> NoReturn:

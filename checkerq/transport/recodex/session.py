@@ -105,10 +105,12 @@ class WorkerSession(LeaseLoop):
     async def _send_job(self, message: Message) -> Report | None:
         job, self.held = job_in(message), HeldLease.of(message, ACCOUNT)
         if job is None:
-            return self._result(Status.FAILED, {"message": "The submission is not a ReCodEx job."})
+            result = document({"message": "The submission is not a ReCodEx job."})
+            return partial(self._leases.report, self.held, Status.FAILED, result)
         # A regrade, or a job whose storing was interrupted, has not been remembered yet.
         await retry(partial(self._jobs.remember, job.job_id, message))
-        if not await self._send("eval", job.job_id, job.job_url, job.result_url):
+        # The worker may have left during an outage, which must not cost the job an attempt.
+        if self.leaving or not await self._send("eval", job.job_id, job.job_url, job.result_url):
             self.leave(silent=True)
             return self._hand_back(None)
         self.running = job.job_id
@@ -134,7 +136,7 @@ class WorkerSession(LeaseLoop):
     async def _handle_with_lease(self, frame: Frame) -> Report | None:
         if isinstance(frame, Init):
             if await self._is_consistent(frame):
-                # Only the first init proves that a job is over: a later one may cross an eval.
+                # Only the first init shows that a job is gone: a later one may predate an eval.
                 if not self._introduced and frame.current_job != self.running:
                     self._inbox.appendleft(frame)
                     return self._hand_back("The worker came back without the job.")
@@ -186,7 +188,8 @@ class WorkerSession(LeaseLoop):
             return None
         if (claim := (await self._leases.beat(self.held)).claim) is not None:
             self._beat_at = time.monotonic() + min(claim.term, self._max_run) / _BEATS_PER_LEASE
-            await self._jobs.grading.registry.beating(self._jobs.key.project, ACCOUNT, self.name)
+            registry = self._jobs.grading.registry
+            await registry.record_heartbeat(self._jobs.key.project, ACCOUNT, self.name)
             if claim.renewed_at - claim.started_at > self._max_run:
                 return self._hand_back(f"The job ran for more than {self._max_run} seconds.")
         return None
@@ -196,10 +199,8 @@ class WorkerSession(LeaseLoop):
         if done.verdict is Verdict.INTERNAL_ERROR:
             return self._hand_back(done.message or "The worker had an internal error.")
         status = Status.SUCCEEDED if done.verdict is Verdict.OK else Status.FAILED
-        return self._result(status, {"status": done.verdict, "message": done.message})
-
-    def _result(self, status: Status, result: object) -> Report:
-        return partial(self._end, lambda held: self._leases.report(held, status, document(result)))
+        result = document({"status": done.verdict, "message": done.message})
+        return partial(self._end, lambda held: self._leases.report(held, status, result))
 
     def _hand_back(self, error: str | None) -> Report:
         return partial(self._end, lambda held: self._leases.hand_back(held, error))

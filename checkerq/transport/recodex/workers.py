@@ -18,7 +18,7 @@ MAX_WORKERS = 5000
 
 
 class Workers(Service):
-    """Its tasks are keyed by session. A session outlives its worker until all is stored."""
+    """Tasks are keyed by session. A session runs on until its worker's last frames are stored."""
 
     grace = 5.0
 
@@ -30,14 +30,14 @@ class Workers(Service):
 
     @property
     def present(self) -> list[WorkerSession]:
-        return [a for a in self._connected.values() if a.capabilities and not a.leaving]
+        return [s for s in self._connected.values() if s.capabilities and not s.leaving]
 
     def why_unrunnable(self, lane: str) -> str | None:
-        """Why no worker can take a job of this lane, if none can."""
+        """The reason why no worker can take a job of this lane, or None if one can."""
         if not (offers := [worker.capabilities for worker in self.present]):
             return "No worker is connected."
-        lack = requirements.nearest_lack(lane, offers)
-        return lack and f"No worker fits the job. The nearest lacks {lack}."
+        unmet = requirements.fewest_unmet(lane, offers)
+        return unmet and f"No worker fits the job. The nearest lacks {unmet}."
 
     async def handle(self, peer: bytes, message: list[bytes]) -> None:
         session = self._connected.get(peer)

@@ -25,30 +25,29 @@ _PARSE_ON_LOOP_BYTES = 32 << 10
 
 
 class Form:
-    """Use it in a `with`. A repeated name keeps its last value."""
+    """A parsed form, to be used as a context manager. A repeated name keeps its last value."""
 
     def __init__(self, limits: GradingSettings, field_bytes: int) -> None:
         self._limits, self.field_bytes = limits, field_bytes
         self.fields: dict[str, bytes] = {}
         self.files: dict[str, Upload] = {}
-        self.spool = Spool()
+        self._spool = Spool()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.spool.close()
+        self._spool.close()
 
     async def read(self, req: Request, *, with_files: bool = True) -> None:
-        """A body of any other type has no fields."""
+        """Read a multipart or URL-encoded body. A body of any other type gives no fields."""
         if media_type(req.content_type) == MULTIPART:
             await self._read_parts(req, self._limits.max_files if with_files else 0)
         elif media_type(req.content_type) == URLENCODED:
             data = await req.read(3 * self.field_bytes)
             small = len(data) <= _PARSE_ON_LOOP_BYTES
             self.fields = _pairs(data) if small else await asyncio.to_thread(_pairs, data)
-        if sum(map(len, self.fields.values())) > self.field_bytes:
-            raise self._fields_too_large()
+        self._check_field_bytes()
 
     def text(self, name: str) -> str | None:
         try:
@@ -63,7 +62,7 @@ class Form:
                 data = base64.b64decode(text.replace("\r", "").replace("\n", ""), validate=True)
             except ValueError:
                 raise Invalid(f"{field_name((field, name))} must be Base64 text.") from None
-            self._admit(name, len(data), self._limits.max_files)
+            self._check_file(name, len(data), self._limits.max_files)
             self.files[name] = Upload.of(name, data)
 
     async def _read_parts(self, req: Request, max_files: int) -> None:
@@ -80,8 +79,7 @@ class Form:
                     await self._spool_file(part.name or "", part.stream, max_files)
                     continue
                 self.fields[part.name or ""] = await part.stream.read(self.field_bytes + 1)
-                if sum(map(len, self.fields.values())) > self.field_bytes:
-                    raise self._fields_too_large()
+                self._check_field_bytes()
         except falcon.HTTPError as error:
             raise Invalid(f"The multipart body is malformed: {error.description}.") from None
         except UnicodeDecodeError:
@@ -92,13 +90,13 @@ class Form:
             size = 0
             while chunk := await stream.read(CHUNK_BYTES):
                 size += len(chunk)
-                self._admit(name, size, max_files)
+                self._check_file(name, size, max_files)
                 yield chunk
 
-        self._admit(name, 0, max_files)
-        self.files[name] = await self.spool.add(name, chunks())
+        self._check_file(name, 0, max_files)
+        self.files[name] = await self._spool.add(name, chunks())
 
-    def _admit(self, name: str, size: int, max_files: int) -> None:
+    def _check_file(self, name: str, size: int, max_files: int) -> None:
         if not 0 < len(name) <= MAX_FILE_NAME or "\0" in name:
             raise Invalid(f"A file's name must be 1 to {MAX_FILE_NAME} characters, with no NUL.")
         if len(self.files.keys() | {name}) > max_files:
@@ -106,13 +104,14 @@ class Form:
         if size > (most := self._limits.max_file_bytes):
             raise TooLarge(f"The file {quoted(name)} must be at most {most} bytes.")
 
-    def _fields_too_large(self) -> TooLarge:
-        return TooLarge(f"The form's fields must be at most {self.field_bytes} bytes together.")
+    def _check_field_bytes(self) -> None:
+        if sum(map(len, self.fields.values())) > self.field_bytes:
+            raise TooLarge(f"The form's fields must be at most {self.field_bytes} bytes together.")
 
 
 def _pairs(data: bytes) -> dict[str, bytes]:
     try:
-        # Latin-1 carries any bytes through, to be decoded when a field is asked for.
+        # Latin-1 preserves every byte. A field is decoded as UTF-8 only when it is used.
         pairs = parse_qsl(
             data.decode("latin-1"), True, False, "latin-1", max_num_fields=_MAX_FIELDS
         )

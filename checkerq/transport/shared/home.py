@@ -13,15 +13,18 @@ from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
 
 
-def send_home(
-    req: Request, resp: Response, routes: Iterable[Route], media_types: Sequence[str]
-) -> None:
-    resp.content_type = "application/json-home"
-    resp.set_header(
-        "Cache-Control", "private, max-age=86400" if req.principal.account else "max-age=86400"
-    )
-    usable = [route for route in routes if access.allows(req.principal, route.name)]
-    resp.data = msgspec.json.encode(_document(usable, media_types, req.path_prefix))
+def with_home(prefix: str, routes: Sequence[Route], media_types: Sequence[str]) -> list[Route]:
+    """The routes, and one more at `prefix` that describes them."""
+
+    async def home(req: Request, resp: Response) -> None:
+        resp.content_type = "application/json-home"
+        resp.set_header(
+            "Cache-Control", "private, max-age=86400" if req.principal.account else "max-age=86400"
+        )
+        usable = [route for route in routes if access.allows(req.principal, route.name)]
+        resp.data = msgspec.json.encode(_document(usable, media_types, req.path_prefix))
+
+    return [*routes, Route("GET", prefix, home, "home.get", tenant=False)]
 
 
 def _document(routes: Iterable[Route], media_types: Sequence[str], prefix: str) -> dict[str, Any]:

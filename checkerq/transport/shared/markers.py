@@ -1,4 +1,4 @@
-"""The markers by which a listing of messages goes on."""
+"""Markers, which say where the next page of a message listing starts."""
 
 import re
 

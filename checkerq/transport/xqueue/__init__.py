@@ -1,5 +1,7 @@
 """The XQueue protocol, as Open edX's LMS and xqueue-watcher speak it."""
 
+from functools import partial
+
 from checkerq.auth.accounts import Accounts
 from checkerq.auth.principal import DEFAULT_PROJECT
 from checkerq.core import Core
@@ -27,5 +29,5 @@ def protocol(
         STATUSES,
         DEFAULT_PROJECT,
         session=sessions.principal,
-        refuse=envelope.Refusals(config).refuse,
+        refuse=partial(envelope.refuse, config.grading),
     )

@@ -1,14 +1,13 @@
-"""XQueue's replies. Clients read only HTTP 200, so refusals are envelopes too."""
+"""XQueue's replies. Clients read only HTTP 200, so a refusal is a 200 with an error code."""
 
 import json
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Any
 from urllib.parse import quote
 
 from falcon.asgi import Response
 
-from checkerq.config import Config
+from checkerq.config import GradingSettings
 from checkerq.core.names import check_queue_name
 from checkerq.errors import Error, Forbidden, Invalid, Unauthenticated, Unavailable
 from checkerq.model import QueueKey
@@ -16,26 +15,30 @@ from checkerq.transport.shared import refusals
 from checkerq.transport.shared.forms import URLENCODED
 from checkerq.transport.shared.query import Query
 from checkerq.transport.shared.request import Request
+from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields
+
+Responder = Callable[[Request, Response], Awaitable[None]]
 
 PREFIX = "/xqueue"
 
+JOB_FORM = ("xqueue_header", "xqueue_body")
 NAMED_QUEUE = Query(queue_name={"type": "string"})
 
 
-def form_of(*names: str) -> dict[str, Any]:
-    """A route's terms for a form. The responder checks it, to refuse in XQueue's own words."""
-    schema = Schema(fields({name: {"type": "string"} for name in names}, required=names))
-    return {"body": schema, "media": URLENCODED}
+def form_route(path: str, respond: Responder, name: str, *form: str, tenant: bool = True) -> Route:
+    """The schema only describes the form. The responder checks it, to refuse in XQueue's words."""
+    body = Schema(fields({field: {"type": "string"} for field in form}, required=form))
+    return Route("POST", path, respond, name, body=body, media=URLENCODED, tenant=tenant)
 
 
 def answer(resp: Response, content: object, code: int = 0) -> None:
-    # Not XQueue's text/html, under which a queue's name could run as a script.
+    # XQueue itself sends text/html, but then a queue's name could run as a script in a browser.
     resp.content_type = "application/json"
     resp.data = json.dumps({"return_code": code, "content": content}).encode()
 
 
-def always(content: str, code: int) -> Callable[[Request, Response], Awaitable[None]]:
+def always(content: str, code: int) -> Responder:
     async def respond(req: Request, resp: Response) -> None:
         answer(resp, content, code)
 
@@ -49,24 +52,18 @@ def queue_key(req: Request, name: str, refusal: str | None = None) -> QueueKey:
         raise Invalid(refusal or f"Queue '{name}' not found") from None
 
 
-class Refusals:
-    def __init__(self, config: Config) -> None:
-        limits = config.grading
-        self._largest_body = (
-            3 * limits.max_submission_bytes + limits.max_files * limits.max_file_bytes
-        )
-
-    async def refuse(self, req: Request, resp: Response, error: Error) -> None:
-        if isinstance(error, Unavailable):
-            refusals.refuse(req, resp, error, refusals.STATUSES)
-            return
-        # The LMS reads nothing until it has sent everything, and it submits before it logs in.
-        with suppress(Invalid):
-            async for _ in req.chunks_up_to(2 * self._largest_body):
-                pass
-        if isinstance(error, Unauthenticated):
-            back = quote(f"{req.path_prefix}{PREFIX}/{req.path.rpartition('/')[2]}/")
-            resp.status = 302
-            resp.set_header("Location", f"{req.path_prefix}{PREFIX}/login/?next={back}")
-        else:
-            answer(resp, str(error), 1)
+async def refuse(limits: GradingSettings, req: Request, resp: Response, error: Error) -> None:
+    if isinstance(error, Unavailable):
+        refusals.refuse(req, resp, error, refusals.STATUSES)
+        return
+    # The LMS reads no reply until it has sent its whole body, and it submits before it logs in.
+    largest_body = 3 * limits.max_submission_bytes + limits.max_files * limits.max_file_bytes
+    with suppress(Invalid):
+        async for _ in req.chunks_up_to(2 * largest_body):
+            pass
+    if isinstance(error, Unauthenticated):
+        back = quote(f"{req.path_prefix}{PREFIX}/{req.path.rpartition('/')[2]}/")
+        resp.status = 302
+        resp.set_header("Location", f"{req.path_prefix}{PREFIX}/login/?next={back}")
+    else:
+        answer(resp, str(error), 1)

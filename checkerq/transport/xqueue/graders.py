@@ -15,14 +15,8 @@ from checkerq.model import Reason
 from checkerq.transport.shared.forms import Form
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
-from checkerq.transport.xqueue.envelope import (
-    NAMED_QUEUE,
-    PREFIX,
-    always,
-    answer,
-    form_of,
-    queue_key,
-)
+from checkerq.transport.xqueue import envelope
+from checkerq.transport.xqueue.envelope import NAMED_QUEUE, PREFIX, always, answer, queue_key
 from checkerq.transport.xqueue.jobs import Jobs
 from checkerq.transport.xqueue.tickets import Ticket
 
@@ -44,13 +38,7 @@ class Graders:
         put, wrong_method = f"{PREFIX}/put_result", always("'put_result' must use HTTP POST", 1)
         return [
             Route("GET", f"{PREFIX}/get_submission", self.pull, "lease.create", query=NAMED_QUEUE),
-            Route(
-                "POST",
-                put,
-                self.put_result,
-                "lease.update",
-                **form_of("xqueue_header", "xqueue_body"),
-            ),
+            envelope.form_route(put, self.put_result, "lease.update", *envelope.JOB_FORM),
             Route("GET", put, wrong_method, "lease.update"),
         ]
 
@@ -89,7 +77,7 @@ class Graders:
         try:
             key = who.key((await submissions.locate(who.project, ticket.message_id)).name)
         except (NotFound, Forbidden):
-            # With no queue to look in, only the number can say which of the two is wrong.
+            # There is no queue to look in. If the id holds a plausible time, blame the key.
             age = int(self._clock() * 1000) - ticket.milliseconds
             raise Invalid(_WRONG_KEY if abs(age) < _YEAR else _UNKNOWN) from None
         held = HeldLease(key, ticket.message_id, who.account, ticket.token_end, abridged=True)
@@ -98,7 +86,7 @@ class Graders:
         except NotFound:
             raise Invalid(_UNKNOWN) from None
         except Conflict as conflict:
-            message = await submissions.get(key, ticket.message_id, Wait())
+            message = await submissions.get(key, ticket.message_id)
             if not (message.outcome and message.claim and held.has_token_of(message.claim)):
                 raise Invalid(_WRONG_KEY) from None
             # A repeat, or a result for an answer that has been replaced, is dropped quietly.

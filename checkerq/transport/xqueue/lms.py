@@ -15,14 +15,8 @@ from checkerq.grading.submissions import Document, NewSubmission
 from checkerq.transport.shared.forms import Form
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
-from checkerq.transport.xqueue.envelope import (
-    NAMED_QUEUE,
-    PREFIX,
-    always,
-    answer,
-    form_of,
-    queue_key,
-)
+from checkerq.transport.xqueue import envelope
+from checkerq.transport.xqueue.envelope import NAMED_QUEUE, PREFIX, always, answer, queue_key
 
 _MAX_HEADER_LENGTH = 16_384
 _MALFORMED = "Queue request has invalid format"
@@ -41,13 +35,7 @@ class Lms:
     def routes(self) -> list[Route]:
         submit, wrong_method = f"{PREFIX}/submit", always("Queue requests should use HTTP POST", 1)
         return [
-            Route(
-                "POST",
-                submit,
-                self.submit,
-                "submission.create",
-                **form_of("xqueue_header", "xqueue_body"),
-            ),
+            envelope.form_route(submit, self.submit, "submission.create", *envelope.JOB_FORM),
             Route("GET", submit, wrong_method, "submission.create"),
             Route("GET", f"{PREFIX}/get_queuelen", self.length, "queue.stats", query=NAMED_QUEUE),
         ]

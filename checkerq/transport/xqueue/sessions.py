@@ -11,7 +11,7 @@ from checkerq.transport.shared.forms import Form
 from checkerq.transport.shared.gate import Gate
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
-from checkerq.transport.xqueue.envelope import PREFIX, always, answer, form_of
+from checkerq.transport.xqueue.envelope import PREFIX, always, answer, form_route
 
 COOKIE = "sessionid"
 LIFETIME = 14 * DAY
@@ -24,24 +24,15 @@ class Sessions:
         self._core, self._accounts, self._gate = core, accounts, gate
 
     def routes(self) -> list[Route]:
-        responders = [
-            # Any other answer here makes the LMS report success for work that it never queued.
-            *((method, "login", always("login_required", 1)) for method in _NOT_POST),
-            ("POST", "login", self.login),
-            ("GET", "logout", self.logout),
-            ("POST", "logout", self.logout),
-            ("GET", "status", always("OK", 0)),
-        ]
+        login, logout = f"{PREFIX}/login", f"{PREFIX}/logout"
+        # Any other answer here makes the LMS report success for work that it never queued.
+        required = always("login_required", 1)
         return [
-            Route(
-                method,
-                f"{PREFIX}/{name}",
-                responder,
-                f"xqueue.{name}",
-                tenant=False,
-                **(form_of("username", "password") if responder == self.login else {}),
-            )
-            for method, name, responder in responders
+            *(Route(method, login, required, "xqueue.login", tenant=False) for method in _NOT_POST),
+            form_route(login, self.login, "xqueue.login", "username", "password", tenant=False),
+            Route("GET", logout, self.logout, "xqueue.logout", tenant=False),
+            Route("POST", logout, self.logout, "xqueue.logout", tenant=False),
+            Route("GET", f"{PREFIX}/status", always("OK", 0), "xqueue.status", tenant=False),
         ]
 
     async def principal(self, req: Request) -> Principal:
@@ -77,15 +68,11 @@ class Sessions:
             signature = await self._core.signer.sign(COOKIE, account.key_hash, expires)
             # A cookie with "@" in it would be quoted.
             session = f"{account.name.replace('@', '!')}~{expires}~{signature}"
-        _set_cookie(req, resp, session, LIFETIME)
+        # The request's scheme decides, since an internal client may use HTTP on an HTTPS site.
+        secure = req.scope["scheme"] == "https" or req.raw.get(b"x-forwarded-proto") == b"https"
+        resp.set_cookie(COOKIE, session, max_age=LIFETIME, path="/", secure=secure, same_site="Lax")
         answer(resp, "Logged in")
 
     async def logout(self, req: Request, resp: Response) -> None:
         resp.unset_cookie(COOKIE, path="/")
         answer(resp, "Goodbye")
-
-
-def _set_cookie(req: Request, resp: Response, value: str, seconds: int) -> None:
-    # By how the request came: a client inside the network may use HTTP beside a public HTTPS URL.
-    secure = req.scope["scheme"] == "https" or req.raw.get(b"x-forwarded-proto") == b"https"
-    resp.set_cookie(COOKIE, value, max_age=seconds, path="/", secure=secure, same_site="Lax")

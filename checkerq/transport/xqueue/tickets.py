@@ -1,6 +1,6 @@
 """XQueue's names for a pulled submission: a whole number, and a key of 32 hex digits.
 
-Together they spell the message's id and the end of its lease's token, so nothing is stored and
+Together they encode the message's id and the end of its lease's token, so nothing is stored and
 nothing is looked up. The number stays below 2**53, for graders that read it as a float.
 """
 

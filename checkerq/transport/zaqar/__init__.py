@@ -4,12 +4,13 @@ from checkerq import errors
 from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.delivery import Outbox
+from checkerq.transport.shared.home import with_home
 from checkerq.transport.shared.refusals import STATUSES
 from checkerq.transport.shared.routes import Protocol, Route
-from checkerq.transport.zaqar.api import V1, V2, Api
+from checkerq.transport.zaqar.api import MEDIA_TYPES, V1, V2, Api
 from checkerq.transport.zaqar.claims import Claims
 from checkerq.transport.zaqar.clearing import Clearing
-from checkerq.transport.zaqar.discovery import Home, Versions, topic_routes
+from checkerq.transport.zaqar.discovery import topic_routes, version_route
 from checkerq.transport.zaqar.flavors import Flavors
 from checkerq.transport.zaqar.health import Health
 from checkerq.transport.zaqar.messages import Messages
@@ -27,16 +28,11 @@ def protocols(core: Core, outbox: Outbox, config: Config) -> list[Protocol]:
     v1, v2 = Api(V1, core, outbox, config), Api(V2, core, outbox, config)
     sharing = Sharing(v2)
     more = [*sharing.routes(), *Clearing(v2).routes(), *Subscriptions(v2, sharing).routes()]
+    more += topic_routes()
     return [
-        Protocol("/", Versions().routes(), _STATUSES),
+        Protocol("/", [version_route()], _STATUSES),
         Protocol(V1, _routes(v1, []), _STATUSES, headers=_HEADERS),
-        Protocol(
-            V2,
-            _routes(v2, more + topic_routes()),
-            _STATUSES,
-            headers=_HEADERS,
-            presigned=sharing.principal,
-        ),
+        Protocol(V2, _routes(v2, more), _STATUSES, headers=_HEADERS, presigned=sharing.principal),
     ]
 
 
@@ -44,4 +40,4 @@ def _routes(api: Api, more: list[Route]) -> list[Route]:
     resources = (Queues(api), Messages(api), Claims(api), Health(api), Pools(api), Flavors(api))
     routes = [route for resource in resources for route in resource.routes()] + more
     routes = [route for route in routes if api.config.admin_mode or not route.admin]
-    return routes + Home(api, routes).routes()
+    return with_home(api.prefix, routes, list(MEDIA_TYPES.values()))

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 from urllib.parse import quote, urlencode
@@ -19,17 +19,13 @@ from checkerq.delivery import Outbox
 from checkerq.errors import Invalid, quoted
 from checkerq.model import Encoding, Message, QueueKey
 from checkerq.transport.shared.query import BOOLEAN, Query, default
-from checkerq.transport.shared.request import (
-    Request,
-    media_type,
-    preferred,
-    queue_name_in,
-)
+from checkerq.transport.shared.request import Request, media_type, preferred, queue_name_in
 from checkerq.validation import Definition, Schema, integer, text
 
 V1, V2 = "/v1.1", "/v2"
 MEDIA_TYPES = {Encoding.JSON: "application/json", Encoding.MSGPACK: "application/x-msgpack"}
 
+DETAIL = Query(detailed=default(BOOLEAN, False))
 _MSGPACK_TYPES = ("application/x-msgpack", "application/msgpack", "application/vnd.msgpack")
 _ENCODERS = {Encoding.JSON: msgspec.json.encode, Encoding.MSGPACK: msgspec.msgpack.encode}
 _UUID = re.compile(r"[0-9a-fA-F]{8}(-?)([0-9a-fA-F]{4}\1){3}[0-9a-fA-F]{12}")
@@ -66,24 +62,22 @@ class Api:
         return data, value
 
     async def json_body(self, req: Request, schema: Schema) -> Any:
-        """The checked body, as JSON would have given it."""
+        """The checked body. A MessagePack body is converted, so that it holds only JSON values."""
         data, _ = await self.body(req, schema)
-        return msgspec.json.decode(
-            documents.convert(data, body_encoding(req), Encoding.JSON) if data else b"{}"
-        )
+        return msgspec.json.decode(as_json(req, data) or b"{}")
 
     def page_size(self, most: int) -> Definition:
         return default(integer(1, most), min(self.limits.default_page_size, most))
 
     def name_paging(self) -> Query:
         limit = self.page_size(self.limits.max_queues_per_page)
-        return Query(marker=text(MAX_QUEUE_NAME), limit=limit, detailed=default(BOOLEAN, False))
+        return Query(marker=text(MAX_QUEUE_NAME), limit=limit, **DETAIL.parameters)
 
     def queue_href(self, key: QueueKey) -> str:
         return f"{self.prefix}/queues/{path_segment(key.name)}"
 
     def render(self, req: Request, messages: list[Message]) -> list[dict[str, Any]]:
-        """Clients refuse keys that they do not know, and read the claim id off the href's end."""
+        """Clients refuse keys that they do not know, and read the claim id from the href's end."""
         now, rendered = self.core.clock(), []
         for message in messages:
             document = {
@@ -135,8 +129,13 @@ def spec_name(name: str, what: str, longest: int = 64, *, dots: bool = False) ->
     return name
 
 
-def page_of(names: Iterable[str], query: Mapping[str, Any]) -> list[str]:
-    return sorted(name for name in names if name > query.get("marker", ""))[: query["limit"]]
+def page_of(
+    kind: str, path: str, query: Mapping[str, Any], every: Iterable[str], show: Callable[[str], Any]
+) -> dict[str, Any]:
+    """One page of a listing that is sorted by name, with a link to the next page."""
+    names = sorted(name for name in every if name > query.get("marker", ""))[: query["limit"]]
+    links = next_links(path, query, names[-1] if names else None)
+    return {kind: [show(name) for name in names], "links": links}
 
 
 def age(since: float, now: float) -> int:
@@ -162,18 +161,22 @@ def uuid_digits(text: str, name: str) -> str:
     return text.replace("-", "").lower()
 
 
+def as_json(req: Request, body: bytes) -> bytes:
+    return body and documents.convert(body, body_encoding(req), Encoding.JSON)
+
+
 def body_encoding(req: Request) -> Encoding:
     return Encoding.MSGPACK if media_type(req.content_type) in _MSGPACK_TYPES else Encoding.JSON
 
 
 @lru_cache(maxsize=64)
 def _wanted(accept: bytes | None) -> Encoding:
-    """JSON unless MessagePack is preferred. Never 406, which clients take for success."""
+    """Choose JSON unless MessagePack is preferred. Clients would take a 406 for success."""
     best = preferred(accept, (MEDIA_TYPES[Encoding.JSON], *_MSGPACK_TYPES))
     return Encoding.MSGPACK if best in _MSGPACK_TYPES else Encoding.JSON
 
 
 def _checksum(message: Message) -> str:
-    """Over the body as Python's json module writes it, which is how clients check it."""
+    """The MD5 of the body as Python's json module writes it, which is how clients check it."""
     body = json.loads(documents.convert(message.body, message.encoding, Encoding.JSON))
     return f"MD5:{hashlib.md5(json.dumps(body).encode(), usedforsecurity=False).hexdigest()}"

@@ -1,6 +1,7 @@
 """Flavors: names by which tenants choose among pools."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import msgspec
@@ -9,10 +10,9 @@ from msgspec.structs import replace
 
 from checkerq.errors import Invalid
 from checkerq.storage import Flavor, Topology
-from checkerq.transport.shared.query import BOOLEAN, Query, default
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route, for_operators
-from checkerq.transport.zaqar.api import Api, embed, next_links, page_of, reply, spec_name
+from checkerq.transport.zaqar.api import DETAIL, Api, embed, page_of, reply, spec_name
 from checkerq.validation import Schema, fields, list_of, or_null, text
 
 _FLAVOR = Schema(
@@ -24,7 +24,6 @@ _FLAVOR = Schema(
         }
     )
 )
-_DETAIL = Query(detailed=default(BOOLEAN, False))
 
 
 class Flavors:
@@ -36,7 +35,7 @@ class Flavors:
         flavor = f"{self._path}/{{flavor}}"
         return for_operators(
             Route("GET", self._path, self.page, "flavors.list", "flavors", self._paging),
-            Route("GET", flavor, self.get, "flavor.get", "flavor", _DETAIL),
+            Route("GET", flavor, self.get, "flavor.get", "flavor", DETAIL),
             Route("PUT", flavor, self.put, "flavor.put", "flavor", body=_FLAVOR),
             Route("PATCH", flavor, self.update, "flavor.update", "flavor", body=_FLAVOR),
             Route("DELETE", flavor, self.delete, "flavor.delete", "flavor"),
@@ -44,13 +43,11 @@ class Flavors:
 
     async def page(self, req: Request, resp: Response) -> None:
         query, topology = self._paging.read(req), await self._registry.topology()
-        names = page_of(topology.flavors, query)
-        flavors = [self._render(req, topology, name, query["detailed"]) for name in names]
-        links = next_links(self._path, query, names[-1] if names else None)
-        reply(req, resp, {"flavors": flavors, "links": links})
+        render = partial(self._render, req, topology, detailed=query["detailed"])
+        reply(req, resp, page_of("flavors", self._path, query, topology.flavors, render))
 
     async def get(self, req: Request, resp: Response, flavor: str) -> None:
-        detailed = _DETAIL.read(req)["detailed"] or self._api.v2
+        detailed = DETAIL.read(req)["detailed"] or self._api.v2
         reply(req, resp, self._render(req, await self._registry.topology(), flavor, detailed))
 
     async def put(self, req: Request, resp: Response, flavor: str) -> None:
@@ -90,13 +87,9 @@ class Flavors:
 
 
 def _capabilities(topology: Topology, flavor: Flavor) -> list[str]:
-    """In v2 they come from the pools, under Zaqar's names."""
-    lacking = {
-        what
-        for name in flavor.pools
-        if name in topology.specs
-        for what in topology.specs[name].shortfalls
-    }
+    """In v2, a flavor has the capabilities that all its pools have, under Zaqar's names."""
+    specs = [topology.specs[name] for name in flavor.pools if name in topology.specs]
+    lacking = {what for spec in specs for what in spec.shortfalls}
     depends = {"FIFO": "atomic_batches", "DURABILITY": "durable"}
     offered = ("FIFO", "CLAIMS", "DURABILITY", "AOD", "HIGH_THROUGHPUT")
     return [name for name in offered if depends.get(name) not in lacking]

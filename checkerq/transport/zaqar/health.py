@@ -8,7 +8,7 @@ from checkerq.errors import NotFound
 from checkerq.model import Volume
 from checkerq.storage import PoolHealth
 from checkerq.transport.shared.request import Request
-from checkerq.transport.shared.routes import Route
+from checkerq.transport.shared.routes import Route, for_operators
 from checkerq.transport.zaqar.api import Api, reply
 
 
@@ -17,18 +17,11 @@ class Health:
         self._api, self._health = api, api.core.store.health
 
     def routes(self) -> list[Route]:
+        ping, health = f"{self._api.prefix}/ping", f"{self._api.prefix}/health"
+        methods = ("GET", "HEAD")
         return [
-            Route(
-                method,
-                f"{self._api.prefix}/{rel}",
-                responder,
-                f"{rel}.get",
-                rel,
-                tenant=False,
-                admin=rel == "health",
-            )
-            for rel, responder in (("ping", self.ping), ("health", self.get))
-            for method in ("GET", "HEAD")
+            *(Route(m, ping, self.ping, "ping.get", "ping", tenant=False) for m in methods),
+            *for_operators(*(Route(m, health, self.get, "health.get", "health") for m in methods)),
         ]
 
     async def ping(self, req: Request, resp: Response) -> None:

@@ -93,7 +93,7 @@ class Metadata:
 
 
 def fits(stored: bytes, filters: Mapping[str, str]) -> bool:
-    """A filter's text matches a value that reads the same, be it text, a number or a boolean."""
+    """A filter matches a string that equals it, or a number or boolean that is written like it."""
     metadata = msgspec.json.decode(stored) if filters else {}
     return all(
         name in metadata

@@ -1,5 +1,6 @@
 """Registering and weighting pools."""
 
+from functools import partial
 from typing import Any
 
 import msgspec
@@ -11,11 +12,11 @@ from checkerq.storage import DEFAULT_POOL, Flavor, Topology, masked_options, mas
 from checkerq.transport.shared.query import BOOLEAN, Query, default
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route, for_operators
-from checkerq.transport.zaqar.api import Api, embed, next_links, page_of, reply, spec_name
+from checkerq.transport.zaqar.api import DETAIL, Api, embed, page_of, reply, spec_name
 from checkerq.validation import Schema, fields, integer, or_null, secret, text
 
 _RESERVED = (DEFAULT_POOL, "catalog_reachable")
-"""The health report has keys of these names beside the pools'."""
+"""The health report uses these keys next to the names of pools, so no pool may have them."""
 _UNREGISTERED = "The default pool is the server's --store, and not a registered pool."
 _FIELDS = {
     "uri": text(4096),
@@ -25,7 +26,6 @@ _FIELDS = {
 }
 _POOL = Schema(fields(_FIELDS, required=["uri", "weight"]))
 _CHANGES = Schema(fields({name: or_null(rule) for name, rule in _FIELDS.items()}))
-_DETAIL = Query(detailed=default(BOOLEAN, False))
 _FORCE = Query(force=default(BOOLEAN, False))
 
 
@@ -38,7 +38,7 @@ class Pools:
         pool = f"{self._path}/{{pool}}"
         return for_operators(
             Route("GET", self._path, self.page, "pools.list", "pools", self._paging),
-            Route("GET", pool, self.get, "pool.get", "pool", _DETAIL),
+            Route("GET", pool, self.get, "pool.get", "pool", DETAIL),
             Route("PUT", pool, self.put, "pool.put", "pool", body=_POOL),
             Route("PATCH", pool, self.update, "pool.update", "pool", body=_CHANGES),
             Route("DELETE", pool, self.delete, "pool.delete", "pool-delete", _FORCE),
@@ -46,24 +46,21 @@ class Pools:
 
     async def page(self, req: Request, resp: Response) -> None:
         query, topology = self._paging.read(req), await self._registry.topology()
-        names = page_of(topology.pools, query)
-        pools = [self._render(req, topology, name, query["detailed"]) for name in names]
-        links = next_links(self._path, query, names[-1] if names else None)
-        reply(req, resp, {"pools": pools, "links": links})
+        render = partial(self._render, req, topology, detailed=query["detailed"])
+        reply(req, resp, page_of("pools", self._path, query, topology.pools, render))
 
     async def get(self, req: Request, resp: Response, pool: str) -> None:
         if pool == DEFAULT_POOL:
             raise NotFound(_UNREGISTERED)
-        detailed = _DETAIL.read(req)["detailed"]
+        detailed = DETAIL.read(req)["detailed"]
         reply(req, resp, self._render(req, await self._registry.topology(), pool, detailed))
 
     async def put(self, req: Request, resp: Response, pool: str) -> None:
         if spec_name(pool, "pool") in _RESERVED:
             raise Invalid(f"The pool name {quoted(pool)} is reserved.")
         given = await self._body(req, _POOL)
-        await self._registry.put_pool(
-            pool, given["uri"], int(given["weight"]), given.get("options", {})
-        )
+        options = given.get("options", {})
+        await self._registry.put_pool(pool, given["uri"], int(given["weight"]), options)
         await self._join(pool, given.get("flavor"))
         resp.status = 201
         resp.set_header("Location", f"{req.base_url}{self._path}/{pool}")

@@ -7,24 +7,15 @@ import falcon
 import msgspec
 from falcon.asgi import Response
 
-from checkerq import documents
 from checkerq.core.names import MAX_QUEUE_NAME
 from checkerq.errors import NotFound
-from checkerq.model import Encoding, Message, Queue, QueueKey
+from checkerq.model import Message, Queue, QueueKey
 from checkerq.storage import NO_METADATA
 from checkerq.transport.shared.query import BOOLEAN, Query, default
 from checkerq.transport.shared.request import Request, media_type
 from checkerq.transport.shared.routes import Route
 from checkerq.transport.zaqar import metadata
-from checkerq.transport.zaqar.api import (
-    Api,
-    age,
-    body_encoding,
-    client_id,
-    embed,
-    next_links,
-    reply,
-)
+from checkerq.transport.zaqar.api import Api, age, as_json, client_id, embed, next_links, reply
 from checkerq.transport.zaqar.health import render_volume
 from checkerq.validation import text
 
@@ -48,18 +39,10 @@ class Queues:
             Route("GET", f"{queue}/stats", self.stats, "queue.stats", "queue-stats"),
         ]
         if self._api.v2:
-            media = metadata.PATCH_MEDIA_TYPE
+            body, media = metadata.PATCH, metadata.PATCH_MEDIA_TYPE
             routes += [
                 Route("HEAD", queue, self.exists, "queue.get", "queue"),
-                Route(
-                    "PATCH",
-                    queue,
-                    self.patch,
-                    "queue.put",
-                    "queue",
-                    body=metadata.PATCH,
-                    media=media,
-                ),
+                Route("PATCH", queue, self.patch, "queue.put", "queue", body=body, media=media),
             ]
         return routes
 
@@ -87,9 +70,8 @@ class Queues:
     async def get(self, req: Request, resp: Response, queue_name: str) -> None:
         queue = await self._queues.get(self._api.key(req, queue_name))
         stored = queue.metadata if queue else NO_METADATA
-        reply(
-            req, resp, embed(req, self._metadata.with_defaults(stored) if self._api.v2 else stored)
-        )
+        shown = self._metadata.with_defaults(stored) if self._api.v2 else stored
+        reply(req, resp, embed(req, shown))
 
     async def exists(self, req: Request, resp: Response, queue_name: str) -> None:
         if await self._queues.get(self._api.key(req, queue_name)) is None:
@@ -100,7 +82,7 @@ class Queues:
         key = await self._api.creatable_key(req, queue_name)
         data, given = await self._api.body(req, self._metadata.schema)
         self._metadata.check(given, key, req.principal)
-        new = documents.convert(data, body_encoding(req), Encoding.JSON) if data else None
+        new = as_json(req, data)
 
         def edit(old: bytes | None) -> bytes:
             return (old or new if self._api.v2 else new or old) or NO_METADATA

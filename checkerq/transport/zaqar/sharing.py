@@ -71,7 +71,7 @@ class Sharing:
         paths, methods = listed("URL-Paths"), listed("URL-Methods")
         signed = await self._signed(project, {"paths": paths, "methods": methods, "expires": until})
         good = await self._core.signer.verify(req.get_header("URL-Signature") or "", *signed)
-        # By segment, so that an encoded slash in a name never stands for a real one.
+        # Paths are compared by segment, so that an encoded slash never matches a real one.
         asked = _segments(req.path)
         if len(prefix := _segments(req.path_prefix)) > 1 and asked[: len(prefix)] == prefix:
             asked = ["", *asked[len(prefix) :]]
@@ -81,7 +81,7 @@ class Sharing:
         return Principal(project, _MEMBER, "signed-url")
 
     async def _signed(self, project: str, terms: dict[str, Any]) -> tuple[Any, ...]:
-        # So that rotating the project's signing key withdraws every URL.
+        # The generation is signed too, so rotating the project's signing key revokes every URL.
         generation = (await self._core.projects.get(project)).key_generation
         return "share", project, generation, terms["paths"], terms["methods"], terms["expires"]
 

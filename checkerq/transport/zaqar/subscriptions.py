@@ -16,10 +16,11 @@ from checkerq.delivery.guard import MAX_URL_LENGTH
 from checkerq.delivery.notifications import DECLINED
 from checkerq.errors import Conflict, Invalid, NotFound, quoted
 from checkerq.model import QueueKey
+from checkerq.storage import NO_METADATA
 from checkerq.transport.shared.query import Query
 from checkerq.transport.shared.request import Request, queue_name_in
 from checkerq.transport.shared.routes import Route
-from checkerq.transport.zaqar.api import Api, age, embed, next_links, page_of, reply
+from checkerq.transport.zaqar.api import Api, age, embed, page_of, reply
 from checkerq.transport.zaqar.sharing import Sharing
 from checkerq.validation import Definition, Schema, fields, integer, or_null, text
 
@@ -66,50 +67,48 @@ class Subscriptions:
     async def page(self, req: Request, resp: Response, queue_name: str) -> None:
         key, query = self._api.key(req, queue_name), self._paging.read(req)
         found = {s.id: s for s in await self._subscriptions.of_queue(key, Style.COPY)}
-        ids = page_of(found, query)
-        links = next_links(self._path(key), query, ids[-1] if ids else None)
-        reply(
-            req, resp, {"subscriptions": [self._render(req, found[i]) for i in ids], "links": links}
-        )
+        path = self._path(key)
+        page = page_of("subscriptions", path, query, found, lambda i: self._render(req, found[i]))
+        reply(req, resp, page)
 
     async def create(self, req: Request, resp: Response, queue_name: str) -> None:
         key, given = await self._api.creatable_key(req, queue_name), await self._read(req, _NEW)
-        subscription = await self._at(key, given["endpoint"])
+        found = await self._subscriptions.to_endpoint(key, given["endpoint"], Style.COPY)
+        subscription = found[0] if found else None
         if subscription is not None and subscription.confirmed:
             raise Conflict("That subscriber already has a confirmed subscription to this queue.")
         if subscription is None:
-            await self._api.core.queues.put(key, None)
+            await self._api.core.queues.edit(key, lambda metadata: metadata or NO_METADATA)
             options, ttl = given.get("options", b"{}"), given.get("ttl", _DEFAULT_TTL)
             subscription = await self._subscriptions.add(
                 key, Style.COPY, given["endpoint"], req.base_url, options=options, ttl=ttl
             )
         elif subscription.state == DECLINED:
             await self._subscriptions.edit(subscription, lambda stored: replace(stored, state=b""))
-        await self._take_effect(subscription, ask=True)
+        await self._request_confirmation(subscription)
+        await self._subscriptions.propagate()
         resp.set_header("Location", f"{req.base_url}{self._path(key)}/{subscription.id}")
         reply(req, resp, {"subscription_id": subscription.id}, 201)
 
-    async def get(
-        self, req: Request, resp: Response, queue_name: str, subscription_id: str
-    ) -> None:
-        reply(req, resp, self._render(req, await self._find(req, queue_name, subscription_id)))
+    async def get(self, req: Request, resp: Response, **path: str) -> None:
+        reply(req, resp, self._render(req, await self._find(req, **path)))
 
-    async def update(
-        self, req: Request, resp: Response, queue_name: str, subscription_id: str
-    ) -> None:
-        old = await self._find(req, queue_name, subscription_id)
+    async def update(self, req: Request, resp: Response, **path: str) -> None:
+        old = await self._find(req, **path)
         changes, now = await self._read(req, _CHANGES), self._api.core.clock()
         if not changes:
             raise Invalid("Give at least one of subscriber, ttl and options.")
         moved = changes.get("endpoint", old.endpoint) != old.endpoint
         if moved:
-            if await self._at(old.key, changes["endpoint"]):
+            if await self._subscriptions.to_endpoint(old.key, changes["endpoint"], Style.COPY):
                 raise Conflict("That subscriber already has a subscription to this queue.")
             changes |= {"confirmed": False, "state": b""}
         if "ttl" in changes:
             changes |= {"created_at": now, "expires_at": now + changes.pop("ttl")}
         if new := await self._subscriptions.edit(old, lambda stored: replace(stored, **changes)):
-            await self._take_effect(new, ask=moved)
+            if moved:
+                await self._request_confirmation(new)
+            await self._subscriptions.propagate()
         resp.status = 204
 
     async def confirm(
@@ -123,14 +122,12 @@ class Subscriptions:
         await self._subscriptions.edit(
             old, lambda stored: replace(stored, confirmed=agreed, state=state)
         )
-        await self._take_effect(old, ask=False)
+        await self._subscriptions.propagate()
         resp.status = 204
 
-    async def delete(
-        self, req: Request, resp: Response, queue_name: str, subscription_id: str
-    ) -> None:
+    async def delete(self, req: Request, resp: Response, **path: str) -> None:
         with suppress(NotFound):
-            await self._subscriptions.remove(await self._find(req, queue_name, subscription_id))
+            await self._subscriptions.remove(await self._find(req, **path))
         resp.status = 204
 
     async def _read(self, req: Request, schema: Schema) -> dict[str, Any]:
@@ -148,20 +145,13 @@ class Subscriptions:
             return terms | {"endpoint": url}
         return terms | {"endpoint": self._api.outbox.guard.check_url(url, "subscriber")}
 
-    async def _take_effect(self, subscription: Subscription, *, ask: bool) -> None:
-        if ask and self._api.config.zaqar.require_confirmation:
-            await self._api.outbox.notifications.tell(
-                subscription, await self._invitation(subscription)
-            )
-        await self._subscriptions.propagate()
-
-    async def _invitation(self, subscription: Subscription) -> dict[str, Any]:
-        key = subscription.key
+    async def _request_confirmation(self, subscription: Subscription) -> None:
+        if not self._api.config.zaqar.require_confirmation:
+            return
+        key, expires = subscription.key, subscription.expires_at or 0
         path = f"{self._path(key)}/{subscription.id}/confirm"
-        signed = await self._sharing.sign(
-            key.project, [path], ["PUT"], subscription.expires_at or 0
-        )
-        return {
+        signed = await self._sharing.sign(key.project, [path], ["PUT"], expires)
+        document = {
             "Message_Type": "SubscriptionConfirmation",
             "Message": f"To be sent the messages of {key.name}, PUT SubscribeBody to "
             "WSGISubscribeURL with the URL- and X-Project-ID fields as headers.",
@@ -174,15 +164,11 @@ class Subscriptions:
             "URL-Paths": path,
             "URL-Expires": signed["expires"],
         }
+        await self._api.outbox.notifications.send_to(subscription, document)
 
     async def _find(self, req: Request, queue_name: str, subscription_id: str) -> Subscription:
-        return await self._subscriptions.get(
-            self._api.key(req, queue_name), subscription_id, Style.COPY
-        )
-
-    async def _at(self, key: QueueKey, endpoint: str) -> Subscription | None:
-        found = await self._subscriptions.of_queue(key, Style.COPY)
-        return next((s for s in found if s.endpoint == endpoint), None)
+        key = self._api.key(req, queue_name)
+        return await self._subscriptions.get(key, subscription_id, Style.COPY)
 
     def _path(self, key: QueueKey) -> str:
         return f"{self._api.queue_href(key)}/subscriptions"

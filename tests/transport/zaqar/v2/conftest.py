@@ -18,6 +18,6 @@ def pause(monkeypatch):
 @pytest.fixture(autouse=True)
 def _steady(monkeypatch):
     """On a busy machine, these would give up waiting."""
-    monkeypatch.setattr(cache, "_PATIENCE", 60)
+    monkeypatch.setattr(cache, "_SLOW_FETCH_SECONDS", 60)
     monkeypatch.setattr("checkerq.core.claims._REFILL_SECONDS", 60)
     monkeypatch.setattr("checkerq.delivery.dispatcher.POLL_INTERVAL", 60)
