@@ -11,9 +11,9 @@ FACTOR = 100
 
 # When one of these runs out, the server answers with less: an old value, or fewer messages.
 FALLBACKS = (
-    "checkerq.cache._PATIENCE",
+    "checkerq.cache._SLOW_FETCH_SECONDS",
     "checkerq.core.claims._REFILL_SECONDS",
-    "checkerq.core.usage._PATIENCE",
+    "checkerq.core.usage._LONGEST_WAIT",
     "checkerq.core.usage._QUICK",
     "checkerq.storage.store._POOL_TIMEOUT",
 )
