@@ -108,6 +108,8 @@ class Claim(Record, frozen=True):
     """No renewal can extend the claim beyond this time."""
     term: float = 0.0
     """The duration in seconds that was first requested for the claim."""
+    unacknowledged: bool = False
+    """Whether its holder promised to confirm that it has received it, and has not yet."""
 
 
 class Attempt(Record, frozen=True):
@@ -118,6 +120,17 @@ class Attempt(Record, frozen=True):
     error: str = ""
     progress: int = 0
     """How many progress reports the message had when this attempt ended."""
+    claim_id: str = ""
+    """Set while this is a lapse that counted as a failure, and so can still be excused."""
+
+
+class Outage(Record, frozen=True, array_like=True):
+    """A time in which a server could not write to a pool, or was not running."""
+
+    start: float
+    end: float
+    total: bool
+    """Whether that was so for every server."""
 
 
 class Outcome(Record, frozen=True):
@@ -208,6 +221,10 @@ class Message(Record, frozen=True, kw_only=True):
     handouts: int = 0
     """How many times the message has been claimed."""
     failures: int = 0
+    excuses: int = 0
+    """How many failures were not counted, because the fault may have lain elsewhere."""
+    credited_at: float = 0.0
+    """Its deadlines have been put off for all outages up to this time."""
     attempts: tuple[Attempt, ...] = ()
     progress: tuple[bytes, ...] = ()
     """The progress reports that the holders of its claims have sent."""
@@ -262,6 +279,7 @@ class ClaimRequest(Record, frozen=True, kw_only=True):
     label: str = ""
     accepts: Callable[[str], bool] | None = None
     """Says which lanes the caller can serve. The lane "" is always served."""
+    unacknowledged: bool = False
     max_bytes: int = CLAIM_BYTES
     """After its first message, it takes none that would bring their size above this."""
 

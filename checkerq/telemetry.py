@@ -37,6 +37,12 @@ class Meters:
         self.tries = prometheus.Counter(
             "checkerq_delivery_tries", "Tries at a delivery.", ["outcome"], registry=own
         )
+        self.clock_skew = prometheus.Gauge(
+            "checkerq_clock_skew_seconds",
+            "How far this machine's clock is ahead of the time that the servers agree on.",
+            multiprocess_mode="mostrecent",
+            registry=own,
+        )
         self.registry = own
         if os.environ.get(SHARED_FOLDER):
             from prometheus_client.multiprocess import MultiProcessCollector

@@ -15,6 +15,7 @@ from checkerq.core import Core
 from checkerq.core.dead_letters import FORWARD
 from checkerq.core.moves import MoveRunner
 from checkerq.core.service import Service
+from checkerq.core.timekeeping import AgreedClock, Timekeeper
 from checkerq.core.upgrade import Upgrade
 from checkerq.delivery import Outbox
 from checkerq.delivery.dispatcher import Dispatcher, Sender
@@ -38,17 +39,19 @@ class Node:
     def __init__(
         self,
         config: Config,
-        clock: Clock,
+        machine_clock: Clock,
         recodex: tuple[socket.socket, socket.socket] | None = None,
     ) -> None:
         def serves(place: str) -> bool:
             # The gateway leaves users' callbacks to the servers, whose settings guard them.
             return bool(config.recodex.api_url) if place == PLACE else recodex is None
 
+        # Times that are compared with another system's come from the machine's clock instead.
+        self.clock = clock = AgreedClock(machine_clock)
         self.store = store = Store(config.store_uri, clock, self._creating_queue)
         dispatcher = Dispatcher(store, config.delivery, clock, self._send, serves)
         self.core = core = Core(store, dispatcher, config, clock)
-        self.outbox = outbox = Outbox(core, dispatcher, config)
+        self.outbox = outbox = Outbox(core, dispatcher, config, machine_clock)
         self.grading = grading = Grading(core, config)
         self.reports = Reports(core, config)
         self.senders: dict[str, Sender] = {
@@ -63,8 +66,9 @@ class Node:
             "Expiring subscriptions": core.subscriptions.sweep,
             "Forgetting checkers": grading.registry.sweep,
         }
+        self.timekeeper = Timekeeper(store, clock)
         # These run until the last request has been answered.
-        self._background: list[Service] = [Service(clock, upkeep), dispatcher]
+        self._background: list[Service] = [Service(clock, upkeep), dispatcher, self.timekeeper]
         # These take on new work, so they are drained as soon as the process is told to stop.
         self._foreground: list[Service] = []
         self.app = self._gateway(config, *recodex) if recodex else self._server(config)
@@ -74,11 +78,13 @@ class Node:
         self.moves = MoveRunner(self.store, core.clock)
         self.upgrade = Upgrade(self.store, core.clock, view.upgraded)
         self.notifier = Notifier(core, outbox.webhooks, config.delivery.timeout)
-        self.pusher = Pusher(core, grading.leases, Jobs(core, grading, outbox.http, config).push)
+        self.pusher = Pusher(
+            core, grading.leases, outbox.http, Jobs(core, grading, outbox.http, config).push
+        )
         self._background += [self.moves, self.notifier, self.upgrade]
         self._foreground += [self.pusher]
         self.accounts = Accounts(self.store.catalogue, core.clock)
-        gate = Gate(config, Authenticator(config, self.accounts, core.clock), core.quotas)
+        gate = Gate(config, Authenticator(config, self.accounts, self.clock.machine), core.quotas)
         self.protocols = [
             *zaqar.protocols(core, outbox, config),
             checker.protocol(core, outbox, grading, config),
@@ -113,6 +119,7 @@ class Node:
         return handled
 
     async def process_startup(self, *_: object) -> None:
+        await self.timekeeper.join_servers()
         for service in self._background + self._foreground:
             service.start()
 

@@ -1,5 +1,6 @@
 """Outgoing requests: callbacks, notifications, and the guard that limits where they may go."""
 
+from checkerq.clock import Clock
 from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.delivery.dispatcher import Dispatcher
@@ -13,10 +14,12 @@ from checkerq.delivery.webhooks import Webhooks
 class Outbox:
     """The delivery services of one process."""
 
-    def __init__(self, core: Core, dispatcher: Dispatcher, config: Config) -> None:
+    def __init__(
+        self, core: Core, dispatcher: Dispatcher, config: Config, machine_clock: Clock
+    ) -> None:
         self.dispatcher = dispatcher
         self.guard = Guard(config.delivery.allow, allow_loopback=not config.auth)
         self.http = Http(self.guard, config.delivery)
-        self.webhooks = Webhooks(core, self.http)
+        self.webhooks = Webhooks(core, self.http, machine_clock)
         self.notifications = Notifications(core, self.webhooks, config)
         self.forwarding = Forwarding(core, self.notifications, config)

@@ -1,27 +1,36 @@
 """The client for all outgoing HTTP. It follows no redirect, keeps no cookie and uses no proxy."""
 
+import asyncio
 import base64
 import errno
 import socket
 from collections.abc import Mapping
+from contextlib import suppress
 from ipaddress import ip_address
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import unquote, urlsplit
+
+import aiohttp
+import yarl
 
 from checkerq.config.settings import DeliverySettings
 from checkerq.core.uploads import IN_MEMORY_BYTES, Upload
 from checkerq.delivery.guard import Guard
 from checkerq.errors import Error
 
-if TYPE_CHECKING:
-    import aiohttp
-
 _PORTS = {"http": 80, "https": 443}
-_IGNORED_REPLY_BYTES = 64 << 10
+_IGNORED_REPLY_BYTES, _IGNORED_REPLY_SECONDS = 64 << 10, 1.0
+_MAX_HEADER_BYTES, _MAX_HEADERS = 256 << 10, 256
+"""Far above what sites send in cookies and security policies."""
 
 
 class Undelivered(Error):
     code = "undelivered"
+
+    def __init__(self, description: str, status: int | None = None, *, sent: bool = True) -> None:
+        super().__init__(description)
+        self.status, self.sent = status, sent
+        """`sent` is False if there was no connection, so that nothing can have arrived."""
 
 
 class Http:
@@ -40,10 +49,6 @@ class Http:
         login: bool = True,
     ) -> bytes:
         """Raises `Undelivered` unless the answer is 2xx. Given `reply_limit`, returns its body."""
-        # These are imported late: they cost each process 10 MB, and many servers never send.
-        import aiohttp
-        import yarl
-
         seconds = seconds or self._settings.timeout
         if isinstance(body, Upload):
             headers = {**headers, "Content-Length": str(body.size)}
@@ -56,35 +61,45 @@ class Http:
                 data=body if isinstance(body, bytes) else body.chunks(),
                 headers={**headers, **(self._login(url) if login else {})},
                 allow_redirects=False,
-                timeout=aiohttp.ClientTimeout(total=seconds),
+                timeout=aiohttp.ClientTimeout(total=seconds, connect=0.9 * seconds),
             ) as response:
                 if not 200 <= response.status < 300:
-                    raise Undelivered(f"It answered with the status {response.status}.")
-                reply = bytearray()
-                async for chunk in response.content.iter_any():
-                    reply += chunk
-                    if len(reply) > (reply_limit or _IGNORED_REPLY_BYTES):
-                        break
-                if reply_limit and len(reply) > reply_limit:
-                    raise Undelivered(f"Its answer was longer than {reply_limit} bytes.")
-                return bytes(reply)
+                    raise Undelivered(
+                        f"It answered with the status {response.status}.", response.status
+                    )
+                if reply_limit:
+                    return await _read(response, reply_limit)
+                # The status says that it has arrived. Reading the body only saves the connection.
+                with suppress(aiohttp.ClientError, OSError, Undelivered):
+                    async with asyncio.timeout(_IGNORED_REPLY_SECONDS):
+                        await _read(response, _IGNORED_REPLY_BYTES)
+                return b""
+        except aiohttp.ConnectionTimeoutError:
+            raise Undelivered(f"It did not answer within {seconds} seconds.", sent=False) from None
         except TimeoutError:
             raise Undelivered(f"It did not answer within {seconds} seconds.") from None
         except aiohttp.ClientConnectorError as error:
             # `os_error` is not used, because older releases leave it unset for a bad certificate.
             cause = error.strerror or error.__cause__
-            raise Undelivered(f"It cannot be reached: {cause}.") from None
+            raise Undelivered(f"It cannot be reached: {cause}.", sent=False) from None
         except (aiohttp.ClientError, OSError, ValueError) as error:
             # The error's text is left out, because it may quote the URL or the other side's reply.
             raise Undelivered(f"The exchange broke off: {type(error).__name__}.") from None
+
+    async def status_of(self, url: str) -> int | None:
+        """The status of a GET, or None if nothing answers."""
+        timeout = aiohttp.ClientTimeout(total=self._settings.timeout)
+        with suppress(aiohttp.ClientError, OSError, ValueError):
+            target = yarl.URL(url, encoded=True)
+            async with self._open().get(target, allow_redirects=False, timeout=timeout) as response:
+                return response.status
+        return None
 
     async def close(self) -> None:
         if self._session is not None:
             await self._session.close()
 
     def _open(self) -> "aiohttp.ClientSession":
-        import aiohttp
-
         if self._session is None:
             self._session = aiohttp.ClientSession(
                 connector=aiohttp.TCPConnector(
@@ -93,6 +108,9 @@ class Http:
                 cookie_jar=aiohttp.DummyCookieJar(),
                 headers={"User-Agent": "checkerq", "Accept-Encoding": "identity"},
                 auto_decompress=False,
+                max_line_size=_MAX_HEADER_BYTES,
+                max_field_size=_MAX_HEADER_BYTES,
+                max_headers=_MAX_HEADERS,
             )
         return self._session
 
@@ -111,6 +129,15 @@ class Http:
                 pair = f"{unquote(parts.username or '')}:{unquote(parts.password or '')}"
                 return {"Authorization": f"Basic {base64.b64encode(pair.encode()).decode()}"}
         return {}
+
+
+async def _read(response: aiohttp.ClientResponse, limit: int) -> bytes:
+    reply = bytearray()
+    async for chunk in response.content.iter_any():
+        reply += chunk
+        if len(reply) > limit:
+            raise Undelivered(f"Its answer was longer than {limit} bytes.")
+    return bytes(reply)
 
 
 def origin(url: str) -> str:

@@ -4,13 +4,14 @@ import base64
 import hmac
 from collections.abc import Mapping
 
+from checkerq.clock import Clock
 from checkerq.core import Core
 from checkerq.delivery.http import Http
 
 
 class Webhooks:
-    def __init__(self, core: Core, http: Http) -> None:
-        self._core, self._http = core, http
+    def __init__(self, core: Core, http: Http, machine_clock: Clock) -> None:
+        self._core, self._http, self._clock = core, http, machine_clock
 
     async def secret(self, project: str) -> str:
         """The secret with which the project's receivers verify signatures."""
@@ -25,7 +26,7 @@ class Webhooks:
         headers: Mapping[str, str] | None = None,
     ) -> None:
         """`webhook_id` is the same on every try, so that a receiver can detect repeats."""
-        sent_at = str(int(self._core.clock()))
+        sent_at = str(int(self._clock()))
         signed = f"{webhook_id}.{sent_at}.".encode() + body
         signature = base64.b64encode(hmac.digest(await self._key(project), signed, "sha256"))
         all_headers = {

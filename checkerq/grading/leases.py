@@ -27,6 +27,7 @@ from checkerq.storage import lifecycle
 
 GRACE = 60
 """A submission near its maximum age is kept this long after its lease, so a result can arrive."""
+_EXCUSABLE = "excusable"
 MAX_ERROR_LENGTH = 4096
 """How much of the end of an error text is kept. A traceback's cause comes last."""
 
@@ -37,6 +38,8 @@ class LeaseRequest(Struct, frozen=True, kw_only=True):
     count: int = 1
     seconds: float | None = None
     heartbeat: float | None = None
+    acknowledge: bool = False
+    """Whether the checker promises to call about the lease as soon as it has received it."""
     reaches: QueueFilter = everywhere
     confined_to: tuple[str, ...] = ()
     """The patterns behind `reaches`, for the checker registry."""
@@ -109,6 +112,7 @@ class Leases:
             grace=GRACE,
             max_run=policy.max_run_seconds,
             holder=request.account,
+            unacknowledged=request.acknowledge,
             label=request.checker or _unnamed(request.capabilities),
             accepts=requirements.acceptor(request.capabilities),
         )
@@ -123,23 +127,43 @@ class Leases:
         return extended
 
     async def beat(self, held: HeldLease) -> Message:
-        """Extend the lease by its own length."""
-        return await self._as_holder(held, lambda m, now, c: _extend(m, now, c, now + c.term))
+        """Extend the lease by its own length. A heartbeat that comes late excuses the lapse."""
+
+        def beat(message: Message, now: float, claim: Claim) -> Message:
+            return _extend(lifecycle.excuse_lapse(message, claim.id), now, claim, now + claim.term)
+
+        return await self._as_holder(held, beat)
 
     async def report_progress(self, held: HeldLease, event: progress.Event) -> Message:
-        return await self._as_holder(held, lambda message, *_: progress.with_event(message, event))
 
-    async def hand_back(self, held: HeldLease, error: str | None) -> Message:
-        """Give the lease up. With an error it counts as a failure, and the next try is delayed."""
+        def add(message: Message, now: float, claim: Claim) -> Message:
+            return replace(
+                progress.with_event(message, event), claim=replace(claim, unacknowledged=False)
+            )
+
+        return await self._as_holder(held, add)
+
+    async def hand_back(
+        self, held: HeldLease, error: str | None, note: str = "", *, excusable: bool = False
+    ) -> Message:
+        """Give the lease up. With an error it counts as a failure, and the next try is delayed.
+
+        A note only explains. An excusable error is not counted, up to a limit.
+        """
         settings = self._policies.settings
 
         def hand_back(message: Message, now: float, claim: Claim) -> Message | None:
             if message.status is not Status.CLAIMED:
-                return replace(message, claim=None)  # Its expiry already counted as a failure.
+                # Its lapse has been counted. That stands only if the job did fail.
+                kept = lifecycle.excuse_lapse(message, claim.id) if note else message
+                return replace(kept, claim=None)
             if error is None:
-                return lifecycle.release(message, now)
+                return lifecycle.release(message, now, note[-MAX_ERROR_LENGTH:])
             first, longest = settings.retry_delay, settings.max_retry_delay
             delay = backoff.pause(message.failures + 1, first, longest, jitter=False)
+            if excusable and message.excuses < lifecycle.MAX_EXCUSES:
+                excused = replace(message, excuses=message.excuses + 1)
+                return lifecycle.release(excused, now, error[-MAX_ERROR_LENGTH:], delay)
             return lifecycle.retry(message, now, delay, error[-MAX_ERROR_LENGTH:])
 
         return await self._as_holder(held, hand_back)
@@ -207,12 +231,29 @@ class Leases:
         def checked(message: Message, now: float) -> Message | None:
             if message.outcome is not None:
                 raise already_final(message)
-            return change(message, now, _held_claim(message, held, token_required))
+            try:
+                claim = _held_claim(message, held, token_required)
+            except Conflict as refusal:
+                # A checker that has lost its lease, and still calls, was not killed by the job.
+                if held.token and any(a.claim_id == held.token for a in message.attempts):
+                    refusal.details[_EXCUSABLE] = True
+                raise
+            return change(message, now, claim)
 
-        changed = await self._submissions.change(held.key, held.submission_id, checked, adds)
+        try:
+            changed = await self._submissions.change(held.key, held.submission_id, checked, adds)
+        except Conflict as refusal:
+            if refusal.details.pop(_EXCUSABLE, False):
+                excuse = partial(_excuse, held.token or "")
+                await self._submissions.change(held.key, held.submission_id, excuse)
+            raise
         if changed.outcome and changed.outcome.body is not None and changed.claim:
             telemetry.meters().run_seconds.observe(changed.outcome.at - changed.claim.started_at)
         return changed
+
+
+def _excuse(token: str, message: Message, now: float) -> Message:
+    return message if message.outcome else lifecycle.excuse_lapse(message, token)
 
 
 def _extend(message: Message, now: float, claim: Claim, until: float) -> Message:

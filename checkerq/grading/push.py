@@ -16,8 +16,9 @@ from checkerq.core import Core
 from checkerq.core.long_polls import Wait
 from checkerq.core.service import Service
 from checkerq.core.subscriptions import Style, Subscription
-from checkerq.delivery.http import Undelivered, origin
+from checkerq.delivery.http import Http, Undelivered, origin
 from checkerq.errors import Error, TooLarge, Unavailable
+from checkerq.grading.breaker import Blame, Breaker
 from checkerq.grading.lease_loop import LeaseLoop, Report
 from checkerq.grading.leases import HeldLease, LeaseRequest, Leases
 from checkerq.model import Message, Record
@@ -44,9 +45,10 @@ class _Hold(Record, frozen=True):
 class Pusher(Service):
     grace = 5.0
 
-    def __init__(self, core: Core, leases: Leases, push: Push) -> None:
+    def __init__(self, core: Core, leases: Leases, http: Http, push: Push) -> None:
         super().__init__(core.clock, {"Pushing": self.run_once})
         self._subscriptions, self._leases, self._push = core.subscriptions, leases, push
+        self._http = http
         self._server = secrets.token_hex(8)
         self._stops: dict[Subscription, asyncio.Future[None]] = {}
 
@@ -61,8 +63,11 @@ class Pusher(Service):
             self._stops.pop(ended).set_result(None)
         for subscription in () if self.draining else mine - self._stops.keys():
             stop = self._stops[subscription] = asyncio.get_running_loop().create_future()
+            probe = partial(self._http.status_of, subscription.endpoint)
+            breaker = Breaker(f"The push to {origin(subscription.endpoint)}", probe)
             for _ in range(_options(subscription).concurrency):
-                self.spawn("Pushing", _PushLoop(subscription, self._leases, self._push, stop).run)
+                loop = _PushLoop(subscription, self._leases, self._push, breaker, stop)
+                self.spawn("Pushing", loop.run)
         return False
 
     def drain(self) -> None:
@@ -90,17 +95,31 @@ class Pusher(Service):
 
 class _PushLoop(LeaseLoop):
     def __init__(
-        self, subscription: Subscription, leases: Leases, push: Push, stop: asyncio.Future[None]
+        self,
+        subscription: Subscription,
+        leases: Leases,
+        push: Push,
+        breaker: Breaker,
+        stop: asyncio.Future[None],
     ) -> None:
         self._subscription, self._leases, self._push, self._stop = subscription, leases, push, stop
-        self._timeout = _options(subscription).timeout
+        self._timeout, self._breaker = _options(subscription).timeout, breaker
         self.name = f"push to {origin(subscription.endpoint)}"
 
     @property
     def finished(self) -> bool:
         return self._stop.done()
 
+    async def run(self) -> None:
+        try:
+            await super().run()
+        finally:
+            self._breaker.leave(self)
+
     async def next_job(self) -> Message | None:
+        await self._breaker.admit(self, self._stop)
+        if self.finished:
+            return None
         seconds, wait = self._timeout + _LEASE_MARGIN, Wait(_WAIT_SECONDS, self._stop)
         request = LeaseRequest(account=_ACCOUNT, checker=self.name, seconds=seconds)
         return next(iter(await self._leases.lease(self._subscription.key, request, wait)), None)
@@ -108,13 +127,20 @@ class _PushLoop(LeaseLoop):
     async def grade(self, message: Message) -> Report:
         held = HeldLease.of(message, _ACCOUNT)
         try:
-            return await self._push(self._subscription, message, held, self._timeout)
+            report = await self._push(self._subscription, message, held, self._timeout)
         except (Undelivered, TooLarge) as error:
-            return partial(self._leases.hand_back, held, f"The grader failed. {error}")
+            blame, text = self._breaker.failed(message.id, error), f"The grader failed. {error}"
+            if blame is Blame.GRADER:
+                return partial(self._leases.hand_back, held, None, text)
+            return partial(self._leases.hand_back, held, text, excusable=blame is Blame.UNKNOWN)
+        except Unavailable as error:
+            return partial(self._leases.hand_back, held, None, str(error))
         except asyncio.CancelledError:
             with suppress(Error):
                 await self._leases.hand_back(held, None)
             raise
+        self._breaker.succeeded()
+        return report
 
 
 def _options(subscription: Subscription) -> _Options:

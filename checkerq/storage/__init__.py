@@ -6,6 +6,7 @@ from checkerq.storage.engine.parts import named as named_parts
 from checkerq.storage.engine.scanning import RecordScan
 from checkerq.storage.engine.slices import first_slice, sliced
 from checkerq.storage.engine.survey import Survey
+from checkerq.storage.engine.uptime import GAP, Uptime
 from checkerq.storage.health import PoolHealth
 from checkerq.storage.kinds import EntryKind
 from checkerq.storage.lifecycle import Change
@@ -27,6 +28,7 @@ from checkerq.storage.store import Store
 
 __all__ = [
     "DEFAULT_POOL",
+    "GAP",
     "MOVE_HOLD_SECONDS",
     "NO_METADATA",
     "Attachments",
@@ -41,6 +43,7 @@ __all__ = [
     "Store",
     "Survey",
     "Topology",
+    "Uptime",
     "back_up",
     "check_default_pool",
     "check_pool",

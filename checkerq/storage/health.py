@@ -53,11 +53,11 @@ class Health:
         return Report(checked[0].reachable, dict(zip(pools, checked, strict=True)))
 
     async def surveys(self) -> dict[str, Survey | None]:
-        """A survey of each pool, or None for a pool that does not answer."""
+        """A survey of each pool, or None for a pool that does not answer or cannot write."""
 
         async def try_survey(pool: Pool | None) -> Survey | None:
             with suppress(Error):
-                return await survey(pool.db) if pool else None
+                return await survey(pool.db) if pool and not pool.db.watch.failure else None
             return None
 
         pools = await self._every_pool()
@@ -82,6 +82,10 @@ class Health:
             if not isinstance(error, Error):
                 log.exception("Health check of the pool %s failed", pool.db.name)
             return PoolHealth(reachable=False)
+
+        if failure := pool.db.watch.failure:
+            unwritable = {**shortfalls, "writable": f"The pool cannot write. {failure}"}
+            return PoolHealth(True, volume, {"create_queue": Probe(0, False)}, unwritable)
 
         uid, now = new_uid(), self._clock()
         message = Message(

@@ -1,7 +1,7 @@
 """Every step in a message's life, as pure functions. docs/architecture.md has the diagram."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from msgspec.structs import replace
 
@@ -12,12 +12,19 @@ from checkerq.model import (
     Delivery,
     Ending,
     Message,
+    Outage,
     Outcome,
     Reason,
     Status,
 )
+from checkerq.storage.outages import credit, overlap
 
 MAX_ATTEMPTS_KEPT = 20
+MAX_EXCUSES = 10
+"""A job that kills its checker can look like an outage. So after this many, failures count."""
+_NOT_RECEIVED = "Not counted: the checker never confirmed that it had received the lease."
+_OUTAGE = "Not counted: a server or its storage was unreachable during the lease."
+_CUT_OFF = "Not counted: the checker was alive, but its heartbeats did not arrive."
 FAR_FUTURE = 1e18
 
 Change = Callable[[Message, float], Message | None]
@@ -74,32 +81,56 @@ def with_delivery(message: Message, now: float, index: int, delivery: Delivery) 
     return replace(message, deliveries=deliveries, expires_at=max(message.expires_at, kept_until))
 
 
-def as_of(message: Message, now: float) -> Message | None:
+def as_of(message: Message, now: float, outages: Sequence[Outage] = ()) -> Message | None:
     """The message after every timeout up to `now` is applied, or None if it is gone by then."""
-    current: Message | None = message
+    # Time does not end a pending delivery, but its sender gives up after a time.
+    current: Message | None = message if deliver_at(message) is None else credit(message, outages)
     while current is not None and (due := due_at(current)) <= now:
-        if current.outcome is not None:
+        if (credited := credit(current, outages)) is not current:
+            current = credited
+        elif current.outcome is not None:
             return None
-        if current.expires_at <= due:
+        elif current.expires_at <= due:
             current = abandon(current, due, Reason.AGE)
-        elif current.status is Status.CLAIMED:
-            overran = current.claim is not None and current.claim.deadline == due
-            ended = _end_attempt(current, due, Ending.OVERRAN if overran else Ending.LAPSED)
-            current = _fail(ended, due, Status.READY)
+        elif claim := current.live_claim:
+            current = _lapse(current, claim, outages)
         else:
             current = replace(current, status=Status.READY)
     return current
+
+
+def _lapse(message: Message, claim: Claim, outages: Sequence[Outage]) -> Message | None:
+    due = message.visible_at
+    if claim.deadline == due:
+        return _fail(_end_attempt(message, due, Ending.OVERRAN), due, Status.READY)
+    why = _NOT_RECEIVED if claim.unacknowledged else _OUTAGE if overlap(claim, due, outages) else ""
+    if why and message.excuses < MAX_EXCUSES:
+        ended = _end_attempt(message, due, Ending.LAPSED, why)
+        return replace(ended, status=Status.READY, excuses=message.excuses + 1)
+    return _fail(_end_attempt(message, due, Ending.LAPSED, claim_id=claim.id), due, Status.READY)
+
+
+def excuse_lapse(message: Message, claim_id: str) -> Message:
+    """Its holder has shown that it was alive when that claim lapsed, so take the failure back."""
+    if message.excuses >= MAX_EXCUSES or all(a.claim_id != claim_id for a in message.attempts):
+        return message
+    attempts = tuple(
+        replace(attempt, claim_id="", error=_CUT_OFF) if attempt.claim_id == claim_id else attempt
+        for attempt in message.attempts
+    )
+    failures, excuses = message.failures - 1, message.excuses + 1
+    return replace(message, attempts=attempts, failures=failures, excuses=excuses)
 
 
 def take(message: Message, now: float, request: ClaimRequest) -> Message:
     """Put a ready message under a new claim."""
     until = now + min(request.ttl, request.max_run or math.inf)
     deadline = None if request.max_run is None else now + request.max_run
-    holder = (request.holder, request.label)
+    terms = (request.holder, request.label, deadline, request.ttl, request.unacknowledged)
     return replace(
         message,
         status=Status.CLAIMED,
-        claim=Claim(request.id, now, now, until, request.grace, *holder, deadline, request.ttl),
+        claim=Claim(request.id, now, now, until, request.grace, *terms),
         visible_at=until,
         expires_at=_expiry(message, until + request.grace, request.max_age),
         handouts=message.handouts + 1,
@@ -113,16 +144,17 @@ def renew(message: Message, now: float, claim: Claim, max_age: float | None = No
     return replace(
         message,
         status=Status.CLAIMED,
-        claim=replace(claim, renewed_at=now),
+        claim=replace(claim, renewed_at=now, unacknowledged=False),
         visible_at=claim.expires_at,
         expires_at=_expiry(message, claim.expires_at + claim.grace, max_age),
     )
 
 
-def release(message: Message, now: float) -> Message:
+def release(message: Message, now: float, note: str = "", delay: float = 0) -> Message:
     """Return a claimed message to its old position. This does not count as a failure."""
-    ended = _end_attempt(message, now, Ending.RELEASED)
-    return replace(ended, status=Status.READY, claim=None, visible_at=now)
+    ended = _end_attempt(message, now, Ending.RELEASED, note)
+    status = Status.DELAYED if delay else Status.READY
+    return replace(ended, status=status, claim=None, visible_at=now + delay)
 
 
 def retry(message: Message, now: float, delay: float, error: str) -> Message | None:
@@ -142,6 +174,7 @@ def settle(message: Message, status: Status, outcome: Outcome) -> Message | None
         _end_attempt(message, outcome.at, Ending.SETTLED),
         status=status,
         outcome=outcome,
+        credited_at=0.0,
         expires_at=outcome.at + message.retention,
         deliveries=tuple(replace(d, due_at=outcome.at, since=outcome.at) for d in to_send),
     )
@@ -159,12 +192,16 @@ def _fail(message: Message, now: float, status: Status) -> Message | None:
     return failed
 
 
-def _end_attempt(message: Message, now: float, ending: Ending, error: str = "") -> Message:
+def _end_attempt(
+    message: Message, now: float, ending: Ending, error: str = "", claim_id: str = ""
+) -> Message:
     claim = message.live_claim
     # Nobody can ask for the history of a message that is not retained.
     if claim is None or message.retention is None:
         return message
-    attempt = Attempt(claim.label, claim.started_at, now, ending, error, message.progress_count)
+    attempt = Attempt(
+        claim.label, claim.started_at, now, ending, error, message.progress_count, claim_id
+    )
     attempts = (*message.attempts, attempt)
     return replace(message, attempts=attempts[-MAX_ATTEMPTS_KEPT:])
 

@@ -59,8 +59,13 @@ class Store:
         self._repairing = Cache(self.directory.repair, clock, seconds=0)
 
     async def ping(self) -> None:
-        """Connect if need be, and check that the catalogue or some pool answers."""
-        pings = [asyncio.create_task(pool.ping()) for pool in self.pools.open.values()]
+        """Connect if need be, and check that some pool answers and can be written to."""
+
+        async def check(pool: Pool) -> None:
+            pool.require_writable()
+            await pool.ping()
+
+        pings = [asyncio.create_task(check(pool)) for pool in self.pools.open.values()]
         try:
             for ping in asyncio.as_completed(pings):
                 with suppress(Unavailable, BadSetting):

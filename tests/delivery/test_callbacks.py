@@ -104,3 +104,14 @@ async def test_a_repeat_must_name_the_same_callback(api, receiver):
         refused(await api.post(f"{calls.CHECKER_QUEUE}/submission", json=body, headers=key), 409)
     await calls.submit(api, supersede_key="s")
     assert (await calls.submit(api, headers=key, **fields))["id"] == first["id"]
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [{"Set-Cookie": "x" * 100_000}, {"Content-Length": 50}, {"Content-Encoding": "gzip"}],
+    ids=["a long header", "a body that is cut short", "an encoding that was not asked for"],
+)
+async def test_a_2xx_counts_as_delivered_whatever_follows_it(api, receiver, headers):
+    receiver.status, receiver.headers = 200, headers
+    delivery = await delivery_of(api, await graded(api, callback=receiver.url))
+    assert (delivery["state"], delivery["tries"]) == ("delivered", 1)

@@ -105,7 +105,9 @@ class Mongod:
 class Cluster:
     """A replica set, or with `nodes=0` a single mongod without a replica set."""
 
-    def __init__(self, folder: Path, nodes: int = 1, flags: Sequence[str] = ()) -> None:
+    def __init__(
+        self, folder: Path, nodes: int = 1, flags: Sequence[str] = (), arbiter: bool = False
+    ) -> None:
         flags = (*flags, "--replSet", "test", "--oplogSize", "500") if nodes else flags
         self.nodes = [Mongod(folder, *flags) for _ in range(nodes or 1)]
         self.uri = f"mongodb://{','.join(node.address for node in self.nodes)}/"
@@ -115,6 +117,7 @@ class Cluster:
             if nodes:
                 self.uri += "?replicaSet=test"
                 members = [{"_id": n, "host": node.address} for n, node in enumerate(self.nodes)]
+                members[-1] |= {"arbiterOnly": arbiter}
                 quick = {"electionTimeoutMillis": 2000, "heartbeatIntervalMillis": 500}
                 plan = {"_id": "test", "members": members, "settings": quick}
                 self.nodes[0].command("replSetInitiate", plan, serverSelectionTimeoutMS=10_000)

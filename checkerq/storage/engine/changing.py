@@ -1,12 +1,13 @@
 """Applies a group of changes, and any timeouts that are due, by compare-and-swap."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from checkerq import telemetry
-from checkerq.model import Message
+from checkerq.model import Message, Outage
 from checkerq.storage import lifecycle
 from checkerq.storage.engine.batching import MIN_WEIGHT, Job
 from checkerq.storage.engine.tables import QueueState, Swap, Tables
@@ -17,6 +18,13 @@ CATCH_UP_CHUNK = 200
 _MIN_CHUNK = 4
 
 Queues = dict[int, QueueState]
+
+
+class Moment(NamedTuple):
+    """The time at which a group of writes runs, with the outages that came before it."""
+
+    now: float
+    outages: Sequence[Outage]
 
 
 class ChangeJob(Job[Message | None]):
@@ -45,13 +53,22 @@ def successor(old: Message, new: Message | None) -> Message | None:
 def swap(tables: Tables, swaps: list[Swap], now: float) -> set[str]:
     """Swap messages that have been brought up to `now`, and count the claims that lapsed."""
     lost = tables.swap(swaps)
-    ran_out = (old for old, _ in swaps if old.visible_at <= now and old.live_claim)
+    ran_out = (
+        old
+        for old, new in swaps
+        if old.visible_at <= now and old.live_claim and not _was_extended(old, new)
+    )
     if lapsed := sum(old.id not in lost for old in ran_out):
         telemetry.meters().lapsed.inc(lapsed)
     return lost
 
 
-def run_changes(tables: Tables, jobs: list[ChangeJob], now: float) -> None:
+def _was_extended(old: Message, new: Message | None) -> bool:
+    return bool(new and new.credited_at > old.credited_at and new.live_claim)
+
+
+def run_changes(tables: Tables, jobs: list[ChangeJob], moment: Moment) -> None:
+    now = moment.now
     edits: defaultdict[tuple[int, str], list[ChangeJob]] = defaultdict(list)
     for job in jobs:
         edits[job.uid, job.message_id].append(job)
@@ -59,7 +76,7 @@ def run_changes(tables: Tables, jobs: list[ChangeJob], now: float) -> None:
     swaps: list[Swap] = []
     results: list[tuple[ChangeJob, Message | Exception | None]] = []
     for stored in tables.load(list(edits)):
-        current = lifecycle.as_of(stored, now)
+        current = lifecycle.as_of(stored, *moment)
         if current is not stored:
             current = successor(stored, current)
         for job in edits.pop((stored.queue_uid, stored.id)):
@@ -87,19 +104,21 @@ def run_changes(tables: Tables, jobs: list[ChangeJob], now: float) -> None:
             job.succeed(None)
 
 
-def run_catch_ups(tables: Tables, jobs: list[CatchUpJob], now: float) -> None:
-    behind = catch_up(tables, {job.uid for job in jobs}, now)
+def run_catch_ups(tables: Tables, jobs: list[CatchUpJob], moment: Moment) -> None:
+    behind = catch_up(tables, {job.uid for job in jobs}, moment)
     for job in jobs:
         job.succeed(job.uid in behind)
 
 
-def catch_up(tables: Tables, uids: Collection[int], now: float) -> set[int]:
+def catch_up(tables: Tables, uids: Collection[int], moment: Moment) -> set[int]:
     """Rewrite a chunk of each queue's due messages. Returns the queues that may have more."""
     chunk = max(_MIN_CHUNK, CATCH_UP_CHUNK // (len(uids) or 1))
-    due = tables.due(uids, now, chunk) if uids else []
+    due = tables.due(uids, moment.now, chunk) if uids else []
     if not due:
         return set()
-    lost = swap(tables, [(old, successor(old, lifecycle.as_of(old, now))) for old in due], now)
+    lost = swap(
+        tables, [(old, successor(old, lifecycle.as_of(old, *moment))) for old in due], moment.now
+    )
     counts = Counter(message.queue_uid for message in due)
     full = {uid for uid, count in counts.items() if count >= chunk}
     return full | {message.queue_uid for message in due if message.id in lost}

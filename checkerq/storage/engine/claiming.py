@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from checkerq.model import ClaimRequest, Message
 from checkerq.storage import lifecycle
 from checkerq.storage.engine.batching import MIN_WEIGHT, Job
-from checkerq.storage.engine.changing import Queues, catch_up
+from checkerq.storage.engine.changing import Moment, Queues, catch_up
 from checkerq.storage.engine.ordering import serving_order
 from checkerq.storage.engine.tables import ReadyScan, Swap, Tables
 
@@ -66,7 +66,8 @@ class Claimer:
     def __init__(self) -> None:
         self._cursors: dict[Lane, _Cursor] = {}
 
-    def run(self, tables: Tables, queues: Queues, jobs: list[ClaimJob], now: float) -> None:
+    def run(self, tables: Tables, queues: Queues, jobs: list[ClaimJob], moment: Moment) -> None:
+        now = moment.now
         served: list[tuple[ClaimJob, list[Lane]]] = []
         demand: Counter[Lane] = Counter()
         for job in jobs:
@@ -79,7 +80,7 @@ class Claimer:
         self._cursors = {lane: c for lane, c in self._cursors.items() if c.until > started}
         cursors = {lane: self._cursors.pop(lane) for lane in demand if lane in self._cursors}
         after = {lane: cursor.last for lane, cursor in cursors.items()}
-        heads, incomplete = self._read_heads(tables, demand, after, now)
+        heads, incomplete = self._read_heads(tables, demand, after, moment)
         until = started + min(CURSOR_SECONDS, _CURSOR_FACTOR * (time.monotonic() - started))
         for lane, head in () if tables.single_writer else heads.items():
             busy = len(head) >= demand[lane] and (len(jobs) > 1 or lane in cursors)
@@ -102,15 +103,15 @@ class Claimer:
                 job.succeed(won)
 
     def _read_heads(
-        self, tables: Tables, demand: Counter[Lane], after: dict[Lane, Message], now: float
+        self, tables: Tables, demand: Counter[Lane], after: dict[Lane, Message], moment: Moment
     ) -> tuple[defaultdict[Lane, deque[Message]], set[Lane]]:
         """Returns each lane's first ready messages, and the lanes in which some may be missed."""
-        behind = catch_up(tables, {lane[0] for lane in demand if lane not in after}, now)
+        behind = catch_up(tables, {lane[0] for lane in demand if lane not in after}, moment)
         most = max(1, MAX_SCAN // (len(demand) or 1))
         scans = [ReadyScan(*lane, min(n, most), after.get(lane)) for lane, n in demand.items()]
         heads: defaultdict[Lane, deque[Message]] = defaultdict(deque)
         for message in tables.ready(scans) if scans else ():
-            if message.expires_at > now:
+            if message.expires_at > moment.now:
                 heads[message.queue_uid, message.lane].append(message)
             else:
                 behind.add(message.queue_uid)

@@ -13,6 +13,7 @@ from checkerq.clock import Clock
 from checkerq.errors import Unavailable
 from checkerq.storage.engine import batching
 from checkerq.storage.engine.tables import Tables
+from checkerq.storage.engine.uptime import Watch
 from checkerq.storage.engine.writer import CallJob, Writer
 
 T = TypeVar("T")
@@ -31,7 +32,8 @@ class _Readers:
 class Connection:
     def __init__(self, name: str, tables: Tables, clock: Clock) -> None:
         self.name, self.tables, self.clock = name, tables, clock
-        self.writer = Writer(tables, clock)
+        self.watch = Watch()
+        self.writer = Writer(tables, self.watch, clock)
         self.down = False
         """Whether the last read failed. Calls that span pools leave such a pool out."""
         self._reached = self._closed = False

@@ -8,6 +8,7 @@ rewritten first. Otherwise a write in progress could contradict the state that t
 
 import asyncio
 import random
+import time
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -16,9 +17,10 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from checkerq.clock import Clock
-from checkerq.model import OPEN, ClaimRequest, Listing, Message, Stats, Status, Usage, Volume
+from checkerq.errors import Unavailable
+from checkerq.model import OPEN, ClaimRequest, Entry, Listing, Message, Stats, Status, Usage, Volume
 from checkerq.storage import lifecycle
-from checkerq.storage.engine import attachments, changelog, ordering, parts
+from checkerq.storage.engine import attachments, batching, changelog, ordering, parts, uptime
 from checkerq.storage.engine.changing import CatchUpJob, ChangeJob, Queues
 from checkerq.storage.engine.claiming import ClaimJob
 from checkerq.storage.engine.connection import Connection
@@ -27,7 +29,15 @@ from checkerq.storage.engine.entries import Entries
 from checkerq.storage.engine.positions import Positions
 from checkerq.storage.engine.posting import PostJob
 from checkerq.storage.engine.slices import SLICE_BYTES
-from checkerq.storage.engine.tables import DROPPED, UNFENCED, Line, NotHere, QueueState, Tables
+from checkerq.storage.engine.tables import (
+    CATALOGUE,
+    DROPPED,
+    UNFENCED,
+    Line,
+    NotHere,
+    QueueState,
+    Tables,
+)
 from checkerq.storage.engine.writer import open_queues
 from checkerq.storage.lifecycle import Change
 
@@ -45,6 +55,37 @@ class Pool:
 
     async def ping(self) -> None:
         await self.db.read(lambda tables: tables.ping())
+
+    def require_writable(self) -> None:
+        if failure := self.db.watch.failure:
+            raise Unavailable("Storage cannot be written to just now.", cause=failure)
+
+    async def read_uptime(self) -> uptime.Uptime:
+        return uptime.read(await Entries(self.db, CATALOGUE).get(uptime.KIND, uptime.KEY))
+
+    async def check_in(self, server: str, skew: float) -> uptime.Uptime:
+        """Record that this server can write to the pool now."""
+        watch, troubles = self.db.watch, self.db.watch.troubles
+        watch.known = watch.known or uptime.Uptime()
+
+        def edit(entry: Entry | None) -> Entry:
+            presence = uptime.Presence(self._clock(), skew)
+            return uptime.as_entry(uptime.read(entry).written_by(server, presence, troubles))
+
+        try:
+            written = await Entries(self.db, CATALOGUE).edit(uptime.KIND, uptime.KEY, edit)
+        except Unavailable as error:
+            watch.failure = error.for_operator
+            raise
+        watch.known, watch.failure = uptime.read(written), None
+        watch.troubles = [] if watch.troubles is troubles else watch.troubles
+        return watch.known
+
+    async def check_out(self, server: str) -> None:
+        def edit(entry: Entry | None) -> Entry:
+            return uptime.as_entry(uptime.read(entry).left_by(server, self._clock()))
+
+        await Entries(self.db, CATALOGUE).edit(uptime.KIND, uptime.KEY, edit)
 
     async def shortfalls(self) -> Mapping[str, str]:
         def read(tables: Tables) -> Mapping[str, str]:
@@ -71,8 +112,15 @@ class Pool:
     def post(self, uid: int, messages: Sequence[Message]) -> Awaitable[list[Message]]:
         return self._submit(PostJob(uid, messages))
 
-    def claim(self, uid: int, request: ClaimRequest) -> Awaitable[list[Message]]:
-        return self._submit(ClaimJob(uid, request))
+    async def claim(self, uid: int, request: ClaimRequest) -> list[Message]:
+        # A database that cannot confirm writes may still store them, as claims that nobody has.
+        self.require_writable()
+        asked_at = self._clock()
+        try:
+            return await self._submit(ClaimJob(uid, request))
+        except Unavailable:
+            self.db.watch.note_trouble(asked_at, self._clock() + batching.DEADLINE)
+            raise
 
     def change(
         self, uid: int, message_id: str, change: Change, adds: int = 0
@@ -269,7 +317,7 @@ class Pool:
 
     async def _read_queue(self, uid: int, read: Callable[[Tables], T], *, slow: bool = False) -> T:
         """Run `read` on one snapshot in which nothing is due."""
-        now = self._clock()
+        now, deadline = self._clock(), time.monotonic() + batching.DEADLINE
 
         def attempt(tables: Tables) -> list[T]:
             with tables.snapshot():
@@ -278,8 +326,11 @@ class Pool:
                 return [] if tables.queues_with_due(now, [uid]) else [read(tables)]
 
         while not (result := await self.db.read(attempt, slow=slow)):
-            while await self._catch_up([uid]):
-                pass
+            behind = True
+            while behind:
+                if time.monotonic() > deadline:
+                    raise Unavailable("The queue has many timeouts to apply first. Try again.")
+                behind = await self._catch_up([uid])
         return result[0]
 
 

@@ -9,7 +9,7 @@ from checkerq.model import Message, Status
 from checkerq.storage import lifecycle
 from checkerq.storage.engine import ordering
 from checkerq.storage.engine.batching import MIN_WEIGHT, Job
-from checkerq.storage.engine.changing import Queues, successor, swap
+from checkerq.storage.engine.changing import Moment, Queues, successor, swap
 from checkerq.storage.engine.tables import QueueState, Raced, Tables
 
 _RECORD_BYTES = 2 << 10
@@ -27,9 +27,10 @@ class PostJob(Job[list[Message]]):
         """Whether another writer has been found to be writing to its queue."""
 
 
-def run(tables: Tables, queues: Queues, jobs: list[PostJob], now: float) -> None:
+def run(tables: Tables, queues: Queues, jobs: list[PostJob], moment: Moment) -> None:
+    now = moment.now
     posts = [(queues[job.uid], message) for job in jobs for message in job.messages]
-    earlier = _earlier(tables, posts, now)
+    earlier = _earlier(tables, posts, moment)
     ranker = ordering.Ranker(tables, posts)
     fresh: list[Message] = []
     for job in jobs:
@@ -70,15 +71,15 @@ def run(tables: Tables, queues: Queues, jobs: list[PostJob], now: float) -> None
 
 
 def _earlier(
-    tables: Tables, posts: list[tuple[QueueState, Message]], now: float
+    tables: Tables, posts: list[tuple[QueueState, Message]], moment: Moment
 ) -> dict[tuple[int, str | None], Message]:
     """The stored messages that hold these posts' idempotency keys, brought up to date."""
     keys = {(q.uid, m.idempotency_key) for q, m in posts if m.idempotency_key is not None}
     if not keys:
         return {}
-    found = [(old, lifecycle.as_of(old, now)) for old in tables.by_idempotency_key(keys)]
+    found = [(old, lifecycle.as_of(old, *moment)) for old in tables.by_idempotency_key(keys)]
     found = [(old, new if new is old else successor(old, new)) for old, new in found]
     swaps = [(old, new) for old, new in found if new is not old]
-    if swaps and swap(tables, swaps, now):
+    if swaps and swap(tables, swaps, moment.now):
         raise Raced
     return {(new.queue_uid, new.idempotency_key): new for _, new in found if new is not None}

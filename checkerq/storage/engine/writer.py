@@ -11,10 +11,11 @@ from checkerq.clock import Clock
 from checkerq.errors import BadSetting, Unavailable
 from checkerq.storage.engine import changelog, changing, posting
 from checkerq.storage.engine.batching import Batcher, Job, overdue
-from checkerq.storage.engine.changing import CatchUpJob, ChangeJob, Queues
+from checkerq.storage.engine.changing import CatchUpJob, ChangeJob, Moment, Queues
 from checkerq.storage.engine.claiming import Claimer, ClaimJob
 from checkerq.storage.engine.posting import PostJob
 from checkerq.storage.engine.tables import UNFENCED, Raced, Tables
+from checkerq.storage.engine.uptime import Watch
 
 T = TypeVar("T")
 
@@ -35,8 +36,8 @@ class CallJob(Job[T]):
 
 
 class Writer:
-    def __init__(self, tables: Tables, clock: Clock) -> None:
-        self._tables, self._clock = tables, clock
+    def __init__(self, tables: Tables, watch: Watch, clock: Clock) -> None:
+        self._tables, self._watch, self._clock = tables, watch, clock
         self._claimer = Claimer()
         kinds = (CallJob, PostJob, ChangeJob, ClaimJob, CatchUpJob)
         if tables.single_writer:
@@ -107,6 +108,7 @@ class Writer:
                 self._check_late([job for job in jobs if job.decided and not job.error], logged)
 
     def _apply(self, tables: Tables, queues: Queues, jobs: list[Job[Any]], now: float) -> None:
+        moment = Moment(now, self._watch.outages(tables, now) if queues else ())
         kinds: defaultdict[type, list[Any]] = defaultdict(list)
         for job in jobs:
             if job.uid and job.uid not in queues:
@@ -115,13 +117,13 @@ class Writer:
                 kinds[type(job)].append(job)
         # Posts and releases go before claims, which can then be served from them.
         if PostJob in kinds:
-            posting.run(tables, queues, kinds[PostJob], now)
+            posting.run(tables, queues, kinds[PostJob], moment)
         if ChangeJob in kinds:
-            changing.run_changes(tables, kinds[ChangeJob], now)
+            changing.run_changes(tables, kinds[ChangeJob], moment)
         if CatchUpJob in kinds:
-            changing.run_catch_ups(tables, kinds[CatchUpJob], now)
+            changing.run_catch_ups(tables, kinds[CatchUpJob], moment)
         if ClaimJob in kinds:
-            self._claimer.run(tables, queues, kinds[ClaimJob], now)
+            self._claimer.run(tables, queues, kinds[ClaimJob], moment)
         # These run last, because they may fence a queue that the other jobs assume is open.
         for call in kinds[CallJob]:
             with suppress(Raced):

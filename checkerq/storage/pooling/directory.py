@@ -4,6 +4,7 @@ A queue is created in its pool before it is added to the catalogue, and dropped 
 removed from it. So a cached location never has to expire: using a wrong one raises `NotHere`.
 """
 
+import time
 from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import AbstractAsyncContextManager, suppress
 
@@ -12,7 +13,7 @@ from msgspec.structs import replace
 from checkerq.clock import Clock
 from checkerq.errors import Unavailable, quoted
 from checkerq.model import QueueKey
-from checkerq.storage.engine import ordering
+from checkerq.storage.engine import batching, ordering
 from checkerq.storage.engine.tables import DROPPED, UNFENCED
 from checkerq.storage.pooling.placement import (
     PLACEMENTS,
@@ -103,7 +104,8 @@ class Directory:
             return (stored if stored and not stored.deleting else None), False
 
     async def put(self, key: QueueKey, edit: Callable[[bytes | None], bytes]) -> bool:
-        while True:
+        deadline = time.monotonic() + batching.DEADLINE
+        while time.monotonic() < deadline:
             if await self.get(key) is None and (await self.create(key, edit(None)))[1]:
                 return True
             topology = await self._pools.topology()
@@ -118,6 +120,7 @@ class Directory:
 
             if (edited := await self.edit(key, update)) and not edited.deleting:
                 return False
+        raise Unavailable("The queue is being deleted and created by others. Try again.")
 
     async def delete(self, key: QueueKey) -> None:
         if marked := await self.edit(key, lambda old: replace(old.without_move(), deleting=True)):

@@ -36,6 +36,7 @@ class Leases:
                     "count": or_null(integer(1, settings.max_lease_count)),
                     "wait": or_null(number(0, api.config.limits.max_wait)),
                     "heartbeat": or_null(number(1, 300)),
+                    "acknowledge": or_null({"type": "boolean"}),
                     "checker": or_null(text(128)),
                     "capabilities": or_null(requirements.SCHEMA),
                 }
@@ -53,6 +54,7 @@ class Leases:
                     "expires": _TIME,
                     "expiration": _TIME,
                     "error": or_null({"type": "string"}),
+                    "note": or_null({"type": "string"}),
                 }
             )
         )
@@ -87,6 +89,7 @@ class Leases:
             count=int(given.get("count") or 1),
             seconds=given.get("seconds"),
             heartbeat=given.get("heartbeat"),
+            acknowledge=bool(given.get("acknowledge")),
             reaches=who.reaches,
             confined_to=who.queues,
             capabilities=given.get("capabilities") or {},
@@ -128,7 +131,7 @@ class Leases:
             document = Document(raw_field(data, "result"), result)
             await self._leases.report(held, _RESULTS[state], document, list(form.files.values()))
         elif state == "PENDING":
-            await self._leases.hand_back(held, given.get("error"))
+            await self._leases.hand_back(held, given.get("error"), given.get("note") or "")
         else:
             await self._leases.extend(held, self._lease_end(given))
 

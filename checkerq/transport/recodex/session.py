@@ -9,9 +9,10 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from checkerq import backoff
 from checkerq.core.long_polls import Wait
 from checkerq.errors import Conflict, NotFound
-from checkerq.grading import progress
+from checkerq.grading import breaker, progress
 from checkerq.grading.lease_loop import LeaseLoop, Report, retry
 from checkerq.grading.leases import HeldLease, LeaseRequest
 from checkerq.model import BODY, Message, Status
@@ -48,7 +49,9 @@ class WorkerSession(LeaseLoop):
         """The job that keeps the worker busy, whether or not it still holds the lease."""
         self.leaving = self._silent = self._introduced = False
         self.held: HeldLease | None = None
-        self._beat_at = 0.0
+        self._failed: set[str] = set()
+        """The jobs on which it has had an internal error since it last finished one."""
+        self._beat_at = self._resting_until = 0.0
         self._inbox: deque[Frame] = deque()
         self._wakeup: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
@@ -79,6 +82,9 @@ class WorkerSession(LeaseLoop):
         if not self.capabilities or self.running is not None:
             await self._wakeup
             return None
+        if (rest := self._resting_until - time.monotonic()) > 0:
+            await asyncio.wait([self._wakeup], timeout=rest)
+            return None
         key = self._jobs.key
         request = LeaseRequest(
             account=ACCOUNT,
@@ -95,7 +101,13 @@ class WorkerSession(LeaseLoop):
         while self.held and not report:
             self._wakeup = asyncio.get_running_loop().create_future()
             if self._inbox:
-                report = await retry(partial(self._handle_with_lease, self._inbox.popleft()))
+                try:
+                    report = await retry(partial(self._handle_with_lease, self._inbox.popleft()))
+                except Exception as error:
+                    if isinstance(error, Conflict | NotFound):
+                        raise
+                    # The worker still has the job, so the lease is kept for its result.
+                    log.exception("A message from the worker %s could not be handled", self.name)
             elif self.leaving:
                 return self._hand_back("The worker went silent.") if self._silent else None
             else:
@@ -198,7 +210,16 @@ class WorkerSession(LeaseLoop):
     def _finish(self, done: Done) -> Report:
         self.running = None
         if done.verdict is Verdict.INTERNAL_ERROR:
-            return self._hand_back(done.message or "The worker had an internal error.")
+            self._failed.add(done.job_id)
+            # A worker that fails different jobs in a row is broken, and takes less and less work.
+            if broken := len(self._failed) >= breaker.DIFFERENT_FAILURES:
+                pause = backoff.pause(len(self._failed), breaker.FIRST_PAUSE, breaker.LONGEST_PAUSE)
+                self._resting_until = time.monotonic() + pause
+            error = done.message or "The worker had an internal error."
+            return partial(
+                self._end, partial(self._leases.hand_back, error=error, excusable=broken)
+            )
+        self._failed.clear()
         status = Status.SUCCEEDED if done.verdict is Verdict.OK else Status.FAILED
         result = document({"status": done.verdict, "message": done.message})
         return partial(self._end, lambda held: self._leases.report(held, status, result))

@@ -1,10 +1,13 @@
+import asyncio
 import json
 from contextlib import closing
 
 import pytest
 
 from checkerq.errors import Unavailable
+from checkerq.grading import breaker
 from checkerq.grading.push import HOLD_SECONDS
+from checkerq.storage.lifecycle import MAX_EXCUSES
 from tests.support import calls
 from tests.support import lms as xq
 from tests.support.lms import GRADE, Site
@@ -129,3 +132,53 @@ async def test_a_reply_is_stored_though_storage_fails_at_first(api, grader, monk
         1,
         [],
     )
+
+
+@pytest.fixture
+def short_pauses(monkeypatch):
+    monkeypatch.setattr(breaker, "FIRST_PAUSE", 0.01)
+    monkeypatch.setattr(breaker, "LONGEST_PAUSE", 0.01)
+
+
+async def test_a_grader_whose_port_is_closed_costs_no_attempt(make_api, short_pauses, monkeypatch):
+    with closing(Site(GRADE)) as grader:
+        api = await make_api()
+        http, probes = api.node.outbox.http, asyncio.Queue()
+        probe = http.status_of
+        monkeypatch.setattr(http, "status_of", lambda url: probes.put_nowait(url) or probe(url))
+        await subscribe(api, grader, concurrency=3)
+        submissions = [await calls.submit(api, n) for n in range(10)]
+        await api.node.pusher.run_once()
+        for _ in range(20):
+            await probes.get()
+        grader.start()
+        graded = [await settled(api, submission) for submission in submissions]
+    assert {(s["state"], s["failures"]) for s in graded} == {("SUCCESS", 0)}
+    assert sum(len(s["attempts"]) for s in graded) <= 13
+
+
+@pytest.mark.parametrize(("status", "most_failures"), [(404, 0), (429, 0), (502, 0), (500, 2)])
+async def test_a_grader_that_fails_every_job_for_a_time_fails_no_submission(
+    make_api, grader, short_pauses, status, most_failures, clock
+):
+    api = await make_api()
+    grader.respond = lambda post: (status, "") if len(grader.posts) <= 12 else (200, GRADE)
+    await subscribe(api, grader)
+    submissions = [await calls.submit(api, n) for n in range(4)]
+    await api.node.pusher.run_once()
+    while len(grader.posts) < 16:
+        # Retry delays pass only while nothing is leased, so that no lease lapses.
+        counts = calls.ok(await api.get(f"{calls.CHECKER_QUEUE}?detailed=true"))
+        clock.advance(0 if counts["length"] or counts["leased"] else 10)
+    graded = [await settled(api, submission) for submission in submissions]
+    assert {s["state"] for s in graded} == {"SUCCESS"}
+    assert sum(s["failures"] for s in graded) == most_failures
+
+
+async def test_a_job_that_brings_its_grader_down_still_ends(make_api, grader, short_pauses):
+    api = await make_api({"grading.retry_delay": 0})
+    grader.respond = lambda post: (502, "")
+    await subscribe(api, grader)
+    await api.node.pusher.run_once()
+    graded = await settled(api, await calls.submit(api))
+    assert (graded["reason"], len(grader.posts)) == ("attempts", MAX_EXCUSES + 3)

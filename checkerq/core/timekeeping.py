@@ -1,0 +1,138 @@
+"""Keeps the servers of one store on one time, and records in each pool that this one is up.
+
+A server reads its machine's clock when it starts, and from then on counts seconds. So a step of
+that clock changes no deadline. It keeps in step with the other servers through the catalogue.
+"""
+
+import asyncio
+import logging
+import secrets
+import time
+from contextlib import suppress
+from functools import partial
+
+from checkerq import telemetry
+from checkerq.clock import Clock
+from checkerq.core.service import Service
+from checkerq.errors import Error
+from checkerq.storage import DEFAULT_POOL, GAP, Store, Uptime
+
+log = logging.getLogger(__name__)
+
+TOLERANCE = 2.0
+"""A machine's clock that differs from the agreed time by more than this is reported."""
+ADOPT_AFTER = 300.0
+"""When the machines' clocks have been ahead for this long, they are taken to be right."""
+_SLEW = 0.01
+"""Otherwise the agreed time moves toward theirs by at most this much each second."""
+_LOOK_EVERY = 0.05
+
+
+class AgreedClock:
+    """The time of the store's servers. Until it is first set, it is the machine's time."""
+
+    def __init__(self, machine: Clock, counter: Clock = time.monotonic) -> None:
+        self.machine, self._counter = machine, counter
+        self._offset: float | None = None
+
+    def __call__(self) -> float:
+        return self.machine() if self._offset is None else self._counter() + self._offset
+
+    def set(self, now: float) -> None:
+        self._offset = now - self._counter()
+
+    @property
+    def skew(self) -> float:
+        return self.machine() - self()
+
+
+class Timekeeper(Service):
+    def __init__(self, store: Store, clock: AgreedClock) -> None:
+        super().__init__(clock, {"Checking in": self.run_once})
+        self._pools, self._agreed, self._server = store.pools, clock, secrets.token_hex(8)
+        self._behind_since: float | None = None
+        self._joined = self._reported = False
+
+    async def join_servers(self) -> None:
+        """Call this before serving, so that no timeout is applied before an outage is known."""
+        with suppress(Error):
+            self._agreed.set(await self._time_of_servers())
+            self._joined = True
+            await self._pools.topology()
+        await self.run_once()
+        if home := self.tasks.get(DEFAULT_POOL):
+            await asyncio.wait([home])
+
+    async def run_once(self) -> bool:
+        if not self._joined:
+            with suppress(Error):
+                self._agreed.set(await self._time_of_servers())
+                self._joined = True
+        for name in self._pools.open:
+            self.spawn(f"Checking in with the pool {name}", partial(self._check_in, name), name)
+        return False
+
+    async def close(self) -> None:
+        await super().close()
+        pools = [
+            p for p in self._pools.open.values() if p.db.watch.known and not p.db.watch.failure
+        ]
+        with suppress(TimeoutError):
+            async with asyncio.timeout(1):
+                leaving = (pool.check_out(self._server) for pool in pools)
+                await asyncio.gather(*leaving, return_exceptions=True)
+
+    async def _time_of_servers(self) -> float:
+        first = latest = await self._pools.default.read_uptime()
+        if first.servers and abs(self._agreed.machine() - first.latest) > GAP:
+            # Either they have all died, or this machine's clock is wrong. Watching tells which.
+            for _ in range(round(GAP * 0.6 / _LOOK_EVERY)):
+                await asyncio.sleep(_LOOK_EVERY)
+                if (latest := await self._pools.default.read_uptime()).latest != first.latest:
+                    return latest.latest
+        # Time never goes back, or leases and retries that were set earlier would be stranded.
+        return max(self._agreed.machine(), latest.latest)
+
+    async def _check_in(self, name: str) -> None:
+        pool = self._pools.open[name]
+        was_failing = pool.db.watch.failure
+        try:
+            uptime = await pool.check_in(self._server, self._agreed.skew)
+        except Error as error:
+            if not was_failing:
+                log.warning("Pool %s cannot write: %s", name, error.for_operator)
+            return
+        if was_failing:
+            log.info("Pool %s can write again", name)
+        if name == DEFAULT_POOL:
+            self._follow(uptime)
+            self._report()
+
+    def _follow(self, uptime: Uptime) -> None:
+        now = self._agreed()
+        # Of two middle values it takes the smaller, so that one clock cannot outvote one other.
+        skews = sorted(presence.skew for presence in uptime.servers.values())
+        skew = min(skews[(len(skews) - 1) // 2], skews[len(skews) // 2], key=abs)
+        self._behind_since = (self._behind_since or now) if skew > TOLERANCE else None
+        if uptime.latest > now:
+            self._agreed.set(uptime.latest)
+        elif self._behind_since and now - self._behind_since >= ADOPT_AFTER:
+            # The jump leaves a gap in every pool's record, and so it counts as an outage.
+            log.warning("The agreed time moves forward by %.0f seconds, to the clocks' time", skew)
+            self._agreed.set(now + skew)
+            self._behind_since = None
+        else:
+            self._agreed.set(now + max(-_SLEW, min(_SLEW, skew)))
+
+    def _report(self) -> None:
+        skew = self._agreed.skew
+        telemetry.meters().clock_skew.set(skew)
+        if (wrong := abs(skew) > TOLERANCE) and not self._reported:
+            log.warning(
+                "This machine's clock is %.0f seconds %s the time that the servers agree on, and "
+                "is being ignored. Check its time service.",
+                *(abs(skew), "ahead of" if skew > 0 else "behind"),
+            )
+        elif self._reported and not wrong:
+            log.info("This machine's clock agrees with the servers' time again")
+        self._reported = wrong
