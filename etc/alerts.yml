@@ -44,3 +44,10 @@ groups:
         labels: {severity: page}
         annotations:
           summary: More than 2% of requests are failing.
+
+      - alert: CheckerqClockIsWrong
+        expr: abs(checkerq_clock_skew_seconds) > 2
+        for: 2m
+        labels: {severity: ticket}
+        annotations:
+          summary: This machine's clock differs from the time that the servers agree on.

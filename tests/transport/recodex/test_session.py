@@ -4,7 +4,7 @@ from unittest.mock import AsyncMock
 
 from checkerq.grading.submissions import NewSubmission
 from checkerq.model import Status
-from checkerq.transport.recodex.frames import Eval, Init
+from checkerq.transport.recodex.frames import Done, Eval, Init, Verdict
 from checkerq.transport.recodex.jobs import document
 from checkerq.transport.recodex.session import WorkerSession
 
@@ -35,3 +35,16 @@ async def test_a_worker_that_leaves_before_it_is_sent_a_job_costs_it_no_attempt(
     job = await jobs.find("job")
     assert (job.status, job.failures) == (Status.READY, 0)
     send.assert_not_called()
+
+
+async def test_a_worker_that_fails_every_job_stops_costing_attempts(api, jobs_on, monkeypatch):
+    monkeypatch.setattr("checkerq.grading.breaker.FIRST_PAUSE", 0)
+    jobs, names = jobs_on(api), "abcde"
+    for name in names:
+        await jobs.submit(Eval(name, (), "archive", "result"))
+    session, message = await leased(jobs, AsyncMock(return_value=True))
+    for name in names:
+        session.receive(Done(name, Verdict.INTERNAL_ERROR))
+        await (await session.grade(message))()
+        message = name != names[-1] and await session.next_job()
+    assert [(await jobs.find(name)).failures for name in names] == [1, 1, 0, 0, 0]
