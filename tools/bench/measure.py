@@ -1,4 +1,4 @@
-"""`tools/measure`. Give it servers on stores that you can throw away."""
+"""`tools/measure`. Where a command takes a URL, use a store that you can throw away."""
 
 import asyncio
 import uuid
@@ -9,18 +9,22 @@ from typing import Any
 import click
 import uvloop
 
-from tools.bench import backlog, cycles, load, polls
+from tools.bench import backlog, cycles, load, move_pause, polls
 from tools.bench.backlog import SMALL, Timed
 from tools.bench.http import Failed, Lms
+from tools.bench.neighbours import report, runner
+from tools.bench.site import STORES
 from tools.bench.usage import Processes
+from tools.processes.mongod import NoMongod
 
 POSITIVE = click.IntRange(1)
 _pid = click.option("--pid", type=int, required=True, help="The server's process id.")
+_store = click.option("--store", type=click.Choice(STORES), default="sqlite")
 
 
 @click.group(context_settings={"show_default": True})
 def main() -> None:
-    """Measure running checkerq servers at scale."""
+    """Measure checkerq servers at scale."""
 
 
 @main.command("backlog")
@@ -115,10 +119,48 @@ def soak(url: str, pid: int, data: Path, minutes: float, connections: int) -> No
     _run(run())
 
 
+@main.command()
+@_store
+@click.option("--only", type=click.Choice(list(runner.SCENARIOS)), multiple=True)
+@click.option("--scale", type=click.FloatRange(0.001, 10), default=1.0, help="Multiplies counts.")
+@click.option("--max-wait", type=click.FloatRange(0), default=report.MAX_WAIT, help="In seconds.")
+def neighbours(store: str, only: tuple[str, ...], scale: float, max_wait: float) -> None:
+    """Check that one tenant's heavy work does not disturb another. It starts its own servers."""
+    passed: list[bool] = []
+
+    def show(row: report.Row) -> None:
+        passed.append(not row.faults(max_wait))
+        click.echo(row.render(max_wait))
+
+    click.echo(report.HEADING)
+    for name in only or runner.SCENARIOS:
+        _run(runner.run(runner.SCENARIOS[name], store, scale, show))
+    target = f"no error, no wait over {max_wait:g} s, less than {report.MAX_MEGABYTES} MB"
+    click.echo(f"{sum(passed)} of {len(passed)} rows pass on {store} at scale {scale:g}: {target}")
+    if not all(passed):
+        raise SystemExit(1)
+
+
+@main.command("move-pause")
+@_store
+@click.option(
+    "--messages", type=POSITIVE, multiple=True, default=(1000, 1_000_000), help="May be repeated."
+)
+def move_pause_command(store: str, messages: tuple[int, ...]) -> None:
+    """Time the longest wait of a client whose queue is moving. It starts its own servers."""
+    for count in messages:
+        found = _run(move_pause.measure(store, count))
+        click.echo(
+            f"{count} messages: longest wait {1000 * max(found.during):.0f} ms "
+            f"in {len(found.during)} calls ({1000 * max(found.before):.0f} ms before the move), "
+            f"moved in {found.seconds:.1f} s"
+        )
+
+
 def _run(work: Coroutine[Any, Any, Any]) -> Any:
     try:
         return uvloop.run(work)
-    except (Failed, OSError) as error:
+    except (Failed, NoMongod, OSError) as error:
         raise click.ClickException(str(error)) from None
 
 

@@ -64,14 +64,16 @@ def free_port() -> int:
 class Mongod:
     process: subprocess.Popen[bytes]
 
-    def __init__(self, folder: Path, *flags: str) -> None:
+    def __init__(self, folder: Path, *flags: str, cache_gb: float = 0.5) -> None:
         self._folder, self._flags = folder / f"mongod-{uuid.uuid4().hex[:8]}", flags
+        self._cache_gb = cache_gb
         self._folder.mkdir()
         self.address = f"127.0.0.1:{free_port()}"
 
     def start(self) -> None:
         flags = [*self._flags, "--bind_ip", "127.0.0.1", "--port", self.address.split(":")[1]]
-        flags += ["--dbpath", str(self._folder), "--nounixsocket", "--wiredTigerCacheSizeGB", "0.5"]
+        flags += ["--dbpath", str(self._folder), "--nounixsocket"]
+        flags += ["--wiredTigerCacheSizeGB", str(self._cache_gb)]
         usage = subprocess.run([program(), "--help"], capture_output=True, text=True).stdout
         if "--enableFreeMonitoring" in usage:
             flags += ["--enableFreeMonitoring", "off"]
@@ -105,9 +107,11 @@ class Mongod:
 class Cluster:
     """A replica set, or with `nodes=0` a single mongod without a replica set."""
 
-    def __init__(self, folder: Path, nodes: int = 1, flags: Sequence[str] = ()) -> None:
+    def __init__(
+        self, folder: Path, nodes: int = 1, flags: Sequence[str] = (), cache_gb: float = 0.5
+    ) -> None:
         flags = (*flags, "--replSet", "test", "--oplogSize", "500") if nodes else flags
-        self.nodes = [Mongod(folder, *flags) for _ in range(nodes or 1)]
+        self.nodes = [Mongod(folder, *flags, cache_gb=cache_gb) for _ in range(nodes or 1)]
         self.uri = f"mongodb://{','.join(node.address for node in self.nodes)}/"
         try:
             for node in self.nodes:

@@ -1,0 +1,1 @@
+"""Measures what one tenant's heavy work does to another tenant."""
