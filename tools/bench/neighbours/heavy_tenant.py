@@ -112,7 +112,9 @@ class HeavyTenant:
 
     async def get_together(self, path: str, count: int = 4, **headers: str) -> Any:
         """Makes `count` equal calls at once, and returns one of the replies."""
-        return (await each([path] * count, lambda p: self.call("GET", p, None, 200, **headers), count))[0]
+        return (
+            await each([path] * count, lambda p: self.call("GET", p, None, 200, **headers), count)
+        )[0]
 
     async def post(self, queue: str, body: object, count: int = 1, ttl: int = 3600) -> Any:
         messages = {"messages": [{"body": body, "ttl": ttl}] * count}
@@ -175,7 +177,11 @@ def _encode(body: object) -> tuple[Any, dict[str, str]]:
 async def heavy_tenant(site: Site, scale: float) -> AsyncIterator[HeavyTenant]:
     connector, no_limit = aiohttp.TCPConnector(limit=0), aiohttp.ClientTimeout()
     async with aiohttp.ClientSession(
-        site.server.url, connector=connector, headers=_HEADERS, timeout=no_limit
+        site.server.url,
+        connector=connector,
+        headers=_HEADERS,
+        timeout=no_limit,
+        max_field_size=1 << 16,  # The Location of a post lists all its ids.
     ) as session:
         tenant = HeavyTenant(site, session, scale)
         server = web.Server(tenant.receiver.handle, handler_cancellation=True)

@@ -56,7 +56,7 @@ async def largest_bodies(t: HeavyTenant) -> AsyncIterator[str]:
     await each(range(count), lambda _: t.submit("q", body), count)
     yield "progress"
     leases: list[dict[str, str]] = []
-    while leased := await t.lease("q", count=PAGE):
+    while leased := await t.lease("q", count=PAGE, checker="box"):
         leases += leased
 
     async def report(held: dict[str, str]) -> None:
@@ -69,7 +69,7 @@ async def largest_bodies(t: HeavyTenant) -> AsyncIterator[str]:
     await each(leases, report, count)
     yield "heartbeats"
     for _ in range(20):
-        reply = await t.call("POST", f"{CHECKER}/heartbeat", {"leases": leases})
+        reply = await t.call("POST", f"{CHECKER}/heartbeat", {"checker": "box", "leases": leases})
         require(not reply["lost"], "a lease was lost")
     yield "results at once"
     await each(leases, lambda held: t.settle(held, body), count)

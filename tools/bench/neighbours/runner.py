@@ -50,6 +50,10 @@ async def _rows(
     processes.take_peak_megabytes()
     # Every row is compared with the new server, so memory that an earlier step kept still counts.
     at_start = processes.megabytes
+    if scenario.warm_up:
+        # Twice, because more rounds begin while the first one is slow.
+        await take_tally()
+        await take_tally()
     steps = scenario.steps(heavy)
     step = await anext(steps, None)
     while step:

@@ -28,6 +28,8 @@ class Scenario(NamedTuple):
     """Whether the server runs inside `tools.bench.slow_parts`."""
     separate_catalogue: bool
     """Whether the catalogue has its own mongod, with the tenants' queues in another pool."""
+    warm_up: bool
+    """Whether the second tenant's first calls are left out. One scenario measures those alone."""
 
 
 def scenario(
@@ -35,11 +37,12 @@ def scenario(
     *,
     slow_parts: bool = False,
     separate_catalogue: bool = False,
+    warm_up: bool = True,
 ) -> Callable[[Steps], Scenario]:
     def declare(steps: Steps) -> Scenario:
         name = steps.__name__.replace("_", "-")
         return Scenario(
-            name, steps, {**_LIMITS, **(settings or {})}, slow_parts, separate_catalogue
+            name, steps, {**_LIMITS, **(settings or {})}, slow_parts, separate_catalogue, warm_up
         )
 
     return declare

@@ -12,14 +12,24 @@ _WATCH_SECONDS = 3
 """Longer than the server keeps settings in its cache."""
 
 
-@scenario(slow_parts=True)
-async def slow_checks(t: HeavyTenant) -> AsyncIterator[str]:
-    yield "first refusal"
+@scenario(warm_up=False)
+async def first_use(t: HeavyTenant) -> AsyncIterator[str]:
+    """A library that is imported only when it is first needed delays every tenant."""
+    yield "callback"
+    await t.submit("q", callback=t.receiver.url)
+    await t.grade_all("q")
+    await t.until_received("/", 1)
+    await asyncio.sleep(0.5)
+    yield "refusal"
     # A refusal by a schema is what makes a server need jsonschema for the first time.
     await t.submit("code", {"student": "", "problem": "p"}, type="coderesponse")
     (leased,) = await t.lease("code")
     await t.settle(leased, {"correct": "perhaps"}, status=400)
-    yield "plug-in"
+
+
+@scenario(slow_parts=True)
+async def slow_plug_in(t: HeavyTenant) -> AsyncIterator[str]:
+    yield "results"
     await each(range(t.scaled(4)), lambda _: t.submit("q", type="slow"))
     started = time.monotonic()
     await t.grade_all("q")
@@ -54,8 +64,6 @@ async def slow_pool(t: HeavyTenant) -> AsyncIterator[str]:
 async def failing_catalogue(t: HeavyTenant) -> AsyncIterator[str]:
     yield "prepare"
     await t.submit("q")
-    # A server promises to serve only the queues that it has been using.
-    await asyncio.sleep(1)
     yield "after a pause"
     await t.call("PATCH", f"{CHECKER}/queue/q", {"paused": True})
     t.catalogue.freeze()
