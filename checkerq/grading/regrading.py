@@ -1,4 +1,4 @@
-"""Runs finished submissions again, as new ones that point to the old."""
+"""Runs finished submissions again, each as a new submission that refers to the old one."""
 
 import asyncio
 from collections.abc import AsyncIterator, Sequence
@@ -29,7 +29,7 @@ class Selection(Struct, frozen=True, kw_only=True):
 
     def takes(self, message: Message) -> bool:
         notes, outcome = view.notes_of(message), message.outcome
-        # Unless named, only what still stands: not what was withdrawn, or has a regrade already.
+        # Withdrawn and already regraded submissions are skipped, unless they are named by id.
         withdrawn = outcome and outcome.reason in (Reason.CANCELLED, Reason.SUPERSEDED)
         return (
             message.status in self.statuses
@@ -48,7 +48,7 @@ class Regrading:
     async def regrade(
         self, key: QueueKey, selection: Selection, base_url: str, *, call_back: bool
     ) -> list[str]:
-        """Returns the new ids. If it is cut short, calling again does the rest."""
+        """Returns the new ids. If it is interrupted, calling it again regrades the rest."""
         made: list[str] = []
         async for page in self._selected(key, selection):
             for some in sliced(page, lambda message: message.size):
@@ -90,7 +90,7 @@ class Regrading:
         ]
         return replace(
             view.with_details(
-                await self._submissions.blank(old.queue, base_url, callbacks), files=files
+                await self._submissions.template(old.queue, base_url, callbacks), files=files
             ),
             id=new_id,
             body=old.body,
