@@ -5,6 +5,8 @@ until its reply is rendered. It never waits for the network meanwhile, because l
 replies travel through temporary files. So a slow client holds up nobody.
 """
 
+import ctypes
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Self
 
@@ -15,6 +17,7 @@ FREE_BYTES = 64 << 10
 """A request may hold this much without reserving it."""
 _CAPACITY, _SHARE = 16 << 20, 6 << 20
 """For the process, and for one project. Parsing and rendering need a few times these amounts."""
+_M_MMAP_THRESHOLD, _LARGE_BLOCK = -3, 1 << 20
 
 _current: ContextVar["Reservation | None"] = ContextVar("reservation", default=None)
 
@@ -62,6 +65,16 @@ class Reservation:
         """Otherwise each of the project's waiting requests would wait for storage in turn."""
         if self._size:
             self._budget.refuse(self._project, outage)
+
+
+def return_freed_blocks() -> None:
+    """Make the C library give large blocks back to the system as soon as they are freed.
+
+    By default glibc keeps them for reuse, separately for each thread. A process then stays as large
+    as the sum of what each of its threads has ever held.
+    """
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").mallopt(_M_MMAP_THRESHOLD, _LARGE_BLOCK)
 
 
 async def reserve(size: int) -> None:

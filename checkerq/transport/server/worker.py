@@ -18,6 +18,7 @@ import uvloop
 from gunicorn.workers import base
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
+from checkerq import memory
 from checkerq.config import Config
 from checkerq.transport.server.connection import Connection
 
@@ -82,6 +83,7 @@ class Worker(base.Worker):  # type: ignore[misc]
         # Requests make many short-lived objects and few cycles, so collect seldom.
         gc.freeze()
         gc.set_threshold(20_000)
+        memory.return_freed_blocks()
         with asyncio.Runner(loop_factory=partial(_Loop, self.wsgi.settings.read_timeout)) as runner:
             runner.run(self._serve_and_watch(self.wsgi))
 
