@@ -76,6 +76,13 @@ class Unavailable(Error):
         return f"{self} ({self._cause})" if self._cause else str(self)
 
 
+class StorageFull(Unavailable):
+    """Storage answers, but has no room for this write. Other writes may still succeed."""
+
+    code = "storage_full"
+    retry_after = 5.0
+
+
 class BadSetting(Error):
     """The operator's configuration cannot be used."""
 

@@ -9,6 +9,12 @@ groups:
         annotations:
           summary: "The pool {{ $labels.pool }} is not answering, so its queues get 503."
 
+      - alert: CheckerqPoolFull
+        expr: max by (pool) (checkerq_pool_full) == 1
+        labels: {severity: page}
+        annotations:
+          summary: "The disk of the pool {{ $labels.pool }} is full, so new work gets 503."
+
       - alert: CheckerqWorkIsWaiting
         expr: max by (project, queue) (checkerq_queue_oldest_wait_seconds) > 600
         for: 2m

@@ -10,7 +10,17 @@ from checkerq.cli.output import printable
 from checkerq.errors import BadSetting, Error
 
 _HELP_FLAGS = {"help_option_names": ["-h", "--help"]}
-_COMMANDS = ("serve", "submit", "worker", "demo", "check", "backup", "recodex", "catalogue")
+_COMMANDS = (
+    "serve",
+    "submit",
+    "worker",
+    "demo",
+    "check",
+    "backup",
+    "shrink",
+    "recodex",
+    "catalogue",
+)
 # The modules of these commands have plural names.
 _RESOURCES = ("queue", "submission", "account", "quota", "pool", "flavor")
 _MODULES = {name: name for name in _COMMANDS} | {name: f"{name}s" for name in _RESOURCES}

@@ -12,7 +12,15 @@ from checkerq.cli.output import json_option, print_json, say, table
 from checkerq.cli.preflight import check_store, checked_settings, serving_options
 from checkerq.config import Config
 from checkerq.errors import BadSetting, Error, Unavailable
-from checkerq.storage import DEFAULT_POOL, PoolSpec, Store, check_pool, masked_uri, missing_file
+from checkerq.storage import (
+    DEFAULT_POOL,
+    PoolSpec,
+    Store,
+    check_file,
+    check_pool,
+    masked_uri,
+    missing_file,
+)
 
 Row = dict[str, Any]
 
@@ -21,7 +29,7 @@ Row = dict[str, Any]
 @serving_options
 @json_option
 def check(auth: tuple[str, ...], as_json: bool, **flags: str | None) -> None:
-    """Check the settings as `serve` would, and reach the store and every pool."""
+    """Check the settings as `serve` would, reach every pool, and look for damage."""
     config = checked_settings(auth, flags)
     pools, warnings = asyncio.run(_examine(config))
     if as_json:
@@ -39,10 +47,12 @@ async def _examine(config: Config) -> tuple[list[Row], list[str]]:
     main: Row = {"pool": DEFAULT_POOL, "state": "ok", "uri": masked_uri(config.store_uri)}
     store = Store(config.store_uri, time.time)
     try:
+        risks = await check_file(config.store_uri)
         if missing := missing_file(config.store_uri):
             _require_creatable(missing)
             return [main | {"state": "new"}], [f"{missing} is not there. `serve` will create it."]
         warnings = await check_store(config, store)
+        warnings += [f"Pool {DEFAULT_POOL}: {risk}" for risk in risks.values()]
         specs = (await store.registry.topology()).pools
     except Unavailable as error:
         return [main | {"state": "failed", "error": error.for_operator}], []

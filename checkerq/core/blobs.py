@@ -40,13 +40,15 @@ class Blobs:
     async def get(self, name: str) -> bytes | None:
         return await self._call(partial(Attachments.get, name=name))
 
-    async def put(self, name: str, value: bytes) -> None:
-        await self._call(partial(Attachments.put, name=name, value=value), create=True)
+    async def put(self, name: str, value: bytes, *, new_work: bool = False) -> None:
+        put = partial(Attachments.put, name=name, value=value, new_work=new_work)
+        await self._call(put, create=True)
 
-    async def write_file(self, upload: Upload) -> File:
+    async def write_file(self, upload: Upload, *, result: bool = False) -> File:
+        """Only the file of a `result` may use the room that is kept on a full disk."""
         file_id, digest, count = secrets.token_hex(8), hashlib.sha256(), 0
         async for chunk in upload.chunks():
-            await self.put(f"{file_id}/{count}", chunk)
+            await self.put(f"{file_id}/{count}", chunk, new_work=not result)
             digest.update(chunk)
             count += 1
         return File(file_id, upload.name, upload.size, digest.hexdigest(), count)

@@ -18,12 +18,12 @@ class Files:
         self._store, self._clock = core.store, core.clock
 
     async def put(
-        self, key: QueueKey, message_id: str, uploads: Sequence[Upload]
+        self, key: QueueKey, message_id: str, uploads: Sequence[Upload], *, result: bool = False
     ) -> tuple[File, ...]:
         blobs = Blobs(self._store, key, message_id)
         if uploads:
             await blobs.keep_until(self._clock() + _UPLOAD_SECONDS)
-        return tuple([await blobs.write_file(upload) for upload in uploads])
+        return tuple([await blobs.write_file(upload, result=result) for upload in uploads])
 
     async def adopt(self, message: Message) -> None:
         """The message is stored now, so keep its files only for as long as it exists."""

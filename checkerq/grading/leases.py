@@ -161,7 +161,7 @@ class Leases:
             if uploads:
                 # This changes nothing. It keeps a caller with no lease from storing any file.
                 await self._as_holder(held, lambda message, *_: message)
-                files = await self._files.put(held.key, held.submission_id, uploads)
+                files = await self._files.put(held.key, held.submission_id, uploads, result=True)
             settled = await self._as_holder(held, settle, len(result.raw))
         except (Conflict, Invalid) as refusal:
             await self._files.discard(held.key, held.submission_id, files)

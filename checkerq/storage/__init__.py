@@ -11,9 +11,11 @@ from checkerq.storage.kinds import EntryKind
 from checkerq.storage.lifecycle import Change
 from checkerq.storage.maintenance import (
     check_default_pool,
+    check_file,
     check_pool,
     copy_catalogue,
     missing_file,
+    shrink_file,
 )
 from checkerq.storage.pooling.catalogue import Catalogue
 from checkerq.storage.pooling.moving import HOLD_SECONDS as MOVE_HOLD_SECONDS
@@ -43,6 +45,7 @@ __all__ = [
     "Topology",
     "back_up",
     "check_default_pool",
+    "check_file",
     "check_pool",
     "copy_catalogue",
     "entry_key",
@@ -54,6 +57,7 @@ __all__ = [
     "missing_file",
     "named_parts",
     "project_prefix",
+    "shrink_file",
     "sliced",
     "with_new_attempt",
 ]

@@ -14,6 +14,7 @@ from checkerq.errors import Error
 from checkerq.model import OPEN, ClaimRequest, Listing, Message, QueueKey, Record, Volume
 from checkerq.storage.engine.ordering import new_uid
 from checkerq.storage.engine.pool import Pool
+from checkerq.storage.engine.space import is_full
 from checkerq.storage.engine.survey import Survey, survey
 from checkerq.storage.pooling.pools import Pools
 from checkerq.storage.pooling.topology import DEFAULT_POOL
@@ -36,6 +37,7 @@ class PoolHealth(Record, frozen=True):
     volume: Volume = Volume()
     operations: dict[str, Probe] = field(default_factory=dict)
     shortfalls: Mapping[str, str] = field(default_factory=dict)
+    full: bool = False
 
 
 class Report(Record, frozen=True):
@@ -77,6 +79,7 @@ class Health:
             return PoolHealth(reachable=False)
         try:
             shortfalls, volume = await pool.shortfalls(), await pool.volume()
+            full = is_full(await pool.space())
         except Exception as error:
             # Whatever one pool's driver raises, the others must still be reported.
             if not isinstance(error, Error):
@@ -106,7 +109,7 @@ class Health:
             if not operations[name].succeeded:
                 break
         operations["delete_queue"] = await _probe("delete_queue", lambda: pool.drop(uid))
-        return PoolHealth(True, volume, operations, shortfalls)
+        return PoolHealth(True, volume, operations, shortfalls, full=full)
 
 
 async def _probe(name: str, step: Callable[[], Awaitable[object]]) -> Probe:

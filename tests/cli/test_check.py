@@ -1,6 +1,13 @@
 import asyncio
 import json
+import shutil
+import sqlite3
+import subprocess
+import sys
+import tempfile
 import time
+from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -69,7 +76,7 @@ def test_risks_are_warnings(tmp_path, east):
 
 @pytest.mark.parametrize(
     ("left", "complaint"),
-    [(None, "is not there"), (b"", "wiped or replaced"), (b"junk" * 500, "cannot be used")],
+    [(None, "is not there"), (b"", "has been emptied"), (b"junk" * 500, "cannot be used")],
     ids=["missing", "wiped", "damaged"],
 )
 def test_a_lost_pool_fails_by_name(tmp_path, east, left, complaint):
@@ -80,6 +87,53 @@ def test_a_lost_pool_fails_by_name(tmp_path, east, left, complaint):
     assert (ended.exit_code, states(ended)) == (1, {"default": "ok", "east": "failed"})
     assert complaint in ended.stderr.partition("Pool east: ")[2]
     assert east.exists() == (left is not None)
+
+
+def test_a_pool_that_was_replaced_by_another_store_fails(tmp_path, east):
+    shutil.copy(tmp_path / "checkerq.db", east)
+    assert "wiped or replaced" in checkerq.run("check", "--data", tmp_path).stderr
+
+
+@pytest.mark.parametrize(("name", "pool"), [("checkerq.db", "default"), ("east.db", "east")])
+@pytest.mark.parametrize("part", ["messages", "by_turn", "parts"])
+def test_a_zeroed_page_is_found(tmp_path, east, name, pool, part):
+    with closing(sqlite3.connect(tmp_path / name)) as db:
+        sql = "SELECT rootpage, page_size FROM sqlite_master, pragma_page_size WHERE name = ?"
+        page, size = db.execute(sql, [part]).fetchone()
+    with (tmp_path / name).open("r+b") as file:
+        file.seek((page - 1) * size)
+        file.write(bytes(size))
+    ended = checkerq.run("check", "--data", tmp_path, "--json")
+    assert (ended.exit_code, states(ended)[pool]) == (1, "failed")
+    assert f"{name} is damaged" in ended.stderr
+
+
+def test_no_command_takes_an_emptied_store_for_a_new_one(tmp_path):
+    (tmp_path / "checkerq.db").touch()
+    (tmp_path / "copy.db").write_text("good")
+    for *command, status in (
+        ("check", 1),
+        ("shrink", 1),
+        ("backup", tmp_path / "copy.db", "--force", 1),
+        ("account", "list", 2),
+    ):
+        ended = checkerq.run(*command, "--data", tmp_path)
+        assert (ended.exit_code, "has been emptied" in ended.stderr) == (status, True)
+    serve = [sys.executable, "-m", "checkerq", "serve", "--bind", "127.0.0.1:0", "--data", tmp_path]
+    served = subprocess.run(serve, capture_output=True, text=True, timeout=120)
+    assert (served.returncode, "has been emptied" in served.stderr) == (2, True)
+    assert [(tmp_path / name).read_text() for name in ("checkerq.db", "copy.db")] == ["", "good"]
+
+
+def test_a_store_that_every_user_can_read_gets_a_warning():
+    # The parents of `tmp_path` are private.
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+        checkerq("account", "add", "ada", "--project", "cs", "--role", "admin", "--data", folder)
+        for folder_mode, mode in ((0o700, 0o644), (0o755, 0o600), (0o755, 0o644)):
+            Path(folder).chmod(folder_mode)
+            Path(folder, "checkerq.db").chmod(mode)
+            warned = "Give it mode 0600" in checkerq("check", "--data", folder)
+            assert warned == ((folder_mode, mode) == (0o755, 0o644))
 
 
 def test_a_store_that_does_not_answer_fails_without_showing_its_password():

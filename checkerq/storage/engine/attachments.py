@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from checkerq.model import Entry, Message
 from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.entries import Entries
+from checkerq.storage.engine.space import require_room
 from checkerq.storage.engine.tables import NotHere
 from checkerq.storage.engine.writer import open_queues
 
@@ -21,7 +22,7 @@ _MIN_RECHECK_SECONDS = 60.0
 
 class Attachments:
     def __init__(self, db: Connection, uid: int, message_id: str) -> None:
-        self._entries = Entries(db, uid)
+        self._entries, self._tables = Entries(db, uid), db.tables
         self._id, self._prefix = message_id, f"{message_id}/"
 
     async def keep_until(self, until: float) -> None:
@@ -30,9 +31,15 @@ class Attachments:
             _MARKER, self._id, lambda _: Entry(_MARKER, self._id, b"", due_at=until)
         )
 
-    async def put(self, name: str, value: bytes) -> None:
+    async def put(self, name: str, value: bytes, *, new_work: bool = False) -> None:
+        """`new_work` is refused first when the disk fills up."""
         key = self._prefix + name
-        await self._entries.edit(_PART, key, lambda _: Entry(_PART, key, value), len(value))
+
+        def if_it_fits(_: Entry | None) -> Entry:
+            require_room(self._tables.space(), len(value), new_work=new_work)
+            return Entry(_PART, key, value)
+
+        await self._entries.edit(_PART, key, if_it_fits, len(value))
 
     async def get(self, name: str) -> bytes | None:
         entry = await self._entries.get(_PART, self._prefix + name)

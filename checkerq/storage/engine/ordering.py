@@ -1,7 +1,10 @@
 """Gives a new message its sequence and rank, so that serving it later is one index scan."""
 
+import math
 import secrets
 from collections.abc import Iterable
+
+from cachetools import LRUCache
 
 from checkerq.errors import Invalid
 from checkerq.model import Message
@@ -11,6 +14,7 @@ MAX_LINES = 256
 """The most (lane, priority) pairs that may have open messages in one queue."""
 
 _BLOCK = (1 << 16) - 1
+_QUEUES_REMEMBERED = 20_000
 
 
 def new_uid() -> int:
@@ -19,7 +23,12 @@ def new_uid() -> int:
 
 def new_queue(uid: int, now: float, fence: int) -> QueueState:
     # Sequences start from the time, so a listing marker stays valid if the queue is created again.
-    return QueueState(uid, last_sequence=int(now * 1000) << 20, fence=fence)
+    return QueueState(uid, last_sequence=_sequence_at(now), fence=fence)
+
+
+def _sequence_at(now: float) -> int:
+    """This rises faster than any queue's sequences do, so it is above all that were given out."""
+    return int(now * 1000) << 20
 
 
 def block_end(sequence: int) -> int:
@@ -39,6 +48,26 @@ def next_sequence(queue: QueueState, client_id: str) -> int:
         queue.last_client, queue.last_sequence = client_id, block_end(queue.last_sequence)
     queue.last_sequence += 1
     return queue.last_sequence
+
+
+class RestoreGuard:
+    """Keeps sequences rising when a database goes back to an earlier state, as in a restore.
+
+    Readers may then hold markers beyond a queue's stored sequence. So the sequence jumps to the
+    present time when this process first posts to the queue, and when it is lower than this process
+    left it. It does not jump at every post, because listings need a client's blocks to be few.
+    """
+
+    def __init__(self) -> None:
+        self._written: LRUCache[int, int] = LRUCache(_QUEUES_REMEMBERED)
+
+    def advance(self, queues: Iterable[QueueState], now: float) -> None:
+        for queue in queues:
+            if queue.last_sequence < self._written.get(queue.uid, math.inf):
+                queue.last_sequence = max(queue.last_sequence, _sequence_at(now))
+
+    def remember(self, queues: Iterable[QueueState]) -> None:
+        self._written.update((queue.uid, queue.last_sequence) for queue in queues)
 
 
 class Ranker:

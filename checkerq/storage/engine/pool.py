@@ -27,6 +27,7 @@ from checkerq.storage.engine.entries import Entries
 from checkerq.storage.engine.positions import Positions
 from checkerq.storage.engine.posting import PostJob
 from checkerq.storage.engine.slices import SLICE_BYTES
+from checkerq.storage.engine.space import Space, require_room
 from checkerq.storage.engine.tables import DROPPED, UNFENCED, Line, NotHere, QueueState, Tables
 from checkerq.storage.engine.writer import open_queues
 from checkerq.storage.lifecycle import Change
@@ -54,6 +55,13 @@ class Pool:
 
         return await self.db.read(read)
 
+    async def space(self) -> Space | None:
+        def read(tables: Tables) -> Space | None:
+            tables.ping()  # The driver may answer from memory, as in `shortfalls`.
+            return tables.space()
+
+        return await self.db.read(read)
+
     async def create(self, uid: int, fence: int = UNFENCED) -> None:
         queue = ordering.new_queue(uid, self._clock(), fence)
         await self.db.write(lambda tables: tables.put_queue(queue))
@@ -77,7 +85,14 @@ class Pool:
     def change(
         self, uid: int, message_id: str, change: Change, adds: int = 0
     ) -> Awaitable[Message | None]:
-        return self._submit(ChangeJob(uid, message_id, change, adds))
+        def if_it_fits(message: Message, now: float) -> Message | None:
+            changed = change(message, now)
+            if changed is not message:
+                require_room(self.db.tables.space(), adds, new_work=False)
+            return changed
+
+        checked = if_it_fits if adds > parts.INLINE_BYTES else change
+        return self._submit(ChangeJob(uid, message_id, checked, adds))
 
     async def track(self, uid: int, expected: int | None, move: int, epoch: int) -> bool:
         """Have writers log their changes for `move`, if they now do so for `expected`."""

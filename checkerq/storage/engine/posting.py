@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from checkerq.errors import Invalid
+from checkerq.errors import Invalid, StorageFull
 from checkerq.model import Message, Status
 from checkerq.storage import lifecycle
 from checkerq.storage.engine import ordering
 from checkerq.storage.engine.batching import MIN_WEIGHT, Job
 from checkerq.storage.engine.changing import Queues, successor, swap
+from checkerq.storage.engine.space import require_room
 from checkerq.storage.engine.tables import QueueState, Raced, Tables
 
 _RECORD_BYTES = 2 << 10
@@ -27,7 +28,11 @@ class PostJob(Job[list[Message]]):
         """Whether another writer has been found to be writing to its queue."""
 
 
-def run(tables: Tables, queues: Queues, jobs: list[PostJob], now: float) -> None:
+def run(
+    tables: Tables, queues: Queues, jobs: list[PostJob], now: float, restores: ordering.RestoreGuard
+) -> None:
+    posted_to, space = [queues[uid] for uid in {job.uid for job in jobs}], tables.space()
+    restores.advance(posted_to, now)
     posts = [(queues[job.uid], message) for job in jobs for message in job.messages]
     earlier = _earlier(tables, posts, now)
     ranker = ordering.Ranker(tables, posts)
@@ -35,8 +40,10 @@ def run(tables: Tables, queues: Queues, jobs: list[PostJob], now: float) -> None
     for job in jobs:
         queue = queues[job.uid]
         try:
+            if new := [m for m in job.messages if (queue.uid, m.idempotency_key) not in earlier]:
+                require_room(space, job.weight, new_work=any(m.outcome is None for m in new))
             ranker.admit(queue, job.messages)
-        except Invalid as error:
+        except (Invalid, StorageFull) as error:
             job.fail(error)
             continue
         first = job.messages[0] if job.messages else None
@@ -61,10 +68,10 @@ def run(tables: Tables, queues: Queues, jobs: list[PostJob], now: float) -> None
             stored.append(message)
         job.succeed(stored)
     # Writing the queue first makes concurrent posters take turns, in sequence order.
-    posted_to = [queues[uid] for uid in {job.uid for job in jobs}]
     for queue in posted_to:
         queue.version += 1
     tables.save_queues(posted_to)
+    restores.remember(posted_to)
     if fresh:
         tables.insert(fresh)
 

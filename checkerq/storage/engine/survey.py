@@ -6,6 +6,7 @@ import random
 from checkerq.model import OPEN, Listing, QueueKey, Record, Status, Volume
 from checkerq.storage import lifecycle
 from checkerq.storage.engine.connection import Connection
+from checkerq.storage.engine.space import is_full
 from checkerq.storage.engine.tables import Tables
 from checkerq.storage.engine.writer import open_queues
 
@@ -25,6 +26,7 @@ class Survey(Record, frozen=True):
     """Queues with waiting messages. If there are very many, the longest and a random sample."""
     pending_deliveries: int
     failed_deliveries: int
+    full: bool = False
 
 
 async def survey(db: Connection) -> Survey:
@@ -50,4 +52,5 @@ def _survey(tables: Tables) -> Survey:
         backlogs,
         tables.count_outgoing(0, lifecycle.FAR_FUTURE),
         tables.count_outgoing(math.inf, math.inf),
+        is_full(tables.space()),
     )

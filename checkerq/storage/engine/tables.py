@@ -8,6 +8,7 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from checkerq.model import Entry, Listing, Message, Status
+from checkerq.storage.engine.space import Space
 
 CATALOGUE = 0
 """The scope of entries that belong to no queue."""
@@ -110,6 +111,10 @@ class Tables(ABC):
     def shortfalls(self) -> Mapping[str, str]:
         """Which of "durable" and "atomic_batches" this database cannot offer, and why."""
         return {}
+
+    def space(self) -> Space | None:
+        """The room on the database's disk, or None if unknown. Every post asks, so be quick."""
+        return None
 
     @abstractmethod
     def queues(self, uids: Collection[int]) -> dict[int, QueueState]:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 from checkerq.clock import Clock
 from checkerq.errors import BadSetting, Unavailable
-from checkerq.storage.engine import changelog, changing, posting
+from checkerq.storage.engine import changelog, changing, ordering, posting
 from checkerq.storage.engine.batching import Batcher, Job, overdue
 from checkerq.storage.engine.changing import CatchUpJob, ChangeJob, Queues
 from checkerq.storage.engine.claiming import Claimer, ClaimJob
@@ -37,7 +37,7 @@ class CallJob(Job[T]):
 class Writer:
     def __init__(self, tables: Tables, clock: Clock) -> None:
         self._tables, self._clock = tables, clock
-        self._claimer = Claimer()
+        self._claimer, self._restores = Claimer(), ordering.RestoreGuard()
         kinds = (CallJob, PostJob, ChangeJob, ClaimJob, CatchUpJob)
         if tables.single_writer:
             self._batchers = dict.fromkeys(kinds, Batcher(self._run))
@@ -115,7 +115,7 @@ class Writer:
                 kinds[type(job)].append(job)
         # Posts and releases go before claims, which can then be served from them.
         if PostJob in kinds:
-            posting.run(tables, queues, kinds[PostJob], now)
+            posting.run(tables, queues, kinds[PostJob], now, self._restores)
         if ChangeJob in kinds:
             changing.run_changes(tables, kinds[ChangeJob], now)
         if CatchUpJob in kinds:

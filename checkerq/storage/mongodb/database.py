@@ -22,7 +22,9 @@ from pymongo.read_concern import ReadConcern
 
 from checkerq.errors import BadSetting, Unavailable
 from checkerq.storage.engine import Raced
+from checkerq.storage.engine.space import Space, is_full
 from checkerq.storage.mongodb import schema
+from checkerq.storage.mongodb.abandoned import AbandonedTransactions
 from checkerq.storage.mongodb.documents import Document
 
 log = logging.getLogger(__name__)
@@ -30,7 +32,10 @@ log = logging.getLogger(__name__)
 _OLDEST_WIRE_VERSION = 13  # MongoDB 5.0, for snapshot reads.
 _DUPLICATE_KEY = 11000
 _COMMIT_TRIES = 3
-_ABANDONED_AFTER = 1.5
+_KEPT_BYTES = 1 << 30
+"""mongod stops when its disk is full, and it takes room for its journal in large steps."""
+_KEPT_SHARE = 1 / 8
+_SPACE_SECONDS = 1.0
 _STANDALONE = (
     "A lone mongod has no transactions, so a crash can leave part of a batch, and a reader can "
     "miss a message that another server posts. Run it as a replica set; one node will do."
@@ -61,6 +66,9 @@ class Database:
         self.shortfalls: dict[str, str] = {}
         self.has_size_index = False
         self._indexing: threading.Thread | None = None
+        self._abandoned = AbandonedTransactions(arguments["appname"])
+        self._space: Space | None = None
+        self._measure_at = 0.0
 
     @property
     def session(self) -> ClientSession | None:
@@ -77,7 +85,7 @@ class Database:
                 # The random pause stops servers from colliding again on every retry.
                 time.sleep(random.uniform(0, 0.004))
                 raise Raced from None
-            raise Unavailable("MongoDB cannot be used just now.", cause=_cause(error)) from None
+            raise _outage(error) from None
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -85,9 +93,7 @@ class Database:
             yield
             return
         with self._session() as session:
-            session.start_transaction(
-                ReadConcern("snapshot"), read_preference=ReadPreference.PRIMARY
-            )
+            self._start_transaction(session)
             yield
             for tries_left in reversed(range(_COMMIT_TRIES)):
                 try:
@@ -98,23 +104,37 @@ class Database:
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:
-        with self._session(snapshot=True) if self._replicated else nullcontext():
-            yield
+        if not self._replicated or self._durable:
+            with self._session(snapshot=True) if self._replicated else nullcontext():
+                yield
+            return
+        # A snapshot session sees only what a majority has, and our own writes may not be there yet.
+        # A transaction reads the primary's latest state. Ending the session aborts it.
+        with self._session() as session:
+            self._start_transaction(session)
+            try:
+                yield
+            except PyMongoError as error:
+                raise _outage(error) from None  # The engine does not repeat a read after a race.
+
+    def space(self) -> Space | None:
+        """The room on the primary's disk. Some hosted services do not report it."""
+        if time.monotonic() >= self._measure_at:
+            self._measure_at = time.monotonic() + _SPACE_SECONDS
+            try:
+                self._space = self._measure(reusable=False)
+                # MongoDB's manual warns that this can be slow, so it is asked only when it matters.
+                if is_full(self._space):
+                    self._space = self._measure(reusable=True)
+            except OperationFailure:
+                self._space = None
+        return self._space
 
     def abort_abandoned(self) -> None:
-        """Abort dead servers' transactions, which would otherwise lock queues for over a minute."""
         if not self._replicated:
             return
-        client = self.queues.database.client
-        admin = client.get_database("admin", read_preference=ReadPreference.PRIMARY)
-        abandoned = {
-            "appName": self._arguments["appname"],
-            "transaction.timeInactiveMicros": {"$gt": _ABANDONED_AFTER * 1e6},
-        }
-        search: list[Document] = [{"$currentOp": {"idleSessions": True}}, {"$match": abandoned}]
         try:
-            if sessions := [{"id": found["lsid"]["id"]} for found in admin.aggregate(search)]:
-                admin.command("killSessions", sessions)
+            self._abandoned.abort(self.queues.database.client)
         except OperationFailure as error:
             if not self._warned:
                 log.warning("Cannot abort dead servers' transactions: %s", _cause(error))
@@ -137,6 +157,22 @@ class Database:
         if self._client is not None:
             self._client.close()
 
+    @property
+    def _durable(self) -> bool:
+        return "durable" not in self.shortfalls
+
+    def _start_transaction(self, session: ClientSession) -> None:
+        # "snapshot" may start before a write that was acknowledged without waiting for a majority.
+        concern = ReadConcern("snapshot" if self._durable else "local")
+        session.start_transaction(concern, read_preference=ReadPreference.PRIMARY)
+
+    def _measure(self, *, reusable: bool) -> Space | None:
+        stats = self.queues.database.command({"dbStats": 1, "freeStorage": int(reusable)})
+        if not (total := int(stats.get("fsTotalSize", 0))):
+            return None
+        free, unused = total - int(stats["fsUsedSize"]), int(stats.get("totalFreeStorageSize", 0))
+        return Space(free, unused, kept=min(_KEPT_BYTES, int(total * _KEPT_SHARE)))
+
     @contextmanager
     def _session(self, **options: Any) -> Iterator[ClientSession]:
         with self.queues.database.client.start_session(**options) as session:
@@ -153,7 +189,10 @@ class Database:
         hello = self._client.admin.command("hello")
         if hello["maxWireVersion"] < _OLDEST_WIRE_VERSION:
             raise BadSetting("checkerq needs MongoDB 5.0 or later.")
-        db = self._client.get_database(self._name, read_preference=ReadPreference.PRIMARY)
+        local = ReadConcern("local")
+        db = self._client.get_database(
+            self._name, read_preference=ReadPreference.PRIMARY, read_concern=local
+        )
         with self._lock:
             if self._ready:
                 return
@@ -167,10 +206,9 @@ class Database:
             level = "majority" if self._replicated and not self.shortfalls else "local"
             committed = ReadConcern(level)
             self.messages = db.get_collection("messages", read_concern=committed)
-            self.latest_messages = db.get_collection("messages", read_concern=ReadConcern("local"))
+            self.latest_messages = db.get_collection("messages", read_concern=local)
             self.queues = db.get_collection("queues_v2", read_concern=committed)
             self.entries = db.get_collection("entries_v2", read_concern=committed)
-            local = ReadConcern("local")
             self.parts = db.get_collection("parts", read_concern=local)
             self.unused_parts = db.get_collection("unused_parts", read_concern=local)
             self.destinations = db.get_collection("destinations", read_concern=local)
@@ -185,6 +223,10 @@ def _is_race(error: PyMongoError) -> bool:
     return isinstance(error, DuplicateKeyError) or (
         transient and isinstance(error, OperationFailure)
     )
+
+
+def _outage(error: PyMongoError) -> Unavailable:
+    return Unavailable("MongoDB cannot be used just now.", cause=_cause(error))
 
 
 def _cause(error: PyMongoError) -> str:

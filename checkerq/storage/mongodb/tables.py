@@ -12,6 +12,7 @@ from pymongo.errors import BulkWriteError
 from checkerq.model import OPEN, Entry, Listing, Message, Status
 from checkerq.storage.engine import rows
 from checkerq.storage.engine.slices import first_slice
+from checkerq.storage.engine.space import Space
 from checkerq.storage.engine.tables import (
     DROPPED,
     UNFENCED,
@@ -29,7 +30,8 @@ from checkerq.storage.mongodb.database import Database
 from checkerq.storage.mongodb.documents import MESSAGE_FIELDS, Document, message_key
 
 _SERVING_ORDER = {"priority": -1, "rank": 1, "sequence": 1}
-_SCANS_PER_TRIP = 100
+_SCANS_PER_TRIP = 10
+"""Each takes four stages, and the small tiers of hosted MongoDB allow only 50 in a pipeline."""
 _ONE_BATCH = 100_000
 _UNKNOWN_SIZE = 128 << 10
 """Stands for the size of an entry that the first format stored."""
@@ -69,6 +71,9 @@ class MongoTables(Tables):
 
     def shortfalls(self) -> Mapping[str, str]:
         return self._db.shortfalls
+
+    def space(self) -> Space | None:
+        return self._db.space()
 
     def queues(self, uids: Collection[int]) -> dict[int, QueueState]:
         found = self._db.queues.find({"_id": {"$in": list(uids)}}, **self._options())
@@ -250,11 +255,13 @@ class MongoTables(Tables):
         return {documents.id_in(document["_id"]): document["size"] for document in found}
 
     def ready(self, scans: Sequence[ReadyScan]) -> list[Message]:
-        heads = [_Scan(_ready_after(scan), _SERVING_ORDER, scan.limit) for scan in scans]
+        busy = self._may_have_ready([scan.uid for scan in scans])
+        heads = [_Scan(_ready_after(s), _SERVING_ORDER, s.limit) for s in scans if s.uid in busy]
         return list(map(documents.to_message, self._scan("by_turn", heads, MESSAGE_FIELDS)))
 
     def with_ready(self, lanes: Collection[tuple[int, str]]) -> list[tuple[int, str]]:
-        heads = [_Scan(_ready(uid, lane), _SERVING_ORDER, 1) for uid, lane in lanes]
+        busy = self._may_have_ready([uid for uid, _ in lanes])
+        heads = [_Scan(_ready(uid, lane), _SERVING_ORDER, 1) for uid, lane in lanes if uid in busy]
         found = self._scan("by_turn", heads, {"queue_uid": True, "lane": True})
         return [(int(head["queue_uid"]), head["lane"]) for head in found]
 
@@ -443,6 +450,13 @@ class MongoTables(Tables):
         found = self._db.latest_messages.distinct("queue_uid", match, session=self._db.session)
         return list(map(int, found))
 
+    def _may_have_ready(self, uids: Sequence[int]) -> set[int]:
+        """If scanning them all would take several trips, one trip first rules out idle queues."""
+        if len(uids) <= _SCANS_PER_TRIP:
+            return set(uids)
+        match = {"queue_uid": {"$in": list(set(uids))}, "status": _READY}
+        return set(self._db.latest_messages.distinct("queue_uid", match))
+
     def _scan(self, index: str, scans: Sequence[_Scan], fields: Document) -> Iterator[Document]:
         """Run many short index scans in few round trips."""
         messages = self._db.latest_messages
@@ -453,11 +467,12 @@ class MongoTables(Tables):
             return
         for start in range(0, len(scans), _SCANS_PER_TRIP):
             pipelines: list[Any] = [
-                [{"$match": match}, {"$sort": order}, {"$limit": limit}, {"$project": fields}]
+                [{"$match": match}, {"$sort": order}, {"$limit": limit}]
                 for match, order, limit in scans[start : start + _SCANS_PER_TRIP]
             ]
             unions = [{"$unionWith": {"coll": messages.name, "pipeline": p}} for p in pipelines[1:]]
-            yield from messages.aggregate(pipelines[0] + unions, batchSize=_ONE_BATCH)
+            stages = [*pipelines[0], *unions, {"$project": fields}]
+            yield from messages.aggregate(stages, batchSize=_ONE_BATCH)
 
     def _messages(self, index: str, match: Document, **options: Any) -> list[Message]:
         found = self._db.messages.find(match, MESSAGE_FIELDS, **self._options(index), **options)

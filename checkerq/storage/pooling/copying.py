@@ -14,6 +14,7 @@ from checkerq.storage.engine.entries import LAST
 from checkerq.storage.engine.pool import Pool
 from checkerq.storage.engine.scanning import RecordScan
 from checkerq.storage.engine.slices import SLICE_BYTES, SLICE_ITEMS, sliced
+from checkerq.storage.engine.space import require_room
 from checkerq.storage.engine.tables import Tables
 
 _MESSAGES_AT_ONCE = 100
@@ -110,6 +111,7 @@ class Copier:
             # A message whose parts are gone has been removed, and the log will say so.
             new = [replace(m, queue_uid=self._to, parts=kept[m.id]) for m in loaded if not m.parts]
             weight = sum(size(message) + _BYTES_PER_CHANGE // 2 for message in some)
+            require_room(await self._target.space(), weight, new_work=True)
             await self._target.db.write(partial(self._store, new, copies), size=weight)
             self._bytes += weight
 
@@ -125,6 +127,7 @@ class Copier:
             tables.insert(fresh)
 
     async def _copy_entries(self, kind: str, keys: Sequence[str]) -> None:
+        require_room(await self._target.space(), 0, new_work=True)
         source, target = self._source.db, self._target.db
         self._bytes += await copy_entries(source, self._from, target, self._to, kind, keys)
 

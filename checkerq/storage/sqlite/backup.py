@@ -7,9 +7,7 @@ from contextlib import closing
 from pathlib import Path
 
 from checkerq.errors import Conflict, Error
-from checkerq.storage.sqlite import schema
-
-_SUFFIXES = ("", "-wal", "-shm", "-lock")
+from checkerq.storage.sqlite import files, schema
 
 
 def back_up(source: Path, target: Path, *, overwrite: bool) -> bool:
@@ -17,6 +15,7 @@ def back_up(source: Path, target: Path, *, overwrite: bool) -> bool:
 
     Returns whether the store has this release's format.
     """
+    files.require_not_emptied(source)
     try:
         _require_free(source, target, overwrite)
         handle, name = tempfile.mkstemp(".partial", ".checkerq-", target.parent)
@@ -27,7 +26,7 @@ def back_up(source: Path, target: Path, *, overwrite: bool) -> bool:
             _publish(partial, target, overwrite)
         finally:
             os.close(handle)
-            for suffix in (*_SUFFIXES, "-journal"):
+            for suffix in (*files.SUFFIXES, "-journal"):
                 Path(f"{partial}{suffix}").unlink(missing_ok=True)
     except OSError as error:
         raise Error(f"Cannot write {target}: {error.strerror}.") from None
@@ -37,7 +36,7 @@ def back_up(source: Path, target: Path, *, overwrite: bool) -> bool:
 
 
 def _require_free(source: Path, target: Path, overwrite: bool) -> None:
-    if os.path.realpath(target) in {os.path.realpath(source) + end for end in _SUFFIXES}:
+    if os.path.realpath(target) in {os.path.realpath(source) + end for end in files.SUFFIXES}:
         raise Conflict(f"{target} is part of the store itself.")
     if target.is_dir():
         raise Conflict(f"{target} is a folder. Name a file.")
@@ -54,7 +53,7 @@ def _copy(source: Path, partial: Path) -> bool:
         closing(sqlite3.connect(partial)) as copy,
     ):
         current = schema.is_current(live, str(source))
-        # A single step copies one snapshot and blocks no writer. VACUUM INTO would drop WAL mode.
+        # A single step copies one snapshot and blocks no writer.
         live.backup(copy, pages=-1)
         (verdict,) = copy.execute("PRAGMA quick_check(1)").fetchone()
     if verdict != "ok":
@@ -73,11 +72,7 @@ def _publish(partial: Path, target: Path, overwrite: bool) -> None:
             if os.path.lexists(target):
                 raise _taken(target) from None
             partial.rename(target)  # This file system has no hard links.
-    folder = os.open(target.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    files.sync_folder(target.parent)
 
 
 def _taken(target: Path) -> Conflict:

@@ -19,7 +19,6 @@ def is_current(db: sqlite3.Connection, name: str) -> bool:
 def migrate(db: sqlite3.Connection, name: str) -> None:
     """The caller holds the write lock. Each step is one transaction."""
     version = _version(db, name)
-    db.execute("PRAGMA journal_mode = WAL")
     for number, script in enumerate(MIGRATIONS[version:], start=version + 1):
         db.executescript(
             f"BEGIN IMMEDIATE; {script}; PRAGMA application_id = {APPLICATION_ID};"

@@ -11,6 +11,7 @@ from msgspec.structs import astuple
 from checkerq.model import OPEN, Entry, Listing, Message, Status
 from checkerq.storage.engine import rows
 from checkerq.storage.engine.slices import first_slice
+from checkerq.storage.engine.space import Space
 from checkerq.storage.engine.tables import (
     DROPPED,
     UNFENCED,
@@ -74,6 +75,12 @@ class SqliteTables(Tables):
 
     def close(self) -> None:
         self._database.close()
+
+    def upkeep(self) -> None:
+        self._database.keep_reserve()
+
+    def space(self) -> Space | None:
+        return self._database.space()
 
     def shortfalls(self) -> Mapping[str, str]:
         risk = "With synchronous=normal, a power cut can lose acknowledged writes."

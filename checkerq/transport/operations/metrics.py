@@ -44,6 +44,7 @@ class _Stored(Collector):
 
     def _pools(self) -> Iterator[Gauge]:
         up = Gauge("checkerq_pool_up", "Whether the pool answers this server.", labels=["pool"])
+        full = Gauge("checkerq_pool_full", "Whether it lacks room for new work.", labels=["pool"])
         depth = Gauge("checkerq_messages", "Open messages.", labels=["pool", "status"])
         oldest = Gauge("checkerq_oldest_wait_seconds", "The longest wait.", labels=["pool"])
         owed = Gauge(
@@ -52,13 +53,14 @@ class _Stored(Collector):
         for name, survey in self._surveys.items():
             up.add_metric([name], survey is not None)
             if survey is not None:
+                full.add_metric([name], survey.full)
                 for status in OPEN:
                     depth.add_metric([name, str(status)], getattr(survey.volume, status))
                 since = min((b.waiting_since for b in survey.backlogs), default=self._now)
                 oldest.add_metric([name], max(0, self._now - since))
                 owed.add_metric([name, "pending"], survey.pending_deliveries)
                 owed.add_metric([name, "failed"], survey.failed_deliveries)
-        yield from (up, depth, oldest, owed)
+        yield from (up, full, depth, oldest, owed)
 
     def _queues(self) -> Iterator[Gauge]:
         labels = ["project", "queue"]

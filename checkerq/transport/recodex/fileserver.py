@@ -133,7 +133,8 @@ class FileServer:
 
         async def write() -> None:
             blobs = await self._jobs.expiring_blobs(name) if expires else self._jobs.blobs(name)
-            new, old = await blobs.write_file(upload), await self._find(name)
+            new = await blobs.write_file(upload, result=name.startswith("result/"))
+            old = await self._find(name)
             await blobs.put(VALUE, msgspec.msgpack.encode(_Current(new.id, new.size, new.chunks)))
             if old is not None:
                 await blobs.remove_file(old.version)

@@ -45,6 +45,7 @@ def _render(pool: PoolHealth) -> dict[str, Any]:
         return {"storage_reachable": False}
     return {
         "storage_reachable": True,
+        **({"full": True} if pool.full else {}),
         "message_volume": render_volume(pool.volume),
         **({"warnings": list(pool.shortfalls.values())} if pool.shortfalls else {}),
         "operation_status": {

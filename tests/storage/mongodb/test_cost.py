@@ -67,6 +67,28 @@ async def test_watching_many_queues_reads_one_message_of_each(db, store, clock):
     assert work(operations) <= 10 * len(queues)
 
 
+async def test_no_trip_has_more_than_forty_stages(commands, store, queue):
+    def stages(pipeline):
+        return sum(1 + stages(s.get("$unionWith", {}).get("pipeline", [])) for s in pipeline)
+
+    lanes = [f"lane{number}" for number in range(25)]
+    await store.post(queue.key, [queue.draft(lane, lane=lane) for lane in lanes])
+    assert {lane for _, lane in await store.claimable([queue.key])} == set(lanes)
+    assert sorted(bodies(await queue.claim(25, accepts=lambda _: True))) == sorted(lanes)
+    assert max(stages(command.get("pipeline", [])) for command in commands) == 40
+
+
+async def test_idle_queues_add_no_trip_and_busy_ones_no_work(db, store, clock):
+    queues = [TestQueue(store, clock, f"q{number}") for number in range(35)]
+    await asyncio.gather(*(queue.post("taken") for queue in queues))
+    await asyncio.gather(*(queue.claim() for queue in queues))
+    await queues[7].fill(500)
+    with profiled(db) as operations:
+        assert await store.claimable([queue.key for queue in queues]) == [(queues[7].key, "")]
+    assert len(operations) <= 4
+    assert work(operations) <= 10 * len(queues)
+
+
 async def test_owners_ranks_take_one_seek_each(db, store, queue):
     for owner in "abc":
         last = (await queue.post(*range(200), owner=owner))[-1]

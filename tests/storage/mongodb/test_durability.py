@@ -1,8 +1,10 @@
 import asyncio
+import time
 
 import pytest
 
-from checkerq.errors import Unavailable
+from checkerq.errors import StorageFull, Unavailable
+from checkerq.storage.mongodb import abandoned, database
 from tests.support.queue import TestQueue, bodies
 
 WRITES = {"insert", "update", "delete", "commitTransaction"}
@@ -30,7 +32,67 @@ async def test_a_weaker_write_concern_is_reported(connect, store_uri, option):
     assert list(await pool.shortfalls()) == ["durable"]
 
 
-async def test_a_dead_servers_transaction_does_not_lock_its_queue(store, queue, connect):
+@pytest.mark.slow
+async def test_a_weak_write_concern_still_reads_its_own_writes(start_mongod, connect, clock):
+    async def everyday_calls(queue):
+        await queue.post("one", "two")
+        (held,) = await queue.claim()
+        assert bodies(await queue.store.held_by(queue.key, held.claim.id)) == ["one"]
+        assert await queue.store.length(queue.key) == (await queue.volume()).claimed == 1
+        await queue.remove(held)
+        (left,) = await queue.page()
+        assert (left.body, await queue.store.position(left)) == (b"two", 1)
+
+    cluster = start_mongod(nodes=3)
+    options = ("journal=false", "w=1", "w=1&journal=false&readConcernLevel=majority")
+    unjournaled, *unreplicated = queues = [
+        TestQueue(connect(with_option(cluster.uri, option)), clock, f"q{number}")
+        for number, option in enumerate(options)
+    ]
+    for queue in queues:
+        await queue.store.ping()
+    await everyday_calls(unjournaled)
+    # A locked secondary still votes, but takes no write, so the majority stays behind.
+    for node in set(cluster.nodes) - {cluster.primary()}:
+        node.command({"fsync": 1, "lock": True})
+    for queue in unreplicated:
+        await everyday_calls(queue)
+
+
+@pytest.mark.usefixtures("long_deadlines")
+async def test_a_slow_transaction_that_makes_progress_is_not_aborted(
+    commands, store, clock, monkeypatch
+):
+    queues = [TestQueue(store, clock, f"q{number}") for number in range(10)]
+    await asyncio.gather(*(queue.post("first", owner="ada") for queue in queues))
+    tables, looks = store.pools.default.db.tables, []
+    head_rank = tables.head_rank
+
+    def over_a_slow_network(*arguments):
+        time.sleep(0.02)
+        looks.append(tables.upkeep())
+        return head_rank(*arguments)
+
+    monkeypatch.setattr(abandoned, "ABANDONED_AFTER", 0.01)
+    monkeypatch.setattr(tables, "head_rank", over_a_slow_network)
+    await asyncio.gather(*(queue.post("second", owner="bob") for queue in queues))
+    assert len(looks) >= len(queues)
+    assert not [command for command in commands if "killSessions" in command]
+
+
+async def test_the_disk_is_measured_by_mongod(queue, monkeypatch):
+    monkeypatch.setattr(database, "_SPACE_SECONDS", 0)
+    await queue.post("fits")
+    monkeypatch.setattr(database, "_KEPT_BYTES", 1 << 60)
+    monkeypatch.setattr(database, "_KEPT_SHARE", 1)
+    with pytest.raises(StorageFull):
+        await queue.post("does not fit")
+
+
+@pytest.mark.parametrize("level", ["local", "majority"])
+async def test_a_dead_servers_transaction_does_not_lock_its_queue(connect, store_uri, clock, level):
+    store = connect(with_option(store_uri, f"readConcernLevel={level}"))
+    queue = TestQueue(store, clock)
     uid = (await queue.post_one("before")).queue_uid
     dead = connect()
     await dead.ping()

@@ -1,5 +1,7 @@
 import asyncio
+import os
 import sqlite3
+import stat
 from contextlib import closing
 
 import pytest
@@ -62,6 +64,56 @@ async def test_a_file_that_is_no_database_is_named_as_such(store, path):
     path.write_text("not a database " * 100)
     with pytest.raises(Unavailable, match="not a database"):
         await store.ping()
+
+
+@pytest.mark.parametrize(
+    ("left", "cause"), [(b"", "emptied"), (b"S", "emptied"), (None, "missing")]
+)
+async def test_a_lost_file_is_refused_and_its_log_is_kept(store, path, left, cause):
+    log = path.with_name("store.db-wal")
+    log.write_text("recent writes")
+    if left is not None:
+        path.write_bytes(left)
+    with pytest.raises(Unavailable, match=cause):
+        await store.ping()
+    assert (path.read_bytes() if path.exists() else None) == left
+    assert log.read_text() == "recent writes"
+
+
+async def test_an_emptied_pool_is_refused_while_the_others_work(connect, queue, tmp_path):
+    await queue.post("at home")
+    await queue.store.registry.put_pool("east", f"sqlite://{tmp_path}/east.db", 1, {})
+    await TestQueue(queue.store, queue.clock, "away").post("away")
+    await queue.store.close()
+    (tmp_path / "east.db").write_bytes(b"")
+    restarted = connect()
+    with pytest.raises(Unavailable, match="emptied"):
+        await TestQueue(restarted, queue.clock, "away").page()
+    assert bodies(await TestQueue(restarted, queue.clock).page()) == ["at home"]
+
+
+async def test_a_reader_blocks_no_post_to_a_vacuumed_copy(queue, connect, path):
+    await queue.post("before")
+    copy = path.with_name("copy.db")
+    sql(path, f"VACUUM INTO '{copy}'")
+    assert sql(copy, "PRAGMA journal_mode") == [("delete",)]
+    served = TestQueue(connect(f"sqlite://{copy}"), queue.clock)
+    await served.store.ping()
+    with closing(sqlite3.connect(copy)) as reader:
+        reader.executescript("BEGIN; SELECT * FROM messages")
+        await served.post("after")
+    assert bodies(await served.page()) == ["before", "after"]
+
+
+async def test_only_the_owner_can_read_the_store_and_its_companions(queue, path):
+    umask = os.umask(0)
+    try:
+        await queue.post("secret")
+        await queue.store.sweep()
+    finally:
+        os.umask(umask)
+    modes = {file.name: stat.S_IMODE(file.stat().st_mode) for file in path.parent.iterdir()}
+    assert modes == {f"store.db{end}": 0o600 for end in ("", "-wal", "-shm", "-lock", "-reserve")}
 
 
 async def test_a_deleted_queues_rows_are_purged(store, queue, path):

@@ -39,6 +39,7 @@ async function listPools() {
 
 function state(pool) {
   if (!pool.storage_reachable) return badge("bad", "Unreachable");
+  if (pool.full) return badge("bad", "Full");
   const failing = Object.values(pool.operation_status).some((probe) => !probe.succeeded);
   if (failing) return badge("bad", "Failing");
   return pool.occupancy?.moving ? badge("busy", "Moving queues") : badge("good", "Healthy");
