@@ -41,6 +41,7 @@ class Database:
         self._opened: list[sqlite3.Connection] = []
         self._reserve = reserve.Reserve(path)
         self._ample: tuple[float, Space] | None = None
+        self._short_of_room = False
 
     @property
     def db(self) -> sqlite3.Connection:
@@ -70,10 +71,14 @@ class Database:
             with self._write_lock(), self._begin("BEGIN IMMEDIATE"):
                 yield
         except sqlite3.DatabaseError as error:
+            if _code(error) not in _NO_ROOM:
+                raise
             released = self._made_room(error)
-            if (_code(error) in _NO_ROOM and self._log_is_reusable()) or released:
-                raise Raced from None
+            first_failure, self._short_of_room = not self._short_of_room, True
+            if (self._log_is_reusable() and first_failure) or released:
+                raise Raced from None  # The engine then tries again.
             raise
+        self._short_of_room = False
 
     def snapshot(self) -> AbstractContextManager[None]:
         return self._begin("BEGIN")
