@@ -79,16 +79,16 @@ class Timekeeper(Service):
         ]
         with suppress(TimeoutError):
             async with asyncio.timeout(1):
-                leaving = (pool.check_out(self._server) for pool in pools)
+                leaving = (pool.uptime.check_out(self._server) for pool in pools)
                 await asyncio.gather(*leaving, return_exceptions=True)
 
     async def _time_of_servers(self) -> float:
-        first = latest = await self._pools.default.read_uptime()
+        first = latest = await self._pools.default.uptime.read()
         if first.servers and abs(self._agreed.machine() - first.latest) > GAP:
             # Either they have all died, or this machine's clock is wrong. Watching tells which.
             for _ in range(round(GAP * 0.6 / _LOOK_EVERY)):
                 await asyncio.sleep(_LOOK_EVERY)
-                if (latest := await self._pools.default.read_uptime()).latest != first.latest:
+                if (latest := await self._pools.default.uptime.read()).latest != first.latest:
                     return latest.latest
         # Time never goes back, or leases and retries that were set earlier would be stranded.
         return max(self._agreed.machine(), latest.latest)
@@ -97,7 +97,7 @@ class Timekeeper(Service):
         pool = self._pools.open[name]
         was_failing = pool.db.watch.failure
         try:
-            uptime = await pool.check_in(self._server, self._agreed.skew)
+            uptime = await pool.uptime.check_in(self._server, self._agreed.skew)
         except Error as error:
             if not was_failing:
                 log.warning("Pool %s cannot write: %s", name, error.for_operator)

@@ -12,9 +12,11 @@ from checkerq.storage.kinds import EntryKind
 from checkerq.storage.lifecycle import Change
 from checkerq.storage.maintenance import (
     check_default_pool,
+    check_file,
     check_pool,
     copy_catalogue,
     missing_file,
+    shrink_file,
 )
 from checkerq.storage.pooling.catalogue import Catalogue
 from checkerq.storage.pooling.moving import HOLD_SECONDS as MOVE_HOLD_SECONDS
@@ -46,6 +48,7 @@ __all__ = [
     "Uptime",
     "back_up",
     "check_default_pool",
+    "check_file",
     "check_pool",
     "copy_catalogue",
     "entry_key",
@@ -57,6 +60,7 @@ __all__ = [
     "missing_file",
     "named_parts",
     "project_prefix",
+    "shrink_file",
     "sliced",
     "with_new_attempt",
 ]

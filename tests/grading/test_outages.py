@@ -14,7 +14,7 @@ from tests.support.receiver import deliver
 def check_in():
     async def check_in(*apis):
         for api in apis:
-            await api.node.store.pools.default.check_in(str(id(api)), 0)
+            await api.node.store.pools.default.uptime.check_in(str(id(api)), 0)
 
     return check_in
 

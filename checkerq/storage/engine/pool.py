@@ -18,10 +18,11 @@ from msgspec.structs import replace
 
 from checkerq.clock import Clock
 from checkerq.errors import Unavailable
-from checkerq.model import OPEN, ClaimRequest, Entry, Listing, Message, Stats, Status, Usage, Volume
+from checkerq.model import OPEN, ClaimRequest, Listing, Message, Stats, Status, Usage, Volume
 from checkerq.storage import lifecycle
-from checkerq.storage.engine import attachments, batching, changelog, ordering, parts, uptime
+from checkerq.storage.engine import attachments, batching, changelog, ordering, parts
 from checkerq.storage.engine.changing import CatchUpJob, ChangeJob, Queues
+from checkerq.storage.engine.checkins import CheckIns
 from checkerq.storage.engine.claiming import ClaimJob
 from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.counting import EXACT_COUNT, Counts
@@ -29,15 +30,8 @@ from checkerq.storage.engine.entries import Entries
 from checkerq.storage.engine.positions import Positions
 from checkerq.storage.engine.posting import PostJob
 from checkerq.storage.engine.slices import SLICE_BYTES
-from checkerq.storage.engine.tables import (
-    CATALOGUE,
-    DROPPED,
-    UNFENCED,
-    Line,
-    NotHere,
-    QueueState,
-    Tables,
-)
+from checkerq.storage.engine.space import Space, require_room
+from checkerq.storage.engine.tables import DROPPED, UNFENCED, Line, NotHere, QueueState, Tables
 from checkerq.storage.engine.writer import open_queues
 from checkerq.storage.lifecycle import Change
 
@@ -51,6 +45,7 @@ class Pool:
     def __init__(self, name: str, tables: Tables, clock: Clock) -> None:
         self.db = Connection(name, tables, clock)
         self._clock, self._submit = clock, self.db.writer.submit
+        self.uptime = CheckIns(self.db)
         self._counts, self._positions = Counts(clock), Positions(self.db)
 
     async def ping(self) -> None:
@@ -60,38 +55,18 @@ class Pool:
         if failure := self.db.watch.failure:
             raise Unavailable("Storage cannot be written to just now.", cause=failure)
 
-    async def read_uptime(self) -> uptime.Uptime:
-        return uptime.read(await Entries(self.db, CATALOGUE).get(uptime.KIND, uptime.KEY))
-
-    async def check_in(self, server: str, skew: float) -> uptime.Uptime:
-        """Record that this server can write to the pool now."""
-        watch, troubles = self.db.watch, self.db.watch.troubles
-        watch.known = watch.known or uptime.Uptime()
-
-        def edit(entry: Entry | None) -> Entry:
-            presence = uptime.Presence(self._clock(), skew)
-            return uptime.as_entry(uptime.read(entry).written_by(server, presence, troubles))
-
-        try:
-            written = await Entries(self.db, CATALOGUE).edit(uptime.KIND, uptime.KEY, edit)
-        except Unavailable as error:
-            watch.failure = error.for_operator
-            raise
-        watch.known, watch.failure = uptime.read(written), None
-        watch.troubles = [] if watch.troubles is troubles else watch.troubles
-        return watch.known
-
-    async def check_out(self, server: str) -> None:
-        def edit(entry: Entry | None) -> Entry:
-            return uptime.as_entry(uptime.read(entry).left_by(server, self._clock()))
-
-        await Entries(self.db, CATALOGUE).edit(uptime.KIND, uptime.KEY, edit)
-
     async def shortfalls(self) -> Mapping[str, str]:
         def read(tables: Tables) -> Mapping[str, str]:
             # A read that never reaches the database would mark a dead pool as answering.
             tables.ping()
             return tables.shortfalls()
+
+        return await self.db.read(read)
+
+    async def space(self) -> Space | None:
+        def read(tables: Tables) -> Space | None:
+            tables.ping()  # The driver may answer from memory, as in `shortfalls`.
+            return tables.space()
 
         return await self.db.read(read)
 
@@ -125,7 +100,14 @@ class Pool:
     def change(
         self, uid: int, message_id: str, change: Change, adds: int = 0
     ) -> Awaitable[Message | None]:
-        return self._submit(ChangeJob(uid, message_id, change, adds))
+        def if_it_fits(message: Message, now: float) -> Message | None:
+            changed = change(message, now)
+            if changed is not message:
+                require_room(self.db.tables.space(), adds, new_work=False)
+            return changed
+
+        checked = if_it_fits if adds > parts.INLINE_BYTES else change
+        return self._submit(ChangeJob(uid, message_id, checked, adds))
 
     async def track(self, uid: int, expected: int | None, move: int, epoch: int) -> bool:
         """Have writers log their changes for `move`, if they now do so for `expected`."""

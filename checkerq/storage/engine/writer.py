@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 from checkerq.clock import Clock
 from checkerq.errors import BadSetting, Unavailable
-from checkerq.storage.engine import changelog, changing, posting
+from checkerq.storage.engine import changelog, changing, ordering, posting
 from checkerq.storage.engine.batching import Batcher, Job, overdue
 from checkerq.storage.engine.changing import CatchUpJob, ChangeJob, Moment, Queues
 from checkerq.storage.engine.claiming import Claimer, ClaimJob
@@ -38,7 +38,7 @@ class CallJob(Job[T]):
 class Writer:
     def __init__(self, tables: Tables, watch: Watch, clock: Clock) -> None:
         self._tables, self._watch, self._clock = tables, watch, clock
-        self._claimer = Claimer()
+        self._claimer, self._restores = Claimer(), ordering.RestoreGuard()
         kinds = (CallJob, PostJob, ChangeJob, ClaimJob, CatchUpJob)
         if tables.single_writer:
             self._batchers = dict.fromkeys(kinds, Batcher(self._run))
@@ -117,7 +117,7 @@ class Writer:
                 kinds[type(job)].append(job)
         # Posts and releases go before claims, which can then be served from them.
         if PostJob in kinds:
-            posting.run(tables, queues, kinds[PostJob], moment)
+            posting.run(tables, queues, kinds[PostJob], moment, self._restores)
         if ChangeJob in kinds:
             changing.run_changes(tables, kinds[ChangeJob], moment)
         if CatchUpJob in kinds:
