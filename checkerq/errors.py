@@ -66,8 +66,8 @@ class Unavailable(Error):
 
     code = "unavailable"
 
-    def __init__(self, description: str, *, cause: str = "") -> None:
-        super().__init__(description)
+    def __init__(self, description: str, *, cause: str = "", code: str | None = None) -> None:
+        super().__init__(description, code=code)
         self._cause = cause
 
     @property

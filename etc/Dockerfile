@@ -18,6 +18,8 @@ COPY --from=build /opt/checkerq /opt/checkerq
 ENV PATH=/opt/checkerq/bin:$PATH \
     CHECKERQ_BIND=0.0.0.0:8888 \
     CHECKERQ_AUTH=accounts
+# Uploads wait on the volume, because the container's own disk may be small or read-only.
+ENV CHECKERQ_SPOOL=/data
 USER 10001:10001
 # The embedded store is /data/checkerq-data.
 WORKDIR /data

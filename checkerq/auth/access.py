@@ -41,6 +41,7 @@ ACCESS: dict[str, frozenset[str]] = {
     "claim.release": _CHECKER,
     # Grading
     "submission.create": _PRODUCER,
+    "upload.check": _PRODUCER | _CHECKER,
     "submission.get": _ANY_ROLE,
     "submission.cancel": _PRODUCER,
     "lease.create": _CHECKER,

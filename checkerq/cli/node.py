@@ -16,6 +16,7 @@ from checkerq.core.dead_letters import FORWARD
 from checkerq.core.moves import MoveRunner
 from checkerq.core.service import Service
 from checkerq.core.upgrade import Upgrade
+from checkerq.core.uploads import Spool, spool_folder
 from checkerq.delivery import Outbox
 from checkerq.delivery.dispatcher import Dispatcher, Sender
 from checkerq.delivery.notifications import NOTIFICATION
@@ -45,6 +46,7 @@ class Node:
             # The gateway leaves users' callbacks to the servers, whose settings guard them.
             return bool(config.recodex.api_url) if place == PLACE else recodex is None
 
+        Spool.folder = spool_folder(config)
         self.store = store = Store(config.store_uri, clock, self._creating_queue)
         dispatcher = Dispatcher(store, config.delivery, clock, self._send, serves)
         self.core = core = Core(store, dispatcher, config, clock)

@@ -13,6 +13,7 @@ from checkerq.auth.principal import check_project
 from checkerq.cli.local import configure, store_options
 from checkerq.cli.logs import start_logging
 from checkerq.cli.preflight import prepare_store
+from checkerq.cli.spool import check_spool
 from checkerq.config import Config
 from checkerq.core.names import check_queue_name
 from checkerq.errors import BadSetting, Invalid
@@ -50,6 +51,7 @@ def recodex(**flags: str | None) -> None:
     except Invalid as error:
         raise BadSetting(f"In [recodex]: {error}") from None
     check_tls(config)
+    check_spool(config)
     start_logging(config)
     clients, workers, http = (_listen(config, name) for name in _BINDS)
     prepare_store(config)

@@ -2,6 +2,9 @@
 
 import base64
 import json
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +16,13 @@ from checkerq.cli.output import say, warn
 from checkerq.cli.pairs import pairs_option
 from checkerq.cli.remote import client_options, connected
 from checkerq.client import Client, Event, Submission
+from checkerq.client.sources import Progress
 from checkerq.errors import BadSetting
 
 _SHOWN_LINES = 20
+_MAX_SHOWN_BYTES = 4 << 20
+_MAX_ANSWER_BYTES = 5 << 20
+"""No server can be set to take a larger payload."""
 
 
 @click.command()
@@ -58,9 +65,15 @@ def submit(
     """
     content = _content(_files(paths), payload, kind, problem)
     with client_logging("%(message)s"), connected(**server) as client:
-        submission = client.submit(
-            queue, owner=owner, priority=priority, requires=requires, **content
-        )
+        with _progress_bar() as progress:
+            submission = client.submit(
+                queue,
+                owner=owner,
+                priority=priority,
+                requires=requires,
+                progress=progress,
+                **content,
+            )
         if wait:
             warn(f"Submitted {submission.id}")
             submission = _follow(client, submission)
@@ -74,22 +87,50 @@ def submit(
         raise SystemExit(1)
 
 
-def _files(paths: tuple[Path, ...]) -> dict[str, bytes]:
+def _files(paths: tuple[Path, ...]) -> dict[str, Path]:
     if len({path.name for path in paths}) < len(paths):
         raise BadSetting("Files are sent without their folders, so their names must differ.")
+    return {path.name: path for path in paths}
+
+
+def _answer(path: Path) -> bytes:
     try:
-        return {path.name: path.read_bytes() for path in paths}
+        with path.open("rb") as file:
+            answer = file.read(_MAX_ANSWER_BYTES + 1)
     except OSError as error:
         raise BadSetting(f"{error.filename} cannot be read: {error.strerror}.") from None
+    if len(answer) > _MAX_ANSWER_BYTES:
+        raise BadSetting(f"{path} is too large for a payload. Send it without --problem.")
+    return answer
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Progress | None]:
+    """The bar appears with the first bytes that are sent, and only on a terminal."""
+    with ExitStack() as stack:
+        bar = None
+
+        def show(sent: int, total: int) -> None:
+            nonlocal bar
+            if bar is None:
+                new = click.progressbar(length=total, label="Sending", file=sys.stderr)
+                bar = stack.enter_context(new)
+            # The step is negative when a retry starts again.
+            bar.finished = False
+            bar.make_step(sent - bar.pos)
+            bar.label = "Storing" if sent == total else "Sending"
+            bar.render_progress()
+
+        yield show if sys.stderr.isatty() else None
 
 
 def _content(
-    files: dict[str, bytes], payload: str | None, kind: str | None, problem: str | None
+    files: dict[str, Path], payload: str | None, kind: str | None, problem: str | None
 ) -> dict[str, Any]:
     if problem is not None:
         if len(files) != 1 or payload or kind:
             raise BadSetting("--problem takes one FILE, and neither --payload nor --type.")
-        student = base64.b64encode(*files.values()).decode()
+        student = base64.b64encode(_answer(*files.values())).decode()
         return {"type": "coderesponse", "payload": {"student": student, "problem": problem}}
     if not files and payload is None:
         raise BadSetting("Give a FILE or --payload.")
@@ -130,7 +171,7 @@ def _show(client: Client, submission: Submission) -> None:
     elif submission.attempts and submission.attempts[-1].error:
         say(f"Last failure: {submission.attempts[-1].error}")
     for file in submission.result_files:
-        if file.name in ("stdout.txt", "stderr.txt"):
+        if file.name in ("stdout.txt", "stderr.txt") and file.size <= _MAX_SHOWN_BYTES:
             lines = client.download(file).decode(errors="replace").expandtabs().splitlines()
             warn(f"--- {'the end of ' if len(lines) > _SHOWN_LINES else ''}{file.name}")
             for line in lines[-_SHOWN_LINES:]:

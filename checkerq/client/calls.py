@@ -1,5 +1,6 @@
 """The calls that producers and checkers make."""
 
+import io
 import math
 import os
 import socket
@@ -7,6 +8,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any, Self
 
 from checkerq.client import bodies
@@ -14,6 +16,7 @@ from checkerq.client.connection import Connection
 from checkerq.client.errors import Refused
 from checkerq.client.leases import Lease, OpenLeases
 from checkerq.client.records import Event, File, Submission, read
+from checkerq.client.sources import Content, Progress
 
 _POSITION_REFRESH = 2.0
 _SHORTEST_POLL = 0.5
@@ -49,7 +52,7 @@ class Client:
         payload: object,
         *,
         type: str = "job",
-        files: Mapping[str, bytes] | None = None,
+        files: Mapping[str, Content] | None = None,
         owner: str | None = None,
         priority: int | None = None,
         requires: Mapping[str, object] | None = None,
@@ -57,6 +60,7 @@ class Client:
         supersede_key: str | None = None,
         callback: str | None = None,
         idempotency_key: str | None = None,
+        progress: Progress | None = None,
     ) -> Submission:
         """A retry never submits twice. With `idempotency_key`, nor does a restarted program."""
         options = bodies.given(
@@ -67,9 +71,10 @@ class Client:
             supersede_key=supersede_key,
             callback=callback,
         )
-        body = bodies.encode({"type": type, "payload": payload, **options}, files, "files")
-        body.setdefault("headers", {})["Idempotency-Key"] = idempotency_key or uuid.uuid4().hex
-        return read(self._connection.call("POST", "submit", queue, **body), Submission)
+        fields = {"type": type, "payload": payload, **options}
+        with bodies.with_files(fields, files, progress) as body:
+            body["headers"]["Idempotency-Key"] = idempotency_key or uuid.uuid4().hex
+            return read(self._connection.upload("POST", "submit", queue, queue, **body), Submission)
 
     def get(self, submission_id: str) -> Submission:
         return read(self._connection.call("GET", "submission", submission_id), Submission)
@@ -113,7 +118,21 @@ class Client:
 
     def download(self, file: File) -> bytes:
         """One of a submission's `files` or `result_files`, checked against its digest."""
-        return self._connection.retry(partial(self._connection.download, file))
+        content = io.BytesIO()
+        self._connection.retry(partial(self._connection.download, file, content))
+        return content.getvalue()
+
+    def download_to(
+        self, file: File, path: str | os.PathLike[str], *, progress: Progress | None = None
+    ) -> None:
+        """As `download`, with little memory. `path` is replaced only by the whole, checked file."""
+        unfinished = Path(path).parent / f".checkerq-{uuid.uuid4().hex}"
+        try:
+            with unfinished.open("xb") as target:
+                self._connection.retry(partial(self._connection.download, file, target, progress))
+            unfinished.replace(path)
+        finally:
+            unfinished.unlink(missing_ok=True)
 
     def lease(
         self,

@@ -1,26 +1,30 @@
 """The HTTP connection to a server, which the client and the commands both use."""
 
 import hashlib
-import io
 import logging
 import re
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 from urllib.parse import quote
 
 import httpx
 
 from checkerq import backoff
+from checkerq.client import bodies
 from checkerq.client.errors import ClientError, Refused, Unreachable
 from checkerq.client.records import File
+from checkerq.client.sources import Progress
 
 log = logging.getLogger("checkerq.client")
 T = TypeVar("T")
 
 _HOME = "/checker/v1"
 _TIMEOUT = 30.0
+_LARGE_BYTES = 1 << 20
+_SLOWEST_STORING = 500_000
+"""Bytes a second, for a server that is storing many uploads at once."""
 _FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_ASKED_PAUSE = 0.1, 5.0, 60.0
 _RETRYABLE_STATUSES = {408, 429, 500, 502, 503, 504}
 _NEVER_BY_PROXY = ("all://127.0.0.1", "all://localhost", "all://[::1]")
@@ -99,17 +103,41 @@ class Connection:
         description = f"{self._origin} answered {status}, and not as checkerq does."
         return Refused(status, {"description": description})
 
-    def download(self, file: File) -> bytes:
-        content = io.BytesIO()
+    def upload(self, method: str, rel: str, name: str, queue: str | None, **request: Any) -> Any:
+        """As `call`, for a body that may have files. `queue` is None for a result."""
+        body = request["content"]
+        if not isinstance(body, bodies.Multipart) or body.file_bytes < _LARGE_BYTES:
+            return self.call(method, rel, name, **request)
+        # The server answers only when it has stored everything.
+        timeout = httpx.Timeout(_TIMEOUT, read=_TIMEOUT + body.file_bytes / _SLOWEST_STORING)
+        question = bodies.encode({"queue": queue, "files": body.sizes})
+
+        def attempt() -> Any:
+            url = self._url(rel, name)
+            # A refusal that comes during an upload is often lost when the connection is reset.
+            if "rel/upload-check" in self._routes:
+                self.once("POST", "upload-check", **question)
+            return self._json(method, url, timeout=timeout, **request)
+
+        return self.retry(attempt)
+
+    def download(self, file: File, target: IO[bytes], progress: Progress | None = None) -> None:
+        """Replace all that is in `target`."""
+        digest = hashlib.sha256()
+        target.seek(0)
+        target.truncate()
         # The link is signed, so the key is not sent with it.
         with self._network(), self._http.stream("GET", file.url) as reply:
             if not reply.is_success:
                 reply.read()
                 raise self._failure(reply)
-            content.writelines(reply.iter_bytes())
-        if hashlib.sha256(content.getvalue()).hexdigest() != file.sha256:
+            for chunk in reply.iter_bytes():
+                digest.update(chunk)
+                target.write(chunk)
+                if progress:
+                    progress(target.tell(), file.size)
+        if digest.hexdigest() != file.sha256:
             raise ClientError(f"The file {file.name!r} arrived damaged.")
-        return content.getvalue()
 
     def _url(self, rel: str, name: str) -> str:
         if not self._routes:

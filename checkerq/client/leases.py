@@ -10,6 +10,7 @@ from checkerq.client import bodies
 from checkerq.client.connection import Connection
 from checkerq.client.errors import ClientError, LeaseLost, Refused
 from checkerq.client.records import Submission, TaskState, read
+from checkerq.client.sources import Content
 
 _LEASE_LOST_CODES = {"already_final", "lease_lost", "not_leased", "not_found", "time_limit"}
 _PROGRESS_TIMEOUT = 5
@@ -59,11 +60,13 @@ class Lease:
             return False
         return True
 
-    def succeed(self, result: object, files: Mapping[str, bytes] | None = None) -> None:
+    def succeed(self, result: object, files: Mapping[str, Content] | None = None) -> None:
         """Report a grade, right or wrong. If the result is refused, the lease stays open."""
         self._end({"state": "SUCCESS", "result": result}, files)
 
-    def fail(self, result: Mapping[str, object], files: Mapping[str, bytes] | None = None) -> None:
+    def fail(
+        self, result: Mapping[str, object], files: Mapping[str, Content] | None = None
+    ) -> None:
         """Report that it cannot be graded, even by trying again. The state becomes ERROR."""
         self._end({"state": "ERROR", "result": dict(result)}, files)
 
@@ -77,10 +80,12 @@ class Lease:
         finally:
             self._ended.set()
 
-    def _end(self, update: Mapping[str, object], files: Mapping[str, bytes] | None) -> None:
-        body = bodies.encode({**update, "lease": self._token}, files, "result_files")
+    def _end(self, update: Mapping[str, object], files: Mapping[str, Content] | None) -> None:
         try:
-            self._connection.call("PATCH", "submission-update", self.submission.id, **body)
+            with bodies.with_files({**update, "lease": self._token}, files) as body:
+                self._connection.upload(
+                    "PATCH", "submission-update", self.submission.id, None, **body
+                )
         except Refused as refusal:
             if refusal.code not in _LEASE_LOST_CODES:
                 raise

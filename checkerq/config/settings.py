@@ -28,6 +28,7 @@ Pause = Annotated[int, Meta(ge=0, le=3650 * DAY)]
 Allowance = Annotated[int, Meta(ge=UNLIMITED, le=MAX_QUOTA)]
 # A payload and two forms of its result may share one record, which MongoDB limits to 16 MiB.
 Bytes = Annotated[int, Meta(ge=256, le=5 << 20)]
+FileBytes = Annotated[int, Meta(ge=0, le=64 << 30)]
 
 
 class Section(Struct, frozen=True, kw_only=True):
@@ -80,8 +81,9 @@ class GradingSettings(Section, frozen=True):
     retention: Seconds = 7 * DAY
     max_submission_bytes: Bytes = 4 << 20
     max_result_bytes: Bytes = 4 << 20
-    max_files: Annotated[int, Meta(ge=0, le=500)] = 20
-    max_file_bytes: Annotated[int, Meta(ge=0, le=256 << 20)] = 4 << 20
+    max_files: Annotated[int, Meta(ge=0, le=5000)] = 1000
+    max_file_bytes: FileBytes = 512 << 20
+    max_total_file_bytes: FileBytes = 1 << 30
     link_seconds: Seconds = DAY
 
     def __post_init__(self) -> None:
@@ -124,8 +126,8 @@ class Recodex(Section, frozen=True):
     api_password: str = ""
     files_username: Text = "recodex"
     files_password: str = ""
-    max_files: Count = 500
-    max_file_bytes: Annotated[int, Meta(ge=0, le=1 << 30)] = 64 << 20
+    max_files: Annotated[int, Meta(ge=1, le=5000)] = 1000
+    max_file_bytes: FileBytes = 512 << 20
 
     def __post_init__(self) -> None:
         for name in ("client_bind", "worker_bind", "http_bind"):
@@ -181,6 +183,7 @@ class Config(Section, frozen=True):
     workers: Annotated[int, Meta(ge=1, le=256)] = 1
     data: Text = "checkerq-data"
     store: str = ""
+    spool: str = ""
     auth: tuple[Literal["accounts", "keystone", "proxy"], ...] = ()
     admin_mode: bool = True
     public_url: str = ""
@@ -206,6 +209,8 @@ class Config(Section, frozen=True):
     def __post_init__(self) -> None:
         split_address(self.bind)
         check_path(self.data, "data")
+        if self.spool:
+            check_path(self.spool, "spool")
         try:
             urlsplit(self.store)
         except ValueError:

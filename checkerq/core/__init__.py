@@ -5,6 +5,7 @@ from checkerq.clock import Clock
 from checkerq.config import Config
 from checkerq.core.claims import Claims
 from checkerq.core.dead_letters import DeadLetters
+from checkerq.core.file_writer import FileWriter
 from checkerq.core.long_polls import LongPolls
 from checkerq.core.messages import Dispatching, Messages
 from checkerq.core.projects import Projects
@@ -32,3 +33,4 @@ class Core:
         self.round_robin = RoundRobin(store, self.queues, self.claims, self.long_polls, clock)
         self.projects = Projects(store.catalogue, clock)
         self.signer = Signer(store.catalogue, clock)
+        self.file_writer = FileWriter(clock)

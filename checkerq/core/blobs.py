@@ -1,17 +1,18 @@
 """The blob store: files and values that are kept in a queue's own pool, beside one message."""
 
 import hashlib
-import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from functools import partial
 from typing import TypeVar
 
-from checkerq.core.uploads import Upload
 from checkerq.errors import NotFound
 from checkerq.model import QueueKey, Record
-from checkerq.storage import Attachments, Store
+from checkerq.storage import Attachments, Store, attachments_lost
 
 T = TypeVar("T")
+
+GROUP_ID_LENGTH = 16
+"""Files that are written together have this much of their ids in common."""
 
 
 class File(Record, frozen=True):
@@ -26,7 +27,7 @@ class Blobs:
     """The blobs of one message. They may be written before the message is, and go when it does."""
 
     def __init__(self, store: Store, key: QueueKey, message_id: str) -> None:
-        self._store, self._key, self._message_id = store, key, message_id
+        self._store, self.key, self._message_id = store, key, message_id
 
     @classmethod
     def named(cls, store: Store, key: QueueKey, name: str) -> "Blobs":
@@ -43,13 +44,27 @@ class Blobs:
     async def put(self, name: str, value: bytes) -> None:
         await self._call(partial(Attachments.put, name=name, value=value), create=True)
 
-    async def write_file(self, upload: Upload) -> File:
-        file_id, digest, count = secrets.token_hex(8), hashlib.sha256(), 0
-        async for chunk in upload.chunks():
-            await self.put(f"{file_id}/{count}", chunk)
-            digest.update(chunk)
-            count += 1
-        return File(file_id, upload.name, upload.size, digest.hexdigest(), count)
+    async def add(self, values: Mapping[str, bytes]) -> None:
+        """Store new values in one write. It does not bring back a queue that has been deleted."""
+
+        async def add(attachments: Attachments) -> bool:
+            await attachments.add(values)
+            return True
+
+        if not await self._call(add):
+            raise attachments_lost()
+
+    async def create_queue(self) -> None:
+        await self._call(partial(Attachments.get, name=""), create=True)
+
+    async def put_if_whole(self, name: str, value: bytes, file: File) -> None:
+        """As `put`, for a value that refers to a file."""
+
+        async def put(attachments: Attachments) -> None:
+            await attachments.require(f"{file.id}/", file.chunks)
+            await attachments.put(name, value)
+
+        await self._call(put, create=True)
 
     async def read_file(self, file_id: str, chunks: int) -> AsyncIterator[bytes]:
         for number in range(chunks):
@@ -60,7 +75,12 @@ class Blobs:
     async def remove_file(self, file_id: str) -> None:
         await self._call(partial(Attachments.remove, prefix=f"{file_id}/"))
 
+    async def remove_files(self, files: Sequence[File]) -> None:
+        """Remove files that were written together."""
+        for prefix in {file.id[:GROUP_ID_LENGTH] for file in files}:
+            await self._call(partial(Attachments.remove, prefix=prefix))
+
     async def _call(
         self, call: Callable[[Attachments], Awaitable[T]], *, create: bool = False
     ) -> T | None:
-        return await self._store.attached(self._key, self._message_id, call, create=create)
+        return await self._store.attached(self.key, self._message_id, call, create=create)

@@ -1,7 +1,7 @@
 """Posting, reading and changing messages. Every write here wakes whoever waits for it."""
 
 import asyncio
-from collections.abc import AsyncIterator, Collection, Iterable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Collection, Iterable, Mapping, Sequence
 from typing import Protocol
 
 from msgspec.structs import replace
@@ -34,16 +34,27 @@ class Messages:
         self._quotas, self._dispatcher = quotas, dispatcher
 
     async def post(
-        self, key: QueueKey, messages: Sequence[Message], reaches: QueueFilter = everywhere
+        self,
+        key: QueueKey,
+        messages: Sequence[Message],
+        reaches: QueueFilter = everywhere,
+        chunks: Mapping[str, int] | None = None,
     ) -> list[Message]:
-        """`reaches` says in which queues the poster may supersede messages."""
+        """`reaches` says in which queues the poster may supersede messages.
+
+        `chunks` says, by message id, how many chunks of files must be stored already.
+        """
+
+        def write() -> Awaitable[list[Message]]:
+            if chunks:
+                return self._store.post_attached(key, messages, chunks)
+            return self._store.post(key, messages)
+
         more = Usage(
             sum(not message.outcome for message in messages),
             sum(message.size for message in messages),
         )
-        stored = await self._quotas.storing(
-            key.project, more, lambda: self._store.post(key, messages)
-        )
+        stored = await self._quotas.storing(key.project, more, write)
         for message in stored:
             if message.status is Status.READY:
                 self._long_polls.offer(key, message.lane)

@@ -11,7 +11,7 @@ from checkerq.cache import Cache
 from checkerq.clock import Clock
 from checkerq.config.settings import UNLIMITED, Quota
 from checkerq.core.usage import UsageMeter
-from checkerq.errors import OverQuota
+from checkerq.errors import OverQuota, TooLarge
 from checkerq.model import QueueKey, Usage
 from checkerq.ratelimit import RateLimiter
 from checkerq.storage import EntryKind, Store
@@ -61,14 +61,30 @@ class Quotas:
         quota = await self._quotas.get(project)
         if quota.messages == quota.bytes == UNLIMITED:
             return await write()
+        with (await self._check(project, quota, more)).adding(more):
+            return await write()
+
+    async def require_room(self, project: str, size: int) -> None:
+        """Refuse files before they are received. This sets no room aside for them."""
+        quota = await self._quotas.get(project)
+        if quota.bytes == UNLIMITED:
+            return
+        if size > quota.bytes:
+            # This is not a 429, because no retry can succeed.
+            raise TooLarge(
+                f"The files are larger than the project's whole quota of {quota.bytes} bytes.",
+                quota="bytes",
+            )
+        await self._check(project, quota, Usage(bytes=size))
+
+    async def _check(self, project: str, quota: Quota, more: Usage) -> UsageMeter:
         meter = self._meters.get(project) or UsageMeter(self._store, project, self._clock)
         self._meters[project] = meter
         if meter.stale or _exceeded(quota, meter.estimate, more):
             await meter.measure(with_bytes=quota.bytes != UNLIMITED)
             if name := _exceeded(quota, meter.estimate, more):
                 raise _over(name, getattr(quota, name))
-        with meter.adding(more):
-            return await write()
+        return meter
 
     @asynccontextmanager
     async def creating_queue(self, key: QueueKey) -> AsyncIterator[None]:

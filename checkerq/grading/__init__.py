@@ -24,7 +24,9 @@ class Grading:
         self.policies = Policies(core.queues, settings)
         self.files = Files(core)
         self.links = Links(core, settings.link_seconds)
-        self.documents = Documents(core.messages, self.files, self.links)
+        self.documents = Documents(
+            core.messages, self.files, self.links, settings.max_submission_bytes
+        )
         self.registry = CheckerRegistry(core)
         self.estimator = WaitEstimator(core, self.registry)
         self.submissions = Submissions(core, self.policies, types, self.files, self.registry)

@@ -1,10 +1,14 @@
 """The Submission and Queue documents, which replies and callbacks both carry."""
 
+import asyncio
+from functools import partial
 from typing import Any
 
 import msgspec
 
+from checkerq import memory
 from checkerq.core.messages import Messages
+from checkerq.core.uploads import Upload
 from checkerq.grading import legacy, requirements, view
 from checkerq.grading.files import Files
 from checkerq.grading.links import Links, queue_url, submission_url
@@ -14,7 +18,8 @@ _ALL_BUT_PAYLOAD = (RESULT, view.FILES, view.RESULT_FILES)
 
 
 class Documents:
-    def __init__(self, messages: Messages, files: Files, links: Links) -> None:
+    def __init__(self, messages: Messages, files: Files, links: Links, max_answer: int) -> None:
+        self._max_answer = max_answer
         self._messages, self._files, self._links = messages, files, links
 
     async def whole(self, base_url: str, message: Message) -> dict[str, Any]:
@@ -23,13 +28,20 @@ class Documents:
         document = await self.without_payload(base_url, message)
         payload: object = msgspec.Raw(view.payload_of(message))
         if notes.legacy and (body := legacy.parse(legacy.body_of(message))):
-            lone_file = None
-            if len(files := view.files_of(message)) == 1 and not body.student_response:
-                lone_file = b"".join([c async for c in self._files.read(message, files[0])])
+            lone_file = None if body.student_response else await self._lone_file(message)
             urls = {file["name"]: file["url"] for file in document.get("files", ())}
-            payload = legacy.to_payload(body, lone_file, urls)
+            translate = partial(legacy.to_payload, body, lone_file, urls)
+            large = len(lone_file or body.student_response) > memory.FREE_BYTES
+            payload = await asyncio.to_thread(translate) if large else translate()
         document["payload"] = payload
         return document
+
+    async def _lone_file(self, message: Message) -> bytes | None:
+        """The only file's content. One that is too large for a payload is given only as a link."""
+        files = view.files_of(message)
+        if len(files) != 1 or files[0].size > self._max_answer:
+            return None
+        return await Upload("", files[0].size, partial(self._files.read, message, files[0])).read()
 
     async def without_payload(self, base_url: str, message: Message) -> dict[str, Any]:
         message = await self._messages.load_one(message, *_ALL_BUT_PAYLOAD)

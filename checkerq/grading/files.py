@@ -9,21 +9,16 @@ from checkerq.core.uploads import Upload
 from checkerq.errors import Unavailable
 from checkerq.model import Message, QueueKey
 
-_UPLOAD_SECONDS = 3600
-"""How long files are kept for a submission that has not been stored yet."""
-
 
 class Files:
     def __init__(self, core: Core) -> None:
-        self._store, self._clock = core.store, core.clock
+        self._store, self._writer = core.store, core.file_writer
 
     async def put(
         self, key: QueueKey, message_id: str, uploads: Sequence[Upload]
     ) -> tuple[File, ...]:
         blobs = Blobs(self._store, key, message_id)
-        if uploads:
-            await blobs.keep_until(self._clock() + _UPLOAD_SECONDS)
-        return tuple([await blobs.write_file(upload) for upload in uploads])
+        return await self._writer.write(blobs, uploads, for_message=True)
 
     async def adopt(self, message: Message) -> None:
         """The message is stored now, so keep its files only for as long as it exists."""
@@ -33,8 +28,7 @@ class Files:
     async def discard(self, key: QueueKey, message_id: str, files: Sequence[File]) -> None:
         """Any that cannot be removed now are removed later, with the message."""
         with suppress(Unavailable):
-            for file in files:
-                await Blobs(self._store, key, message_id).remove_file(file.id)
+            await Blobs(self._store, key, message_id).remove_files(files)
 
     def read(self, message: Message, file: File) -> AsyncIterator[bytes]:
         return Blobs(self._store, message.queue, message.id).read_file(file.id, file.chunks)

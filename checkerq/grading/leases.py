@@ -15,7 +15,7 @@ from checkerq.core.blobs import File
 from checkerq.core.long_polls import Wait
 from checkerq.core.names import QueueFilter, everywhere
 from checkerq.core.uploads import Upload
-from checkerq.errors import Conflict, Invalid
+from checkerq.errors import Conflict, Invalid, NotFound, TooLarge
 from checkerq.grading import progress, requirements, view
 from checkerq.grading.files import Files
 from checkerq.grading.policy import Policies
@@ -27,6 +27,8 @@ from checkerq.storage import lifecycle
 
 GRACE = 60
 """A submission near its maximum age outlives a lease by this much, so its result can land."""
+RESULT_ENVELOPE_BYTES = 64 << 10
+"""How much larger than the largest result a request that brings one may be."""
 MAX_ERROR_LENGTH = 4096
 """How much of the end of an error text is kept. A traceback's cause comes last."""
 
@@ -154,6 +156,7 @@ class Leases:
     ) -> Message:
         if status is Status.FAILED and not isinstance(result.value, dict):
             raise Invalid("result must be an object when state is ERROR.")
+        self.check_size(result)
 
         def settle(message: Message, now: float, claim: Claim) -> Message | None:
             if status is Status.SUCCEEDED:
@@ -168,7 +171,7 @@ class Leases:
                 await self._as_holder(held, lambda message, *_: message)
                 files = await self._files.put(held.key, held.submission_id, uploads)
             settled = await self._as_holder(held, settle, len(result.raw))
-        except (Conflict, Invalid) as refusal:
+        except (Conflict, Invalid, NotFound) as refusal:
             await self._files.discard(held.key, held.submission_id, files)
             if refusal.code == "already_final":
                 refusal.details["same_result"] = await self._is_stored(held, status, result)
@@ -176,6 +179,11 @@ class Leases:
         if files:
             await self._files.adopt(settled)
         return settled
+
+    def check_size(self, result: Document) -> None:
+        """The limit is on the result alone, so that it is the same in every protocol."""
+        if len(result.raw) > (most := self._policies.settings.max_result_bytes):
+            raise TooLarge(f"A result must be at most {most} bytes as JSON.")
 
     async def _is_stored(self, held: HeldLease, status: Status, result: Document) -> bool:
         message = await self._submissions.get(held.key, held.submission_id, Wait())

@@ -1,14 +1,19 @@
 """URLs of the Checker API, which the other protocols hand out too."""
 
-from collections.abc import Iterable, Mapping
+import asyncio
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from checkerq import memory
 from checkerq.core import Core
 from checkerq.core.blobs import File
 from checkerq.core.names import path_segment
 from checkerq.model import Message
 
 PREFIX = "/checker/v1"
+LISTED_FILE_BYTES = 500
+"""About how much one file adds to a reply."""
+_SIGNED_AT_ONCE = 100
 
 
 def queue_url(base_url: str, name: str) -> str:
@@ -19,6 +24,17 @@ def submission_url(base_url: str, submission_id: str) -> str:
     return f"{base_url}{PREFIX}/submission/{submission_id}"
 
 
+def base_name(name: str) -> str:
+    last = name.replace("\\", "/").rpartition("/")[2]
+    return last if last.strip(".") else "file"
+
+
+def linked_file(reference: str, name: str) -> File | None:
+    """The file that a link describes, without its digest. None for an earlier release's link."""
+    file_id, *numbers = reference.split("-")
+    return File(file_id, name, int(numbers[0]), "", int(numbers[1])) if numbers else None
+
+
 class Links:
     """Links that work with no login, for one thing and for a time."""
 
@@ -27,12 +43,20 @@ class Links:
 
     async def file(self, base_url: str, message: Message, file: File) -> str:
         # The name is there for tools that save a download under its URL's last part.
-        name = path_segment(file.name.rpartition("/")[2].strip(".") or "file")
-        query = await self.signed(message, "file", file.id)
-        return f"{base_url}{PREFIX}/file/{message.id}/{file.id}/{name}?{query}"
+        name = path_segment(base_name(file.name))
+        # With these numbers in the link, a download need not read the submission's list of files.
+        reference = f"{file.id}-{file.size}-{file.chunks}"
+        query = await self.signed(message, "file", reference)
+        return f"{base_url}{PREFIX}/file/{message.id}/{reference}/{name}?{query}"
 
-    async def files(self, base_url: str, message: Message, files: Iterable[File]) -> dict[str, str]:
-        return {file.name: await self.file(base_url, message, file) for file in files}
+    async def files(self, base_url: str, message: Message, files: Sequence[File]) -> dict[str, str]:
+        await memory.reserve(len(files) * LISTED_FILE_BYTES)
+        urls = {}
+        for number, file in enumerate(files, 1):
+            urls[file.name] = await self.file(base_url, message, file)
+            if number % _SIGNED_AT_ONCE == 0:
+                await asyncio.sleep(0)
+        return urls
 
     async def progress(self, base_url: str, message: Message) -> str:
         return f"{base_url}{PREFIX}/progress/{message.id}?{await self.signed(message, 'progress')}"

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from checkerq.config import GradingSettings
 from checkerq.config.settings import DAY
 from checkerq.core.queues import Queues
+from checkerq.core.uploads import FileLimits
 from checkerq.model import QueueKey, Record
 from checkerq.validation import Definition, integer
 
@@ -21,6 +22,13 @@ class Policy(Record, frozen=True):
     require_lease_token: bool
     max_run_seconds: int | None
     paused: bool
+    max_files: int
+    max_file_bytes: int
+    max_total_file_bytes: int
+
+    @property
+    def file_limits(self) -> FileLimits:
+        return FileLimits(self.max_files, self.max_file_bytes, self.max_total_file_bytes)
 
 
 def policy_fields(settings: GradingSettings) -> dict[str, Definition]:
@@ -32,6 +40,7 @@ def policy_fields(settings: GradingSettings) -> dict[str, Definition]:
         "require_lease_token": {"type": "boolean"},
         "max_run_seconds": integer(1, 3650 * DAY),
         "paused": {"type": "boolean"},
+        **{name: integer(0, getattr(settings, name)) for name in FileLimits._fields},
     }
 
 
@@ -39,8 +48,16 @@ class Policies:
     def __init__(self, queues: Queues, settings: GradingSettings) -> None:
         self._queues = queues
         self.settings = settings
+        self.file_limits = FileLimits(*(getattr(settings, name) for name in FileLimits._fields))
+        """The server's limits. A queue can lower them for submissions, but not for results."""
         self._default = Policy(
-            settings.lease_seconds, settings.max_attempts, settings.retention, False, None, False
+            lease_seconds=settings.lease_seconds,
+            max_attempts=settings.max_attempts,
+            retention=settings.retention,
+            require_lease_token=False,
+            max_run_seconds=None,
+            paused=False,
+            **self.file_limits._asdict(),
         )
 
     async def of(self, key: QueueKey) -> Policy:
@@ -59,4 +76,11 @@ class Policies:
 
     def _from(self, reserved: Mapping[str, Any]) -> Policy:
         names = (name for name in Policy.__struct_fields__ if f"_{name}" in reserved)
-        return replace(self._default, **{name: reserved[f"_{name}"] for name in names})
+        own = {name: reserved[f"_{name}"] for name in names}
+        for name, most in self.file_limits._asdict().items():
+            # The server's limit may have been lowered since. Also, an earlier release stored any
+            # value under these keys.
+            value = own.get(name)
+            valid = isinstance(value, int | float) and not isinstance(value, bool) and value >= 0
+            own[name] = min(int(own[name]), most) if valid else most
+        return replace(self._default, **own)

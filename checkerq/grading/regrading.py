@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Sequence
 from functools import partial
+from itertools import groupby
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -10,6 +11,7 @@ from msgspec.structs import replace
 from checkerq import memory
 from checkerq.core import Core, ids
 from checkerq.core.uploads import Upload
+from checkerq.errors import NotFound
 from checkerq.grading import view
 from checkerq.grading.files import Files
 from checkerq.grading.submissions import EVENT, Submissions
@@ -51,15 +53,39 @@ class Regrading:
         """Returns the new ids. If it is cut short, calling again does the rest."""
         made: list[str] = []
         async for page in self._selected(key, selection):
-            for some in sliced(page, lambda message: message.size):
-                made += await self._regrade_slice(some, base_url, call_back)
-                memory.release()
+            for with_files, run in groupby(page, view.has_files):
+                if with_files:
+                    for old in run:
+                        made += await self._regrade_with_files(old, base_url, call_back)
+                        memory.release()
+                else:
+                    for some in sliced(run, lambda message: message.size):
+                        made += await self._regrade_slice(some, base_url, call_back)
+                        memory.release()
         return made
+
+    async def _regrade_with_files(self, old: Message, base_url: str, call_back: bool) -> list[str]:
+        """Copying can take long, so the body is loaded after it, and is then posted at once."""
+        messages, new_id = self._core.messages, ids.message_id(old.queue, self._core.clock())
+        try:
+            uploads = [
+                Upload(file.name, file.size, partial(self._files.read, old, file))
+                for file in view.files_of(await messages.load_one(old, view.FILES))
+            ]
+            memory.release()
+            files = await self._submissions.store_files(old.queue, new_id, uploads)
+            draft = await self._draft(await messages.load_one(old, BODY), base_url, call_back)
+        except NotFound:
+            return []  # Its retention has ended meanwhile.
+        draft = view.with_details(replace(draft, id=new_id), files=files)
+        new = await self._submissions.post_with_files(draft)
+        await self._link(old, new)
+        return [new.id]
 
     async def _regrade_slice(
         self, some: list[Message], base_url: str, call_back: bool
     ) -> list[str]:
-        if not (loaded := await self._core.messages.load(some, BODY, view.FILES)):
+        if not (loaded := await self._core.messages.load(some, BODY)):
             return []
         drafts = [await self._draft(old, base_url, call_back) for old in loaded]
         stored = await self._core.messages.post(loaded[0].queue, drafts)
@@ -77,22 +103,14 @@ class Regrading:
                 yield chosen
 
     async def _draft(self, old: Message, base_url: str, call_back: bool) -> Message:
-        notes, now = view.notes_of(old), self._core.clock()
-        new_id = ids.message_id(old.queue, now)
-        uploads = [
-            Upload(f.name, f.size, partial(self._files.read, old, f)) for f in view.files_of(old)
-        ]
-        files = await self._submissions.store_files(old.queue, new_id, uploads)
+        notes = view.notes_of(old)
         callbacks = [
             Delivery(d.kind, d.target, d.place, d.base_url, d.options, pauses=d.pauses)
             for d in old.deliveries
             if call_back and d.kind != EVENT
         ]
         return replace(
-            view.with_details(
-                await self._submissions.blank(old.queue, base_url, callbacks), files=files
-            ),
-            id=new_id,
+            await self._submissions.blank(old.queue, base_url, callbacks),
             body=old.body,
             encoding=old.encoding,
             owner=old.owner,
@@ -105,8 +123,6 @@ class Regrading:
         )
 
     async def _link(self, old: Message, new: Message) -> None:
-        if view.files_of(old):
-            await self._files.adopt(new)
         await self._core.store.change(
             old.queue, old.id, lambda message, _: view.with_notes(message, regraded_as=new.id)
         )

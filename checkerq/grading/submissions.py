@@ -22,7 +22,7 @@ from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
 from checkerq.grading.registry import CheckerRegistry
 from checkerq.model import BODY, Delivery, Message, QueueKey, Reason, Status, Usage
-from checkerq.storage import Change
+from checkerq.storage import Change, attachments_lost
 
 EVENT = "event"
 """The kind of delivery that copies a final state to the project's events queue."""
@@ -67,14 +67,34 @@ class Submissions:
     async def submit(self, key: QueueKey, new: NewSubmission) -> Message:
         draft = await self._draft(key, new)
         if not new.files:
-            return await self._post(draft, new)
-        files = await self.store_files(key, draft.id, new.files)
+            (stored,) = await self._core.messages.post(key, [draft], new.reaches)
+        else:
+            await self.admit_files(key, {upload.name: upload.size for upload in new.files})
+            files = await self.store_files(key, draft.id, new.files)
+            draft = view.with_details(draft, files=files)
+            stored = await self.post_with_files(draft, new.reaches)
+        return stored if stored.id == draft.id else await self._repeated(stored, draft)
+
+    async def admit_files(self, key: QueueKey, sizes: Mapping[str, int]) -> None:
+        """Refuse files that the queue's limits or the project's quota do not allow."""
+        (await self._policies.of(key)).file_limits.check(sizes)
+        await self._core.quotas.require_room(key.project, sum(sizes.values()))
+
+    async def post_with_files(self, draft: Message, reaches: QueueFilter = everywhere) -> Message:
+        """Post a draft, unless any part of what `store_files` stored for it has been lost."""
+        key, files = draft.queue, view.files_of(draft)
+        chunks = {draft.id: sum(file.chunks for file in files)}
         try:
-            stored = await self._post(view.with_details(draft, files=files), new)
-        except Unavailable:
-            raise  # It may have been stored, so its files must stay.
+            (stored,) = await self._core.messages.post(key, [draft], reaches, chunks)
+        except Unavailable as error:
+            # After an outage the submission may have been stored, so its files must stay.
+            if error.code == attachments_lost().code:
+                await self._files.discard(key, draft.id, files)
+            raise
         except Error:
-            await self._files.discard(key, draft.id, files)
+            # Superseding comes after the write, and can be refused.
+            if not await self._core.messages.get(key, [draft.id]):
+                await self._files.discard(key, draft.id, files)
             raise
         if stored.id == draft.id:
             await self._files.adopt(stored)
@@ -131,10 +151,7 @@ class Submissions:
         put = partial(self._files.put, key, submission_id, uploads)
         return await self._core.quotas.storing(key.project, more, put)
 
-    async def _post(self, draft: Message, new: NewSubmission) -> Message:
-        (stored,) = await self._core.messages.post(draft.queue, [draft], new.reaches)
-        if stored.id == draft.id:
-            return stored
+    async def _repeated(self, stored: Message, draft: Message) -> Message:
         stored = await self._core.messages.load_one(stored, BODY, view.FILES)
         if not _is_repeat(stored, draft):
             raise Conflict(

@@ -75,6 +75,11 @@ def files_of(message: Message, field: str = "files") -> tuple[File, ...]:
     return _decode_files(stored) if stored else getattr(notes_of(message), field)
 
 
+def has_files(message: Message) -> bool:
+    """It works on a message whose details have not been loaded."""
+    return any(part.name == FILES for part in message.parts) or bool(files_of(message))
+
+
 def legacy_result_of(message: Message) -> str | None:
     """An XQueue grader's own reply to a submission that came from XQueue."""
     stored = message.detail("legacy_result")

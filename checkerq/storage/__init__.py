@@ -1,6 +1,6 @@
 """Where queues live. The layers above import only the names here, and `lifecycle`."""
 
-from checkerq.storage.engine.attachments import Attachments
+from checkerq.storage.engine.attachments import Attachments, attachments_lost
 from checkerq.storage.engine.parts import is_large
 from checkerq.storage.engine.parts import named as named_parts
 from checkerq.storage.engine.scanning import RecordScan
@@ -41,6 +41,7 @@ __all__ = [
     "Store",
     "Survey",
     "Topology",
+    "attachments_lost",
     "back_up",
     "check_default_pool",
     "check_pool",

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Collection, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
 from typing import TypeVar
@@ -16,7 +16,7 @@ from checkerq.clock import Clock
 from checkerq.errors import BadSetting, Unavailable
 from checkerq.model import CONTENT, ClaimRequest, Listing, Message, Queue, QueueKey, Stats, Usage
 from checkerq.storage.engine import batching, outgoing, parts
-from checkerq.storage.engine.attachments import Attachments
+from checkerq.storage.engine.attachments import Attachments, attachments_lost
 from checkerq.storage.engine.pool import Pool
 from checkerq.storage.engine.scanning import RecordScan
 from checkerq.storage.engine.tables import NotHere
@@ -107,6 +107,21 @@ class Store:
         settled first message, the whole batch is skipped and only the earlier message is returned.
         """
         return await self._on(key, lambda pool, uid: pool.post(uid, messages), [], create=True)
+
+    async def post_attached(
+        self, key: QueueKey, messages: Sequence[Message], attached: Mapping[str, int]
+    ) -> list[Message]:
+        """As `post`, but only if each of these message ids has that many attachments."""
+
+        async def post(pool: Pool, uid: int) -> list[Message]:
+            # Both steps use one uid, so they start again if the queue is replaced between them.
+            for message_id, count in attached.items():
+                await Attachments(pool.db, uid, message_id).require("", count)
+            return await pool.post(uid, messages)
+
+        if stored := await self._on(key, post, None):
+            return stored
+        raise attachments_lost()
 
     async def claim(self, key: QueueKey, request: ClaimRequest) -> list[Message]:
         """Claim ready messages in serving order. Empty only if there is none to claim."""

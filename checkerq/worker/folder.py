@@ -37,8 +37,8 @@ class Folder:
     def __exit__(self, *_: object) -> None:
         os.close(self._progress)
 
-    def save(self, name: str, content: bytes) -> None:
-        """Save a submitted file inside `work`, keeping as much of its name as is safe."""
+    def path_for(self, name: str) -> Path:
+        """Choose a submitted file's place in `work`, keeping as much of its name as is safe."""
         parts = [_safe(part) for part in re.split(r"[/\\]", name) if part.strip(".")] or ["file"]
         *folders, last = parts[-_MAX_DEPTH:]
         path = self.work
@@ -51,8 +51,8 @@ class Folder:
         while target.exists():
             copies += 1
             target = path / f"{copies}_{last}"
-        target.write_bytes(content)
         self._files[name] = str(target)
+        return target
 
     def describe(self, job: Mapping[str, object]) -> None:
         self.description.write_text(json.dumps({**job, "files": self._files}))

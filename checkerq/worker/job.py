@@ -25,7 +25,8 @@ class Job:
     @property
     def answer(self) -> bytes:
         """The `student` of a coderesponse payload, decoded, or else the only file's content."""
-        if self.type == "coderesponse":
+        # An XQueue answer that is too large for the payload comes only as a file.
+        if self.type == "coderesponse" and (self.payload["student"] or len(self.files) != 1):
             return base64.b64decode(self.payload["student"])
         if len(self.files) != 1:
             raise ValueError(f"The submission must have one file, not {len(self.files)}.")

@@ -34,6 +34,8 @@ class JobExit:
     """Why it was killed: time_limit, output_limit or interrupted."""
     stdout: bytes
     stderr: bytes
+    long_json: bytes = b""
+    """All of stdout, if it looks like JSON and `stdout` holds only its start and end."""
 
 
 class JobProcess:
@@ -86,8 +88,8 @@ class JobProcess:
     def wait(self, seconds: float | None) -> JobExit | None:
         if (message := self._receive(seconds)) is None:
             return None
-        stdout, stderr = (message[name].encode("latin-1") for name in ("stdout", "stderr"))
-        return JobExit(message["status"], message["kill_reason"], stdout, stderr)
+        streams = (message[name].encode("latin-1") for name in ("stdout", "stderr", "long_json"))
+        return JobExit(message["status"], message["kill_reason"], *streams)
 
     def _receive(self, seconds: float | None) -> Any:
         # select.select would fail on the high descriptor numbers that a busy worker has.

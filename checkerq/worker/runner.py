@@ -69,9 +69,14 @@ class Runner:
     ) -> object:
         submission, began = lease.submission, time.monotonic()
         program = self.grader.program(submission)
+
+        def check_wanted(*_: int) -> None:
+            if stopping.is_set() or lease.lost:
+                raise _Abandoned
+
         with JobProcess() as process, Folder(process.folder) as folder:
             for file in submission.files:
-                folder.save(file.name, client.download(file))
+                client.download_to(file, folder.path_for(file.name), progress=check_wanted)
             folder.describe({name: getattr(submission, name) for name in _JOB_FIELDS})
             lease.progress("DOWNLOADED")
             lease.progress("STARTED")

@@ -19,6 +19,8 @@ from contextlib import suppress
 from pathlib import Path
 
 KEPT_BYTES = 256 << 10
+MAX_PRINTED_RESULT_BYTES = 6 << 20
+"""More than any server can be set to accept."""
 
 _SET_PDEATHSIG, _SET_DUMPABLE, _SET_CHILD_SUBREAPER = 1, 4, 36
 
@@ -28,9 +30,12 @@ class Capture:
 
     def __init__(self) -> None:
         self.size, self._head, self._tail = 0, b"", b""
+        self._whole = bytearray()
 
     def add(self, data: bytes) -> None:
         self.size += len(data)
+        if self.size <= MAX_PRINTED_RESULT_BYTES:
+            self._whole += data
         room = KEPT_BYTES // 2 - len(self._head)
         self._head += data[:room]
         self._tail = (self._tail + data[room:])[-KEPT_BYTES // 2 :]
@@ -40,6 +45,12 @@ class Capture:
         gap = b"\n[%d bytes left out]\n" % missing if missing > 0 else b""
         # Latin-1 carries any bytes through JSON.
         return (self._head + gap + self._tail).decode("latin-1")
+
+    def long_json(self) -> str:
+        """The whole stream, if `text` would leave out a part of what may be a result."""
+        wanted = KEPT_BYTES < self.size <= MAX_PRINTED_RESULT_BYTES
+        is_json = self._head.lstrip().startswith((b"{", b"[", b'"'))
+        return self._whole.decode("latin-1") if wanted and is_json else ""
 
 
 def make_undumpable() -> None:
@@ -124,7 +135,10 @@ def _run(
         streams[ready[0]].add(os.read(ready[0], 1 << 16))
     reason = reason or ("output_limit" if _total(streams) > output else None)
     stdout, stderr = streams[out].text(), streams[err].text()
-    _send(status=job.returncode, kill_reason=reason, stdout=stdout, stderr=stderr)
+    long_json = streams[out].long_json()
+    _send(
+        status=job.returncode, kill_reason=reason, stdout=stdout, stderr=stderr, long_json=long_json
+    )
 
 
 def _watch(

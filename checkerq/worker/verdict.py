@@ -45,7 +45,7 @@ def require_clean(ended: JobExit, program: Program, folder: Folder, limits: Limi
 def result_of(ended: JobExit, program: Program, folder: Folder) -> object:
     data = folder.written_result()
     if data is None and not program.python:
-        data = ended.stdout
+        data = ended.long_json or ended.stdout
     try:
         result = msgspec.json.decode(data) if data and data.strip() else None
     except (ValueError, RecursionError) as error:

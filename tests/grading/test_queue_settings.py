@@ -36,6 +36,9 @@ async def test_a_change_keeps_the_rest_and_null_restores_the_default(api):
         "require_lease_token": False,
         "max_run_seconds": None,
         "paused": False,
+        "max_files": 1000,
+        "max_file_bytes": 512 << 20,
+        "max_total_file_bytes": 1 << 30,
     }
     kept = {"note": None, "big": 10**40, "_retention": 100, "_max_attempts": 7}
     assert ok(await api.get(QUEUE)).items() >= kept.items()

@@ -1,6 +1,7 @@
 """`tools/measure`. Give it servers on stores that you can throw away."""
 
 import asyncio
+import tempfile
 import uuid
 from collections.abc import Coroutine
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 import click
 import uvloop
 
-from tools.bench import backlog, cycles, load, polls
+from tools.bench import backlog, cycles, large_file, load, polls
 from tools.bench.backlog import SMALL, Timed
 from tools.bench.http import Failed, Lms
 from tools.bench.usage import Processes
@@ -113,6 +114,33 @@ def soak(url: str, pid: int, data: Path, minutes: float, connections: int) -> No
             click.echo(f"{tenth * minutes / 10:5.1f} min  {rate:.0f} cycles/s  {sizes}")
 
     _run(run())
+
+
+@main.command("large-file")
+@click.option("--megabytes", type=POSITIVE, default=2000)
+@click.option("--store", metavar="URI", help="A store to use in place of a new embedded one.")
+@click.option(
+    "--folder",
+    type=click.Path(exists=True, file_okay=False),
+    default="/var/tmp",
+    help="It needs room for the file three times.",
+)
+@click.option("--limit", type=float, default=64, help="The MB by which a process may grow.")
+def large_file_command(megabytes: int, store: str | None, folder: str, limit: float) -> None:
+    """Start a server and a worker, and send one large file from `checkerq submit` to a grader."""
+    with tempfile.TemporaryDirectory(prefix="large-file-", dir=folder) as scratch:
+        try:
+            small, large = large_file.measure(Path(scratch).resolve(), megabytes * 10**6, store)
+        except (Failed, OSError) as error:
+            raise click.ClickException(str(error)) from None
+    if not large.intact:
+        raise click.ClickException("The grader's digest differs from the file's.")
+    click.echo(f"{megabytes} MB arrived intact, and was graded after {large.seconds:.1f} s")
+    growth = {name: peak - small.peaks[name] for name, peak in large.peaks.items()}
+    for name, grown in growth.items():
+        click.echo(f"  {name:20} {small.peaks[name]:4.0f} MB, grew by {grown:.1f} MB")
+    if over := [name for name, grown in growth.items() if grown > limit]:
+        raise click.ClickException(f"These grew by more than {limit:g} MB: {', '.join(over)}.")
 
 
 def _run(work: Coroutine[Any, Any, Any]) -> Any:

@@ -4,10 +4,12 @@ They may be written before the message is. A marker entry tells the sweep when t
 message, and the sweep removes the attachments if the message does not exist then.
 """
 
+from collections.abc import Mapping
 from contextlib import suppress
 
 from msgspec.structs import replace
 
+from checkerq.errors import Unavailable
 from checkerq.model import Entry, Message
 from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.entries import Entries
@@ -34,6 +36,15 @@ class Attachments:
         key = self._prefix + name
         await self._entries.edit(_PART, key, lambda _: Entry(_PART, key, value), len(value))
 
+    async def add(self, values: Mapping[str, bytes]) -> None:
+        """Store several new values in one write."""
+        await self._entries.add(_PART, {self._prefix + name: v for name, v in values.items()})
+
+    async def require(self, prefix: str, count: int) -> None:
+        """Raise unless this many values have names that start with `prefix`."""
+        if await self._entries.count(_PART, self._prefix + prefix) != count:
+            raise attachments_lost()
+
     async def get(self, name: str) -> bytes | None:
         entry = await self._entries.get(_PART, self._prefix + name)
         return entry.value if entry else None
@@ -45,6 +56,14 @@ class Attachments:
 
     async def remove(self, prefix: str) -> None:
         await self._entries.erase(_PART, self._prefix + prefix)
+
+
+def attachments_lost() -> Unavailable:
+    return Unavailable(
+        "The files were not stored, because their queue was deleted meanwhile or storing them "
+        "stalled. Send them again.",
+        code="files_lost",
+    )
 
 
 async def sweep(db: Connection) -> bool:

@@ -56,6 +56,10 @@ class LoggedTables:
             self._note([(entry.scope, (entry.kind, entry.key))])
         self._tables.swap_entry(old, new)
 
+    def insert_entries(self, entries: Sequence[Entry]) -> None:
+        self._note((entry.scope, (entry.kind, entry.key)) for entry in entries)
+        self._tables.insert_entries(entries)
+
     def erase_entries(self, scope: int, kind: str, after: str, before: str) -> None:
         if scope in self._queues and kind != KIND:
             keys = self._tables.entry_sizes(scope, kind, after, before, 2 * SLICE_ITEMS)

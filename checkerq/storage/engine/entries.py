@@ -1,7 +1,7 @@
 """Reads and writes the entries of one scope, which is the catalogue or one queue."""
 
 import secrets
-from collections.abc import AsyncIterator, Callable, Collection
+from collections.abc import AsyncIterator, Callable, Collection, Mapping
 from functools import partial
 from typing import TypeVar
 
@@ -19,6 +19,8 @@ EntryEdit = Callable[[Entry | None], Entry | None]
 """Returns the next state, or None to remove. It must be pure, as a `Change` must."""
 
 LAST = "\U0010ffff" * 2
+_INDEX_BYTES = 2 << 10
+"""Stands for the cost of storing an entry, apart from its value."""
 
 
 class Entries:
@@ -85,6 +87,22 @@ class Entries:
         if isinstance(result := await self._db.write(write, self._scope, size), Exception):
             raise result
         return result
+
+    async def add(self, kind: str, values: Mapping[str, bytes]) -> None:
+        """Store these values in one write. A key that exists keeps its value."""
+
+        def write(tables: Tables) -> None:
+            stored = {entry.key for entry in tables.entries(self._scope, kind, list(values))}
+            new = [
+                Entry(kind, key, value, scope=self._scope, version=secrets.randbits(62))
+                for key, value in values.items()
+                if key not in stored
+            ]
+            if new:
+                tables.insert_entries(new)
+
+        size = sum(len(value) + _INDEX_BYTES for value in values.values())
+        await self._db.write(write, self._scope, size)
 
     async def remove_if_unchanged(self, entry: Entry) -> None:
         await self.edit(entry.kind, entry.key, lambda stored: None if stored == entry else stored)

@@ -278,6 +278,11 @@ class Tables(ABC):
     def purge_parts(self, max_bytes: int) -> None:  # noqa: B027
         """Delete about this many bytes of the parts that no message uses any more."""
 
+    def insert_entries(self, entries: Sequence[Entry]) -> None:
+        """Insert entries that do not exist yet. They need not appear together."""
+        for entry in entries:
+            self.swap_entry(None, entry)
+
     def has_unused_parts(self) -> bool:
         return False
 

@@ -156,6 +156,9 @@ class MongoTables(Tables):
         if not swapped:
             raise Raced
 
+    def insert_entries(self, entries: Sequence[Entry]) -> None:
+        self._db.entries.insert_many(list(map(documents.from_entry, entries)))
+
     def entry_kinds(self, scope: int) -> list[str]:
         return sorted(self._db.entries.distinct("kind", {"scope": scope}))
 

@@ -1,17 +1,18 @@
 """What a checker does: lease, and then update with a result, an extension or a hand-back."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from falcon.asgi import Response
 
 from checkerq.core.names import check_pattern
-from checkerq.errors import Invalid
+from checkerq.errors import Error, Invalid
 from checkerq.grading import requirements
-from checkerq.grading.leases import HeldLease, LeaseRequest
+from checkerq.grading.leases import RESULT_ENVELOPE_BYTES, HeldLease, LeaseRequest
 from checkerq.grading.links import submission_url
 from checkerq.grading.submissions import Document
-from checkerq.model import QueueKey, Status
+from checkerq.model import Message, QueueKey, Status
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import ENCODED_FILES, Api
 from checkerq.transport.shared.forms import Form
@@ -21,6 +22,7 @@ from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, integer, number, or_null, text
 
 _RESULTS = {"SUCCESS": Status.SUCCEEDED, "ERROR": Status.FAILED}
+_MAX_INLINED_BYTES = 4 << 20
 _TIME = or_null({"type": "number"})
 
 
@@ -96,15 +98,27 @@ class Leases:
         if not leased:
             resp.status = 204
             return
-        documents = [
-            await self._api.documents.whole(req.base_url, m) | {"lease": m.claim and m.claim.id}
-            for m in leased
-        ]
+        documents = await self._render(req, leased)
         resp.set_header("Location", submission_url(req.base_url, leased[0].id))
         reply(req, resp, {"submissions": documents}, 201)
 
+    async def _render(self, req: Request, leased: Sequence[Message]) -> list[dict[str, Any]]:
+        """The store's limit on a lease's size does not count a file that is put into a payload."""
+        documents, inlined = [], 0
+        for message in leased:
+            if inlined >= _MAX_INLINED_BYTES:
+                with suppress(Error):
+                    await self._leases.hand_back(HeldLease.of(message, req.principal.account), None)
+                continue
+            document = await self._api.documents.whole(req.base_url, message)
+            documents.append(document | {"lease": message.claim and message.claim.id})
+            if "files" in document and isinstance(document["payload"], dict):
+                inlined += len(document["payload"]["student"])
+        return documents
+
     async def update(self, req: Request, resp: Response, submission_id: str) -> None:
-        with Form(self._settings, self._settings.max_result_bytes) as form:
+        most = self._settings.max_result_bytes + RESULT_ENVELOPE_BYTES
+        with Form(self._api.grading.policies.file_limits, most) as form:
             await self._apply(req, form, submission_id)
         resp.status = 204
 
@@ -121,7 +135,7 @@ class Leases:
         state, result = given.get("state"), given.get("result")
         if (state in _RESULTS) != (result is not None):
             raise Invalid("A result needs both fields: result, and a state of SUCCESS or ERROR.")
-        form.add_encoded(given.get("result_files") or {}, "result_files")
+        await form.add_encoded(given.get("result_files") or {}, "result_files")
         if form.files and state not in _RESULTS:
             raise Invalid("Files can be attached only to a result.")
         if state in _RESULTS:

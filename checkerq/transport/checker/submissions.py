@@ -50,8 +50,11 @@ class Submissions:
         ]
 
     async def submit(self, req: Request, resp: Response, queue_name: str) -> None:
-        key, limits = self._api.key(req, queue_name), self._api.config.grading
-        with Form(limits, limits.max_submission_bytes) as form:
+        key, policies = self._api.key(req, queue_name), self._api.grading.policies
+        limits = (await policies.of(key)).file_limits if req.unread else policies.file_limits
+        with Form(limits, policies.settings.max_submission_bytes) as form:
+            if size := form.least_file_bytes(req):
+                await self._api.core.quotas.require_room(key.project, size)
             message = await self._submissions.submit(key, await self._read(req, form))
         document = await self._render(req, message)
         resp.set_header("Location", document["url"])
@@ -62,7 +65,7 @@ class Submissions:
         _SUBMISSION.check(given)
         if (idempotency_key := req.get_header("Idempotency-Key")) is not None:
             _IDEMPOTENCY_KEY.check(idempotency_key, ("Idempotency-Key",))
-        form.add_encoded(given.get("files") or {}, "files")
+        await form.add_encoded(given.get("files") or {}, "files")
         url = given.get("callback") and self._api.outbox.guard.check_url(
             given["callback"], "callback"
         )

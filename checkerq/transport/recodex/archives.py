@@ -1,6 +1,5 @@
 """Makes a submission's archive."""
 
-import asyncio
 import re
 import time
 import zipfile
@@ -23,9 +22,10 @@ async def zipped(spool: Spool, folder: str, uploads: Collection[Upload]) -> Uplo
         for upload in uploads:
             entry = zipfile.ZipInfo(f"{folder}/{upload.name}", time.gmtime()[:6])
             entry.compress_type, entry.external_attr = zipfile.ZIP_DEFLATED, _REGULAR_FILE
+            entry.file_size = upload.size  # From this, zipfile knows whether ZIP64 is needed.
             with archive.open(entry, "w") as content:
                 async for chunk in upload.chunks():
-                    await asyncio.to_thread(content.write, chunk)
+                    await spool.write(content, chunk)
     return spool.upload(folder, 0)
 
 

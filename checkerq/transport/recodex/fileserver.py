@@ -1,5 +1,6 @@
 """The file server: submissions' archives, task files named by SHA-1, and results."""
 
+import asyncio
 import base64
 import hashlib
 import hmac
@@ -7,18 +8,20 @@ import re
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import closing
 from functools import partial
+from itertools import starmap
 
 import msgspec
 from falcon import MEDIA_JSON
 from falcon.asgi import Response
-from msgspec.structs import replace
 
+from checkerq import memory
 from checkerq.config import Config
-from checkerq.core.uploads import Spool, Upload
+from checkerq.core.uploads import FileLimits, Spool, Upload
 from checkerq.errors import Forbidden, Invalid, NotFound, Unauthenticated
 from checkerq.model import Record, Usage
 from checkerq.transport.recodex import archives
 from checkerq.transport.recodex.jobs import VALUE, Jobs
+from checkerq.transport.shared.downloads import send_file
 from checkerq.transport.shared.forms import Form
 from checkerq.transport.shared.request import Request
 
@@ -26,6 +29,7 @@ Responder = Callable[..., Awaitable[None]]
 
 _NAME = re.compile(r"[A-Za-z0-9_-][A-Za-z0-9_.-]{0,159}")
 _MAX_ID = 128
+_TASKS_AT_ONCE = 32
 
 
 class _Current(Record, frozen=True):
@@ -39,13 +43,10 @@ class _Current(Record, frozen=True):
 class FileServer:
     def __init__(self, jobs: Jobs, config: Config) -> None:
         self._jobs, self._settings = jobs, config.recodex
-        limits = replace(
-            config.grading,
-            max_files=self._settings.max_files,
-            max_file_bytes=self._settings.max_file_bytes,
-        )
-        field_bytes = min(limits.max_submission_bytes, limits.max_file_bytes)
-        self._form = partial(Form, limits, field_bytes)
+        largest = self._settings.max_file_bytes
+        total = max(largest, config.grading.max_total_file_bytes)
+        limits = FileLimits(self._settings.max_files, largest, total)
+        self._form = partial(Form, limits, min(config.grading.max_submission_bytes, largest))
 
     def routes(self) -> Iterator[tuple[str, dict[str, Responder]]]:
         """Each template with its responders, by Falcon's names for them."""
@@ -66,7 +67,8 @@ class FileServer:
             self._admit(req, resp)
             if not all(map(_NAME.fullmatch, names.values())):
                 raise Invalid("A name may hold letters, digits, '_', '-' and, later on, '.'.")
-            await responder(req, resp, **names)
+            with memory.Reservation(self._jobs.core.memory):
+                await responder(req, resp, **names)
 
         return respond
 
@@ -87,16 +89,15 @@ class FileServer:
         file = await self._find(f"{kind}/{name}")
         if file is None:
             raise NotFound("There is no such file.")
-        resp.content_type, resp.content_length = "application/octet-stream", file.size
+        chunks = self._jobs.blobs(f"{kind}/{name}").read_file(file.version, file.chunks)
+        await send_file(req, resp, file.size, chunks)
         resp.set_headers({"Content-Disposition": "attachment", "X-Content-Type-Options": "nosniff"})
-        if req.method == "GET":
-            resp.stream = self._jobs.blobs(f"{kind}/{name}").read_file(file.version, file.chunks)
 
     async def _post_submission(self, req: Request, resp: Response, name: str) -> None:
         if len(name) > _MAX_ID:
             raise Invalid(f"A job id must be at most {_MAX_ID} characters.")
         with self._form() as form, closing(Spool()) as spool:
-            archive = await archives.zipped(spool, name, await _uploads(form, req))
+            archive = await archives.zipped(spool, name, await self._uploads(form, req))
             await self._save(f"archive/{name}.zip", archive, expires=True)
         _reply(
             resp,
@@ -105,24 +106,36 @@ class FileServer:
         )
 
     async def _put_result(self, req: Request, resp: Response, name: str) -> None:
+        if (req.content_length or 0) <= self._settings.max_file_bytes:
+            Spool.require_room(req.content_length or 0)
         with closing(Spool()) as spool:
             result = await spool.add(name, req.chunks_up_to(self._settings.max_file_bytes))
             await self._save(f"result/{name}", result, expires=True)
         _reply(resp, result="OK")
 
     async def _post_tasks(self, req: Request, resp: Response) -> None:
-        paths = {}
         with self._form() as form:
-            for upload in await _uploads(form, req):
-                digest = hashlib.sha1(usedforsecurity=False)
-                async for chunk in upload.chunks():
-                    digest.update(chunk)
-                name = digest.hexdigest()
-                # The first stays, so a crafted collision cannot change an exercise.
-                if await self._find(f"task/{name}") is None:
-                    await self._save(f"task/{name}", upload, expires=False)
-                paths[upload.name] = f"/tasks/{name}"
-        _reply(resp, result="OK", files=paths)
+            names = {upload: await _sha1(upload) for upload in await self._uploads(form, req)}
+            tasks = list({name: upload for upload, name in names.items()}.items())
+            # Writes that wait at the same time share a commit.
+            for start in range(0, len(tasks), _TASKS_AT_ONCE):
+                saves = starmap(self._save_task, tasks[start : start + _TASKS_AT_ONCE])
+                for failure in filter(None, await asyncio.gather(*saves, return_exceptions=True)):
+                    raise failure
+        _reply(resp, result="OK", files={u.name: f"/tasks/{name}" for u, name in names.items()})
+
+    async def _save_task(self, name: str, upload: Upload) -> None:
+        # The first stays, so a crafted collision cannot change an exercise.
+        if await self._find(f"task/{name}") is None:
+            await self._save(f"task/{name}", upload, expires=False)
+
+    async def _uploads(self, form: Form, req: Request) -> list[Upload]:
+        if size := form.least_file_bytes(req):
+            await self._jobs.core.quotas.require_room(self._jobs.key.project, size)
+        await form.read_as_files(req)
+        if not form.files:
+            raise Invalid("The body must be a form with at least one file.")
+        return list(form.files.values())
 
     async def _find(self, name: str) -> _Current | None:
         value = await self._jobs.blobs(name).get(VALUE)
@@ -133,8 +146,9 @@ class FileServer:
 
         async def write() -> None:
             blobs = await self._jobs.expiring_blobs(name) if expires else self._jobs.blobs(name)
-            new, old = await blobs.write_file(upload), await self._find(name)
-            await blobs.put(VALUE, msgspec.msgpack.encode(_Current(new.id, new.size, new.chunks)))
+            (new,) = await self._jobs.core.file_writer.write(blobs, [upload], for_message=False)
+            old, current = await self._find(name), _Current(new.id, new.size, new.chunks)
+            await blobs.put_if_whole(VALUE, msgspec.msgpack.encode(current), new)
             if old is not None:
                 await blobs.remove_file(old.version)
 
@@ -142,13 +156,11 @@ class FileServer:
         await self._jobs.core.quotas.storing(project, more, write)
 
 
-async def _uploads(form: Form, req: Request) -> list[Upload]:
-    """A plain field counts as a file too."""
-    await form.read(req)
-    fields = {n: Upload.of(n, data) for n, data in form.fields.items()}
-    if not (uploads := fields | form.files):
-        raise Invalid("The body must be a form with at least one file.")
-    return list(uploads.values())
+async def _sha1(upload: Upload) -> str:
+    digest = hashlib.sha1(usedforsecurity=False)
+    async for chunk in upload.chunks():
+        await asyncio.to_thread(digest.update, chunk)
+    return digest.hexdigest()
 
 
 def _reply(resp: Response, **fields: object) -> None:

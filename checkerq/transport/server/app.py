@@ -61,7 +61,7 @@ def _guarded(
                 await gate.admit(req, protocol, route)
                 await route.responder(req, resp, **params)
             except Exception as error:
-                if isinstance(error, Unavailable):
+                if isinstance(error, Unavailable) and error.code == Unavailable.code:
                     reservation.fail_waiters(error)
                 reservation.release()
                 if protocol.refuse is not None and isinstance(error, Error):
@@ -85,8 +85,7 @@ async def _send_from_disk(resp: Response, data: bytes) -> None:
     try:
         resp.stream = spool.stream(await spool.add("", Upload.of("", data).chunks()))
     except Unavailable:
-        with suppress(OSError):
-            spool.close()
+        spool.close()
     else:
         resp.data, resp.content_length = None, len(data)
 

@@ -1,4 +1,4 @@
-"""Adds the limits that uvicorn lacks: the size of a request's head, and the time to send it."""
+"""Adds the limits that uvicorn lacks: the size of a request's head, and a client's time."""
 
 import asyncio
 import re
@@ -28,7 +28,8 @@ class Connection(HttpToolsProtocol):
         self._watched = watched
         self._in_request = self._in_body = self._refused = False
         self._unanswered = self._unparsed_bytes = self._request_bytes = 0
-        self._request_began = self._last_active = time.monotonic()
+        self._request_began = self._last_active = self._last_sent = time.monotonic()
+        self._unsent_bytes = 0
 
     def connection_made(self, transport: Any) -> None:
         self._wire: asyncio.Transport = transport
@@ -102,10 +103,20 @@ class Connection(HttpToolsProtocol):
         self._last_active = time.monotonic()
         super().on_response_complete()
 
+    def resume_writing(self) -> None:
+        self._last_sent = time.monotonic()
+        super().resume_writing()
+
     def enforce_timeouts(self, config: Config) -> None:
         """The worker calls this every second, which costs less than a timer for each request."""
         now = time.monotonic()
-        if self._wire.is_closing():
+        unsent = self._wire.get_write_buffer_size()
+        if not unsent or unsent != self._unsent_bytes:
+            self._unsent_bytes, self._last_sent = unsent, now
+        if now - self._last_sent >= config.idle_timeout:
+            # The client has stopped reading. Closing would wait for it to take the rest.
+            self._wire.abort()
+        elif self._wire.is_closing():
             self._finish_closing()
         elif not self._unanswered and now - self._last_active >= config.idle_timeout:
             self._wire.close()

@@ -6,6 +6,7 @@ goes on serving after its supervisor has been killed.
 
 import asyncio
 import gc
+import logging
 import os
 import signal
 import socket
@@ -19,6 +20,7 @@ from gunicorn.workers import base
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
 from checkerq.config import Config
+from checkerq.errors import Error
 from checkerq.transport.server.connection import Connection
 
 BACKLOG = 4096
@@ -57,11 +59,20 @@ class HttpServer(uvicorn.Server):
             log_level="error",
         )
         config.load()
+        logging.getLogger("uvicorn.error").addFilter(_without_traceback)
         super().__init__(config)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._app.drain()
         await super().shutdown(sockets)
+
+
+def _without_traceback(record: logging.LogRecord) -> bool:
+    """If storage fails during a download, uvicorn rightly cuts the connection. It is no bug."""
+    if record.exc_info and isinstance(error := record.exc_info[1], Error):
+        record.msg, record.args = "A reply was cut short: %s", (error.for_operator,)
+        record.exc_info = None
+    return True
 
 
 class Worker(base.Worker):  # type: ignore[misc]

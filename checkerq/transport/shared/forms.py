@@ -2,22 +2,24 @@
 
 import asyncio
 import base64
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Mapping
+from functools import partial
+from itertools import islice
 from typing import Any, Self
 from urllib.parse import parse_qsl
 
 import falcon
-from falcon.asgi.multipart import MultipartForm
+from falcon.asgi.multipart import BodyPart, MultipartForm
 from falcon.media.multipart import MultipartParseOptions
 
-from checkerq.config import GradingSettings
-from checkerq.core.uploads import CHUNK_BYTES, Spool, Upload
+from checkerq import memory
+from checkerq.core.uploads import IN_MEMORY_BYTES, FileLimits, Spool, Upload
 from checkerq.documents import field_name
-from checkerq.errors import Invalid, TooLarge, quoted
+from checkerq.errors import Invalid, TooLarge
 from checkerq.transport.shared.request import Request, media_type
 
 MULTIPART, URLENCODED = "multipart/form-data", "application/x-www-form-urlencoded"
-MAX_FILE_NAME = 255
+NO_FILES = FileLimits(0, 0, 0)
 
 _MAX_FIELDS = 50
 _PART_OVERHEAD = 8192
@@ -27,28 +29,49 @@ _PARSE_ON_LOOP_BYTES = 32 << 10
 class Form:
     """Use it in a `with`. A repeated name keeps its last value."""
 
-    def __init__(self, limits: GradingSettings, field_bytes: int) -> None:
+    def __init__(self, limits: FileLimits, field_bytes: int) -> None:
         self._limits, self.field_bytes = limits, field_bytes
         self.fields: dict[str, bytes] = {}
         self.files: dict[str, Upload] = {}
-        self.spool = Spool()
+        self._spool = Spool()
+        self._spooled_fields: dict[str, Upload] = {}
+        self._file_bytes = 0
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.spool.close()
+        self._spool.close()
 
-    async def read(self, req: Request, *, with_files: bool = True) -> None:
-        """A body of any other type has no fields."""
+    def least_file_bytes(self, req: Request) -> int:
+        """How large the files must be together, to judge by the Content-Length alone."""
+        parts = self._limits.max_files + _MAX_FIELDS
+        return max(0, (req.content_length or 0) - self.field_bytes - parts * _PART_OVERHEAD)
+
+    async def read(self, req: Request, *, document: str | None = None) -> None:
+        """A body of any other type has no fields. The part `document` is never taken for a file."""
         if media_type(req.content_type) == MULTIPART:
-            await self._read_parts(req, self._limits.max_files if with_files else 0)
+            await self._read_parts(req, lambda part: part.filename is None or part.name == document)
+            await memory.reserve(self._field_bytes_used())
+            for name, upload in self._spooled_fields.items():
+                self.fields[name] = b"".join([chunk async for chunk in upload.chunks()])
         elif media_type(req.content_type) == URLENCODED:
             data = await req.read(3 * self.field_bytes)
             small = len(data) <= _PARSE_ON_LOOP_BYTES
             self.fields = _pairs(data) if small else await asyncio.to_thread(_pairs, data)
-        if sum(map(len, self.fields.values())) > self.field_bytes:
-            raise self._fields_too_large()
+            if self._field_bytes_used() > self.field_bytes:
+                raise self._fields_too_large()
+
+    async def read_as_files(self, req: Request) -> None:
+        """A plain field counts as a file too."""
+        if media_type(req.content_type) == MULTIPART:
+            await self._read_parts(req, lambda _: False)
+            return
+        await self.read(req)
+        while self.fields:
+            name = next(iter(self.fields))
+            await self._add_file(name, Upload.of(name, self.fields.pop(name)).chunks())
+        memory.release()
 
     def text(self, name: str) -> str | None:
         try:
@@ -56,58 +79,102 @@ class Form:
         except UnicodeDecodeError:
             raise Invalid(f"{name} must be UTF-8 text.") from None
 
-    def add_encoded(self, encoded: Mapping[str, str], field: str) -> None:
+    async def add_encoded(self, encoded: Mapping[str, str], field: str) -> None:
         """Files that came inside a JSON body, as Base64."""
-        for name, text in encoded.items():
-            try:
-                data = base64.b64decode(text.replace("\r", "").replace("\n", ""), validate=True)
-            except ValueError:
-                raise Invalid(f"{field_name((field, name))} must be Base64 text.") from None
-            self._admit(name, len(data), self._limits.max_files)
-            self.files[name] = Upload.of(name, data)
+        if not encoded:
+            return
+        self._limits.check(dict.fromkeys(islice(encoded, self._limits.max_files + 1), 0))
+        await memory.reserve(size := sum(map(len, encoded.values())))
+        decode = partial(_decoded, encoded, field)
+        files = decode() if size <= _PARSE_ON_LOOP_BYTES else await asyncio.to_thread(decode)
+        self.files |= {name: Upload.of(name, data) for name, data in files.items()}
+        self._limits.check({name: upload.size for name, upload in self.files.items()})
 
-    async def _read_parts(self, req: Request, max_files: int) -> None:
+    async def _read_parts(self, req: Request, is_field: Callable[[BodyPart], bool]) -> None:
         boundary = falcon.parse_header(req.content_type or "")[1].get("boundary", "")
         if not (0 < len(boundary) <= 70 and boundary.isascii()):
             raise Invalid("A multipart Content-Type needs a boundary of 1 to 70 characters.")
-        options = MultipartParseOptions()
-        options.max_body_part_count = max_files + _MAX_FIELDS
-        most = self.field_bytes + max_files * self._limits.max_file_bytes
-        source: Any = req.chunks_up_to(most + options.max_body_part_count * _PART_OVERHEAD)
+        limits, options = self._limits, MultipartParseOptions()
+        options.max_body_part_count = limits.max_files + _MAX_FIELDS
+        most = min(limits.max_total_file_bytes, limits.max_files * limits.max_file_bytes)
+        if self.least_file_bytes(req) > most:
+            raise TooLarge(
+                f"The files must be at most {most} bytes together, and the form's fields at most "
+                f"{self.field_bytes} bytes."
+            )
+        Spool.require_room(req.content_length or 0)
+        most += self.field_bytes + options.max_body_part_count * _PART_OVERHEAD
+        source: Any = req.chunks_up_to(most)
         try:
             async for part in MultipartForm(source, boundary.encode(), None, options):
-                if part.filename is not None:
-                    await self._spool_file(part.name or "", part.stream, max_files)
-                    continue
-                self.fields[part.name or ""] = await part.stream.read(self.field_bytes + 1)
-                if sum(map(len, self.fields.values())) > self.field_bytes:
-                    raise self._fields_too_large()
+                if is_field(part):
+                    await self._add_field(part.name or "", part.stream)
+                else:
+                    await self._add_file(_file_name(part), part.stream)
+                # One read from the network can bring thousands of parts.
+                await asyncio.sleep(0)
         except falcon.HTTPError as error:
             raise Invalid(f"The multipart body is malformed: {error.description}.") from None
         except UnicodeDecodeError:
             raise Invalid("The names in a multipart body must be UTF-8.") from None
 
-    async def _spool_file(self, name: str, stream: Any, max_files: int) -> None:
+    async def _add_field(self, name: str, stream: Any) -> None:
+        """Only small fields stay in memory while the rest of the body is awaited."""
+        self.fields.pop(name, None)
+        self._spooled_fields.pop(name, None)
+        used = self._field_bytes_used()
+        free = max(0, min(memory.FREE_BYTES, self.field_bytes) - used)
+        if len(start := await stream.read(free + 1)) <= free:
+            self.fields[name] = start
+            return
+
+        async def chunks() -> AsyncIterator[bytes]:
+            size, chunk = used, start
+            while chunk:
+                if (size := size + len(chunk)) > self.field_bytes:
+                    raise self._fields_too_large()
+                yield chunk
+                chunk = await stream.read(IN_MEMORY_BYTES)
+
+        self._spooled_fields[name] = await self._spool.add(name, chunks())
+
+    async def _add_file(self, name: str, stream: AsyncIterable[bytes]) -> None:
+        if replaced := self.files.pop(name, None):
+            self._file_bytes -= replaced.size
+        count = len(self.files) + 1
+
         async def chunks() -> AsyncIterator[bytes]:
             size = 0
-            while chunk := await stream.read(CHUNK_BYTES):
+            async for chunk in stream:
                 size += len(chunk)
-                self._admit(name, size, max_files)
+                self._limits.check_one(name, size, count, self._file_bytes + size)
                 yield chunk
 
-        self._admit(name, 0, max_files)
-        self.files[name] = await self.spool.add(name, chunks())
+        self._limits.check_one(name, 0, count, 0)
+        self.files[name] = await self._spool.add(name, chunks())
+        self._file_bytes += self.files[name].size
 
-    def _admit(self, name: str, size: int, max_files: int) -> None:
-        if not 0 < len(name) <= MAX_FILE_NAME or "\0" in name:
-            raise Invalid(f"A file's name must be 1 to {MAX_FILE_NAME} characters, with no NUL.")
-        if len(self.files.keys() | {name}) > max_files:
-            raise TooLarge(f"There may be at most {max_files} files.")
-        if size > (most := self._limits.max_file_bytes):
-            raise TooLarge(f"The file {quoted(name)} must be at most {most} bytes.")
+    def _field_bytes_used(self) -> int:
+        spooled = sum(upload.size for upload in self._spooled_fields.values())
+        return spooled + sum(map(len, self.fields.values()))
 
     def _fields_too_large(self) -> TooLarge:
         return TooLarge(f"The form's fields must be at most {self.field_bytes} bytes together.")
+
+
+def _file_name(part: BodyPart) -> str:
+    """A part's name cannot hold every character, but `filename*` can. An empty name selects it."""
+    return (part.filename if part.name == "" else part.name) or ""
+
+
+def _decoded(encoded: Mapping[str, str], field: str) -> dict[str, bytes]:
+    files = {}
+    for name, text in encoded.items():
+        try:
+            files[name] = base64.b64decode(text.replace("\r", "").replace("\n", ""), validate=True)
+        except ValueError:
+            raise Invalid(f"{field_name((field, name))} must be Base64 text.") from None
+    return files
 
 
 def _pairs(data: bytes) -> dict[str, bytes]:

@@ -115,13 +115,13 @@ class Request(falcon.asgi.Request):
     @contextmanager
     def _waiting(self, seconds: float) -> Iterator[Wait]:
         memory.release()
-        hangup = asyncio.create_task(self._until_hangup())
+        hangup = asyncio.create_task(self.until_hangup())
         try:
             yield Wait(seconds, hangup)
         finally:
             hangup.cancel()
 
-    async def _until_hangup(self) -> None:
+    async def until_hangup(self) -> None:
         while (event := await self._next_event())["type"] != "http.disconnect":
             self.unread = event.get("more_body", False)
 

@@ -20,7 +20,7 @@ def protocol(
 ) -> Protocol:
     sessions, config = Sessions(core, accounts, gate), gate.config
     graders = Graders(Jobs(core, grading, outbox.http, config), grading, config, core.clock)
-    resources = (sessions, Lms(outbox, grading, config), graders)
+    resources = (sessions, Lms(core.quotas, outbox, grading, config), graders)
     return Protocol(
         envelope.PREFIX,
         [route for resource in resources for route in resource.routes()],

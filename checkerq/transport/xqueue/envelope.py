@@ -1,5 +1,6 @@
 """XQueue's replies. Clients read only HTTP 200, so refusals are envelopes too."""
 
+import asyncio
 import json
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -51,19 +52,19 @@ def queue_key(req: Request, name: str, refusal: str | None = None) -> QueueKey:
 
 class Refusals:
     def __init__(self, config: Config) -> None:
-        limits = config.grading
-        self._largest_body = (
-            3 * limits.max_submission_bytes + limits.max_files * limits.max_file_bytes
-        )
+        self._drain_seconds = config.read_timeout
 
     async def refuse(self, req: Request, resp: Response, error: Error) -> None:
         if isinstance(error, Unavailable):
             refusals.refuse(req, resp, error, refusals.STATUSES)
             return
         # The LMS reads nothing until it has sent everything, and it submits before it logs in.
-        with suppress(Invalid):
-            async for _ in req.chunks_up_to(2 * self._largest_body):
-                pass
+        with suppress(Invalid, TimeoutError):
+            async with asyncio.timeout(self._drain_seconds):
+                async for _ in req.chunks():
+                    pass
+        if req.unread:
+            resp.set_header("Connection", "close")
         if isinstance(error, Unauthenticated):
             back = quote(f"{req.path_prefix}{PREFIX}/{req.path.rpartition('/')[2]}/")
             resp.status = 302

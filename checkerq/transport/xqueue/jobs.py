@@ -1,7 +1,7 @@
 """A job as XQueue's graders are given it, and their reply. Pull and push graders share both."""
 
 import json
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import partial
 
 import msgspec
@@ -12,7 +12,7 @@ from checkerq.core import Core
 from checkerq.core.subscriptions import Subscription
 from checkerq.core.uploads import Spool
 from checkerq.delivery.http import Http
-from checkerq.errors import Invalid, TooLarge
+from checkerq.errors import Invalid
 from checkerq.grading import Grading, legacy, view
 from checkerq.grading.lease_loop import Report
 from checkerq.grading.leases import HeldLease
@@ -30,13 +30,12 @@ class Jobs:
         return {"xqueue_body": legacy.body_of(message), "xqueue_files": json.dumps(urls)}
 
     def parse_reply(self, held: HeldLease, text: str) -> Report:
-        most = self._config.grading.max_result_bytes
-        result = Document(msgspec.json.encode(text), text)
-        if len(result.raw) > most:
-            raise TooLarge(f"xqueue_body must be at most {most} bytes as JSON text.")
-        with suppress(Invalid):
+        try:
             raw, depth = text.encode(), self._config.limits.max_nesting
             result = Document(raw, documents.parse(raw, Encoding.JSON, depth))
+        except Invalid:
+            result = Document(msgspec.json.encode(text), text)
+        self._grading.leases.check_size(result)
         return partial(self._grading.leases.report_legacy, held, result, text)
 
     async def push(

@@ -7,6 +7,7 @@ import msgspec
 from falcon.asgi import Response
 
 from checkerq.config import Config
+from checkerq.core.quotas import Quotas
 from checkerq.delivery import Outbox
 from checkerq.errors import Invalid, TooLarge, Unavailable
 from checkerq.grading import Grading, coderesponse, legacy
@@ -35,7 +36,8 @@ class _Header(msgspec.Struct):
 
 
 class Lms:
-    def __init__(self, outbox: Outbox, grading: Grading, config: Config) -> None:
+    def __init__(self, quotas: Quotas, outbox: Outbox, grading: Grading, config: Config) -> None:
+        self._quotas, self._file_limits = quotas, grading.policies.file_limits
         self._outbox, self._submissions, self._limits = outbox, grading.submissions, config.grading
 
     def routes(self) -> list[Route]:
@@ -54,7 +56,10 @@ class Lms:
 
     async def submit(self, req: Request, resp: Response) -> None:
         most = self._limits.max_submission_bytes
-        with Form(self._limits, most) as form:
+        # The queue is named inside the body, so its own limits are applied later.
+        with Form(self._file_limits, most) as form:
+            if size := form.least_file_bytes(req):
+                await self._quotas.require_room(req.principal.project, size)
             await form.read(req)
             header_text, text = form.text("xqueue_header"), form.text("xqueue_body")
             if header_text is None or text is None or len(header_text) > _MAX_HEADER_LENGTH:

@@ -7,7 +7,7 @@ from checkerq.auth.principal import Principal
 from checkerq.config.settings import DAY
 from checkerq.core import Core
 from checkerq.errors import Invalid, Unauthenticated
-from checkerq.transport.shared.forms import Form
+from checkerq.transport.shared.forms import NO_FILES, Form
 from checkerq.transport.shared.gate import Gate
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
@@ -60,8 +60,8 @@ class Sessions:
         raise Unauthenticated("login_required")
 
     async def login(self, req: Request, resp: Response) -> None:
-        with Form(self._gate.config.grading, _LOGIN_BYTES) as form:
-            await form.read(req, with_files=False)
+        with Form(NO_FILES, _LOGIN_BYTES) as form:
+            await form.read(req)
         name, password = form.text("username"), form.text("password")
         if name is None or password is None:
             raise Invalid("Insufficient login info")
