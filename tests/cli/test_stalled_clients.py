@@ -1,6 +1,10 @@
 import select
 from contextlib import suppress
+from http.client import IncompleteRead
 
+import pytest
+
+from checkerq.client import Client
 from tests.support.server import until
 
 SUBMIT = "/checker/v1/queue/jobs/submission"
@@ -46,3 +50,29 @@ def test_a_slow_but_steady_upload_gets_through(start_server, connect):
         sent += 2000
     steady.send(body[sent:])
     assert steady.reply()[0] == 201
+
+
+def begin_download(server, connect):
+    with Client(server.url) as client:
+        (file,) = client.submit("jobs", 1, files={"a": bytes(20_000_000)}).files
+    wire = connect(server)
+    wire.begin("GET", file.url.removeprefix(server.url))
+    return wire.getresponse()
+
+
+def test_a_reader_that_stops_is_cut_off(start_server, connect):
+    server = start_server(env={"CHECKERQ_IDLE_TIMEOUT": 1, "CHECKERQ_SHUTDOWN_TIMEOUT": 3600})
+    reply = begin_download(server, connect)
+    # Unless the reader is cut off, stopping waits an hour for the download.
+    assert server.stop() == 0
+    with pytest.raises((IncompleteRead, ConnectionResetError)):
+        reply.read()
+
+
+def test_a_download_whose_file_goes_is_cut_short_with_one_line_in_the_log(start_server, connect):
+    server = start_server()
+    reply = begin_download(server, connect)
+    server.client().delete("/v1.1/queues/jobs")
+    with pytest.raises(IncompleteRead):
+        reply.read()
+    assert "cut short: The file is no longer kept." in server.output

@@ -1,3 +1,4 @@
+import io
 import socket
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -42,7 +43,7 @@ def relay(shared_server):
         relay.shutdown()
 
 
-@pytest.mark.parametrize("files", [None, {"a.txt": b"a"}])
+@pytest.mark.parametrize("files", [None, {"a.txt": b"a", "b.txt": io.BytesIO(b"b")}])
 def test_a_submission_whose_reply_was_lost_is_made_once(relay, client, queue, files):
     relay.faults += ["busy", "lost reply"]
     sent = relay.client.submit(queue, 1, files=files)

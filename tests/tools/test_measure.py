@@ -31,3 +31,9 @@ def test_each_measurement_runs_and_reports(start_server, tmp_path):
     assert "0 ended early, and one message woke 1\n" in parked
     soaked = measure("soak", large.url, *pid, "--data", tmp_path / "large", "--minutes", 0.01)
     assert len(re.findall(r"memory [1-9]\d+ MB", soaked)) == 10
+
+
+def test_no_process_grows_by_the_size_of_a_file(tmp_path):
+    report = measure("large-file", "--megabytes", 50, "--limit", 40, "--folder", tmp_path)
+    assert ("arrived intact" in report, report.count("grew by")) == (True, 5)
+    assert list(tmp_path.iterdir()) == []

@@ -199,3 +199,16 @@ def test_concealing_keeps_a_process_environment_from_its_children():
         print(before, subprocess.run(read, capture_output=True).returncode)
     """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "0 1\n"
+
+
+def test_a_printed_result_may_be_as_large_as_any_other(shell):
+    ended = shell("""printf '"'; yes é | head -n 2000000 | tr -d '\\n'; printf '"';""")
+    assert (ended.state, ended.result == "é" * 2_000_000) == ("SUCCESS", True)
+
+
+def test_an_answer_that_is_not_in_the_payload_is_read_from_the_only_file(python):
+    payload = {"student": "", "problem": ""}
+    answer = b"result = {'correct': True, 'score': 1, 'msg': 'from the file'}"
+    assert (
+        python(payload, type="coderesponse", files={"a": answer}).result["msg"] == "from the file"
+    )

@@ -38,7 +38,7 @@ class Api(JsonApi):
         """A JSON body, or a multipart one with the JSON in one part and files in the others."""
         if media_type(req.content_type) != MULTIPART:
             return await self.body(req, form.field_bytes)
-        await form.read(req, document=_DOCUMENT_PART)
+        await form.read(req, never_files=[_DOCUMENT_PART])
         if form.fields.keys() != {_DOCUMENT_PART}:
             raise Invalid(
                 f"A multipart body needs a part named {_DOCUMENT_PART}, with the JSON of at most "

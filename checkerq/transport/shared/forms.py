@@ -2,7 +2,7 @@
 
 import asyncio
 import base64
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Collection, Mapping
 from functools import partial
 from itertools import islice
 from typing import Any, Self
@@ -35,7 +35,7 @@ class Form:
         self.files: dict[str, Upload] = {}
         self._spool = Spool()
         self._spooled_fields: dict[str, Upload] = {}
-        self._file_bytes = 0
+        self._file_bytes = self._field_count = 0
 
     def __enter__(self) -> Self:
         return self
@@ -48,10 +48,10 @@ class Form:
         parts = self._limits.max_files + _MAX_FIELDS
         return max(0, (req.content_length or 0) - self.field_bytes - parts * _PART_OVERHEAD)
 
-    async def read(self, req: Request, *, document: str | None = None) -> None:
-        """A body of any other type has no fields. The part `document` is never taken for a file."""
+    async def read(self, req: Request, *, never_files: Collection[str] = ()) -> None:
+        """A body of any other type has no fields. The parts `never_files` are always fields."""
         if media_type(req.content_type) == MULTIPART:
-            await self._read_parts(req, lambda part: part.filename is None or part.name == document)
+            await self._read_parts(req, lambda p: p.filename is None or p.name in never_files)
             await memory.reserve(self._field_bytes_used())
             for name, upload in self._spooled_fields.items():
                 self.fields[name] = b"".join([chunk async for chunk in upload.chunks()])
@@ -120,6 +120,9 @@ class Form:
 
     async def _add_field(self, name: str, stream: Any) -> None:
         """Only small fields stay in memory while the rest of the body is awaited."""
+        self._field_count += 1
+        if self._field_count > _MAX_FIELDS:
+            raise _too_many_fields()
         self.fields.pop(name, None)
         self._spooled_fields.pop(name, None)
         used = self._field_bytes_used()
@@ -177,6 +180,10 @@ def _decoded(encoded: Mapping[str, str], field: str) -> dict[str, bytes]:
     return files
 
 
+def _too_many_fields() -> TooLarge:
+    return TooLarge(f"A form may have at most {_MAX_FIELDS} fields.")
+
+
 def _pairs(data: bytes) -> dict[str, bytes]:
     try:
         # Latin-1 carries any bytes through, to be decoded when a field is asked for.
@@ -184,5 +191,5 @@ def _pairs(data: bytes) -> dict[str, bytes]:
             data.decode("latin-1"), True, False, "latin-1", max_num_fields=_MAX_FIELDS
         )
     except ValueError:
-        raise TooLarge(f"A form may have at most {_MAX_FIELDS} fields.") from None
+        raise _too_many_fields() from None
     return {name: value.encode("latin-1") for name, value in pairs}

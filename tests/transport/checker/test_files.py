@@ -3,8 +3,12 @@ import random
 
 import httpx
 import pytest
+from falcon.testing import ASGIResponseEventCollector, create_scope
 
+from checkerq.core.blobs import Blobs
 from checkerq.core.uploads import CHUNK_BYTES
+from checkerq.grading import view
+from checkerq.model import QueueKey
 from tests.support import calls
 from tests.support.calls import DAY, ok, refused
 from tests.support.uploads import downloaded, encoded, multipart, upload
@@ -94,3 +98,30 @@ async def test_the_count_and_size_of_files_are_limited(make_api):
 async def test_a_multipart_body_needs_its_document(api):
     reply = await api.post(f"{calls.CHECKER_QUEUE}/submission", files={"a": b"1"})
     refused(reply, 400, "part named submission")
+
+
+async def test_a_link_that_an_earlier_release_made_still_works(api):
+    sent = ok(await upload(api, {"a": b"1"}), 201)
+    (message,) = await api.node.store.get(QueueKey("default", "jobs"), [sent["id"]])
+    (file,) = view.files_of(message)
+    query = await api.node.grading.links.signed(message, "file", file.id)
+    assert (await api.get(f"/checker/v1/file/{message.id}/{file.id}/a?{query}")).content == b"1"
+
+
+async def test_a_download_stops_reading_storage_when_its_reader_goes(api, monkeypatch):
+    (file,) = ok(await upload(api, {"a": bytes(8 * CHUNK_BYTES)}), 201)["files"]
+    reads, get, url = [], Blobs.get, httpx.URL(file["url"])
+    monkeypatch.setattr(Blobs, "get", lambda self, name: reads.append(name) or get(self, name))
+    scope = create_scope(url.path, url.query.decode(), host="localhost")
+    scope |= {
+        "raw_path": url.path.encode(),
+        "client": ("127.0.0.1", 1),
+        "server": ("localhost", 80),
+    }
+    events = iter([{"type": "http.request"}])
+
+    async def receive():
+        return next(events, {"type": "http.disconnect"})
+
+    await api.node(scope, receive, ASGIResponseEventCollector())
+    assert len(reads) == 2

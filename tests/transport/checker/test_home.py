@@ -18,6 +18,7 @@ async def test_a_client_reaches_every_operation_from_home(api, receiver):
     queue = {"queue_name": "course-v1:Org+CS1+2026/essay"}
     work = {"type": "essay", "payload": 1, "callback": receiver.url}
 
+    ok(await call("POST", "upload-check", {"queue": queue["queue_name"], "files": {"a": 1}}), 204)
     graded, dropped = [ok(await call("POST", "submit", work, **queue), 201)["id"] for _ in range(2)]
     assert ok(await call("GET", "queue", **queue))["length"] == 2
     ok(await call("POST", "lease", wait=5, **queue), 201)
