@@ -36,7 +36,7 @@ def linked_file(reference: str, name: str) -> File | None:
 
 
 class Links:
-    """Links that work with no login, for one thing and for a time."""
+    """Signed links. Each gives access to one resource for a limited time, without a login."""
 
     def __init__(self, core: Core, seconds: int) -> None:
         self._core, self._seconds = core, seconds

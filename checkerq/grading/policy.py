@@ -1,7 +1,6 @@
-"""A queue's grading settings: reserved keys in its metadata, over the server's defaults."""
+"""A queue's grading settings: reserved keys in its metadata override the server's defaults."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import msgspec
 from msgspec import Raw
@@ -65,7 +64,7 @@ class Policies:
         return self._from(reserved) if reserved else self._default
 
     async def change(self, key: QueueKey, changes: Mapping[str, object]) -> None:
-        """None returns a setting to the default. The rest of the metadata keeps its bytes."""
+        """None resets a setting to the default. Other metadata values are kept byte for byte."""
 
         def edit(old: bytes | None) -> bytes:
             metadata: dict[str, object] = {**msgspec.json.decode(old or b"{}", type=dict[str, Raw])}

@@ -1,11 +1,13 @@
-"""Downloads, and the check before an upload. A download is always saved, and never shown."""
+"""Downloads, and the check before an upload.
+
+A browser must save a file and never display it, because a learner wrote it.
+"""
 
 from urllib.parse import quote, unquote
 
 from falcon.asgi import Response
 
 from checkerq.core.blobs import File
-from checkerq.core.long_polls import Wait
 from checkerq.core.names import MAX_QUEUE_NAME, check_queue_name
 from checkerq.core.uploads import Spool
 from checkerq.errors import NotFound
@@ -63,12 +65,9 @@ class Files:
     async def get(
         self, req: Request, resp: Response, submission_id: str, file_id: str, name: str
     ) -> None:
-        grading = self._api.grading
-        project = await self._api.links.check(SIGNED.read(req), submission_id, "file", file_id)
-        key = await grading.submissions.locate(project, submission_id)
-        message = await grading.submissions.get(key, submission_id, Wait())
+        message = await self._api.linked(req, submission_id, "file", file_id)
         file = linked_file(file_id, unquote(name)) or await self._listed(message, file_id)
-        await send_file(req, resp, file.size, grading.files.read(message, file))
+        await send_file(req, resp, file.size, self._api.grading.files.read(message, file))
         saved_as = quote(base_name(file.name), safe="")
         resp.set_headers(
             {

@@ -49,7 +49,7 @@ class FileServer:
         self._form = partial(Form, limits, min(config.grading.max_submission_bytes, largest))
 
     def routes(self) -> Iterator[tuple[str, dict[str, Responder]]]:
-        """Each template with its responders, by Falcon's names for them."""
+        """Yield each URL template with its responders, keyed by Falcon's names such as `on_get`."""
         routes: dict[str, dict[str, Responder]] = {
             "/submissions/{name}": {"post": self._post_submission},
             "/submission_archives/{name}": {"get": partial(self._get, "archive")},
@@ -125,7 +125,7 @@ class FileServer:
         _reply(resp, result="OK", files={u.name: f"/tasks/{name}" for u, name in names.items()})
 
     async def _save_task(self, name: str, upload: Upload) -> None:
-        # The first stays, so a crafted collision cannot change an exercise.
+        # A stored file is never replaced, so a SHA-1 collision cannot change an exercise.
         if await self._find(f"task/{name}") is None:
             await self._save(f"task/{name}", upload, expires=False)
 

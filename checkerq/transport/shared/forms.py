@@ -49,7 +49,7 @@ class Form:
         return max(0, (req.content_length or 0) - self.field_bytes - parts * _PART_OVERHEAD)
 
     async def read(self, req: Request, *, never_files: Collection[str] = ()) -> None:
-        """A body of any other type has no fields. The parts `never_files` are always fields."""
+        """Read a multipart or URL-encoded body. The parts `never_files` are always fields."""
         if media_type(req.content_type) == MULTIPART:
             await self._read_parts(req, lambda p: p.filename is None or p.name in never_files)
             await memory.reserve(self._field_bytes_used())
