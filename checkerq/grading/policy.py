@@ -1,6 +1,7 @@
 """A queue's grading settings: reserved keys in its metadata override the server's defaults."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import msgspec
 from msgspec import Raw

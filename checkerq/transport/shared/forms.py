@@ -27,7 +27,7 @@ _PARSE_ON_LOOP_BYTES = 32 << 10
 
 
 class Form:
-    """Use it in a `with`. A repeated name keeps its last value."""
+    """A parsed form, to be used as a context manager. A repeated name keeps its last value."""
 
     def __init__(self, limits: FileLimits, field_bytes: int) -> None:
         self._limits, self.field_bytes = limits, field_bytes
@@ -186,7 +186,7 @@ def _too_many_fields() -> TooLarge:
 
 def _pairs(data: bytes) -> dict[str, bytes]:
     try:
-        # Latin-1 carries any bytes through, to be decoded when a field is asked for.
+        # Latin-1 preserves every byte. A field is decoded as UTF-8 only when it is used.
         pairs = parse_qsl(
             data.decode("latin-1"), True, False, "latin-1", max_num_fields=_MAX_FIELDS
         )
