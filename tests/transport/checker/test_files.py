@@ -112,7 +112,7 @@ async def test_a_download_stops_reading_storage_when_its_reader_goes(api, monkey
     (file,) = ok(await upload(api, {"a": bytes(8 * CHUNK_BYTES)}), 201)["files"]
     reads, get, url = [], Blobs.get, httpx.URL(file["url"])
     monkeypatch.setattr(Blobs, "get", lambda self, name: reads.append(name) or get(self, name))
-    scope = create_scope(url.path, url.query.decode(), host="localhost")
+    scope = create_scope(url.path, url.query.decode(), host="localhost", scheme="http")
     scope |= {
         "raw_path": url.path.encode(),
         "client": ("127.0.0.1", 1),
