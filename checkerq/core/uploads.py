@@ -8,9 +8,10 @@ import tempfile
 from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, ClassVar, NamedTuple
+from weakref import WeakSet
 
-from checkerq import memory
+from checkerq import memory, turns
 from checkerq.config import Config
 from checkerq.errors import Invalid, TooLarge, Unavailable, quoted
 
@@ -83,14 +84,19 @@ class Spool:
 
     folder: Path | None = None
     """Where all spools of this process are kept. It is set once, when the server starts."""
+    _large: ClassVar["WeakSet[Spool]"] = WeakSet()
 
     def __init__(self) -> None:
         self._file: IO[bytes] | None = None
         self._unchecked_bytes = self._size = 0
+        self._project = turns.project.get()
 
     @classmethod
-    def require_room(cls, size: int) -> None:
+    def require_room(cls, size: int, asking: "Spool | None" = None) -> None:
+        """A project must leave as much free as its other uploads take, for the other projects."""
         if size >= _LARGE_BYTES:
+            project = turns.project.get()
+            size += sum(s._size for s in cls._large if s._project == project and s is not asking)
             with _disk_errors():
                 free = shutil.disk_usage(cls.folder or tempfile.gettempdir()).free
                 if free < size + SPARE_DISK_BYTES:
@@ -109,7 +115,8 @@ class Spool:
         self._unchecked_bytes += len(chunk)
         if self._unchecked_bytes >= _LARGE_BYTES:
             # The length may not have been announced, and other uploads use the disk too.
-            self.require_room(self._unchecked_bytes)
+            self._large.add(self)
+            self.require_room(self._unchecked_bytes, self)
             self._unchecked_bytes = 0
         await asyncio.to_thread(target.write, chunk)
 
@@ -148,6 +155,7 @@ class Spool:
             self.close()
 
     def close(self) -> None:
+        self._large.discard(self)
         if self._size >= _LARGE_BYTES:
             # The system needs time to free a large file.
             asyncio.get_running_loop().run_in_executor(None, self._close)
