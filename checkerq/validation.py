@@ -5,9 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jsonschema_rs
+import msgspec
 
 from checkerq.documents import Path, field_name
 from checkerq.errors import Invalid, quoted
+from checkerq.json_pieces import MANY_VALUES
 
 Definition = dict[str, Any]
 
@@ -32,6 +34,8 @@ class Schema:
     def __init__(self, definition: Definition) -> None:
         self.definition = definition
         self._compiled = jsonschema_rs.Draft202012Validator(definition)
+        self.names = tuple(definition.get("properties", ()))
+        """The fields that it describes."""
         self.allows = self._compiled.is_valid
 
     def check(self, value: object, path: Path = ()) -> None:
@@ -42,7 +46,7 @@ class Schema:
             refused = True
         except (TypeError, ValueError):
             refused = False  # MessagePack has values that the compiled check cannot take.
-        # This is imported late, because it costs 10 MB and valid input never needs it.
+        # It costs 10 MB, which the supervising process is spared. Workers import it as they start.
         from jsonschema import Draft202012Validator
 
         for error in Draft202012Validator(self.definition).iter_errors(value):
@@ -139,6 +143,8 @@ def _found(value: object) -> str:
         return json.dumps(value)
     if isinstance(value, int):
         return str(value) if abs(value) < 10**60 else "a far larger number"
+    if isinstance(value, msgspec.Raw):
+        return f"a list or an object with over {MANY_VALUES} values"
     return "binary data"
 
 

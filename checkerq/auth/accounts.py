@@ -1,6 +1,5 @@
 """Built-in accounts, kept in the catalogue."""
 
-import asyncio
 import re
 from collections.abc import Callable, Sequence
 
@@ -14,12 +13,14 @@ from checkerq.core.names import check_pattern
 from checkerq.errors import Conflict, Invalid, NotFound, quoted
 from checkerq.model import Entry, Record
 from checkerq.storage import Catalogue, EntryKind
+from checkerq.threads import Threads
 
 CACHED_FOR = 2.0
 """Seconds for which an account is cached. A removal reaches every server within this time."""
 PASSWORD_LENGTHS = range(8, 1025)
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._@-]{0,63}")
+_hashing = Threads("new-password", 2, 1)
 
 
 class Account(Record, frozen=True):
@@ -127,4 +128,4 @@ async def _hashed(password: str | None) -> str | None:
     if len(password) not in PASSWORD_LENGTHS or not password.isprintable():
         shortest, longest = PASSWORD_LENGTHS[0], PASSWORD_LENGTHS[-1]
         raise Invalid(f"password must be {shortest} to {longest} printable characters.")
-    return await asyncio.to_thread(hashing.hash_password, password)
+    return await _hashing.run(hashing.hash_password, password)

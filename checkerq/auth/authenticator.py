@@ -18,13 +18,13 @@ class Authenticator:
         self._keystone = Keystone(config.keystone, clock) if "keystone" in config.auth else None
         self._passwords = Passwords(clock)
 
-    async def by_token(self, token: str, method: str, path: str) -> Principal:
+    async def by_token(self, token: str, method: str, path: str, address: str) -> Principal:
         # A token that looks like an account's key is never sent to Keystone.
         if token.startswith(hashing.KEY_PREFIX):
             if self._accounts and (account := await self._accounts.with_key(token)):
                 return account.principal
         elif self._keystone and token.isascii() and token.isprintable():
-            return await self._keystone.identify(token, method, path)
+            return await self._keystone.identify(token, method, path, address)
         raise Unauthenticated("The key or token is not valid here.")
 
     async def by_login(self, name: str, secret: str, address: str) -> Account:

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -15,6 +14,7 @@ from checkerq.clock import Clock
 from checkerq.config.settings import Keystone as Settings
 from checkerq.errors import Unauthenticated, Unavailable
 from checkerq.model import Record
+from checkerq.threads import Threads
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +28,7 @@ class _Request:
     token: str
     method: str = field(compare=False)
     path: str = field(compare=False)
+    address: str = field(compare=False)
 
 
 class _ValidToken(Record, frozen=True):
@@ -61,23 +62,26 @@ class Keystone:
         self._middleware = auth_token.AuthProtocol(
             webob.Response(status=_ACCEPTED), {**given, "oslo_config_config": cfg.ConfigOpts()}
         )
-        self._threads = ThreadPoolExecutor(8, thread_name_prefix="keystone")
+        # The project is not known until the token has been checked, so addresses take turns.
+        self._threads = Threads("keystone", 16, 8)
         self._tokens = Cache(self._validate, clock, settings.cache_seconds)
         self._failing = False
 
-    async def identify(self, token: str, method: str, path: str) -> Principal:
-        valid = await self._tokens.get(_Request(token, method, path))
+    async def identify(self, token: str, method: str, path: str, address: str) -> Principal:
+        request = _Request(token, method, path, address)
+        valid = await self._tokens.get(request)
         if valid.only_for not in (None, (method, path)):
-            valid = await self._validate(_Request(token, method, path))
+            valid = await self._validate(request)
         if valid.expires_at <= self._clock():
             raise _bad_token()
         return valid.principal
 
     async def _validate(self, request: _Request) -> _ValidToken:
-        loop = asyncio.get_running_loop()
         try:
             async with asyncio.timeout(_TIMEOUT):
-                environ = await loop.run_in_executor(self._threads, self._run_middleware, request)
+                environ = await self._threads.run(
+                    self._run_middleware, request, caller=request.address
+                )
         except Exception as error:
             if not self._failing:
                 log.warning("Keystone cannot judge tokens: %s: %s", type(error).__name__, error)

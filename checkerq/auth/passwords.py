@@ -5,7 +5,6 @@ import hmac
 import ipaddress
 import math
 import secrets
-from concurrent.futures import ThreadPoolExecutor
 
 from cachetools import TTLCache
 
@@ -13,6 +12,7 @@ from checkerq.auth import hashing
 from checkerq.clock import Clock
 from checkerq.errors import Throttled
 from checkerq.ratelimit import RateLimiter
+from checkerq.threads import Threads
 
 REMEMBERED_FOR = 120.0
 GUESS_INTERVAL = 1.0
@@ -28,7 +28,7 @@ class Passwords:
 
     def __init__(self, clock: Clock) -> None:
         self._limiter = RateLimiter(clock)
-        self._threads = ThreadPoolExecutor(2, thread_name_prefix="password")
+        self._threads = Threads("password", 2, 1)
         self._pepper = secrets.token_bytes(32)
         self._verified: TTLCache[bytes, bool] = TTLCache(math.inf, REMEMBERED_FOR, clock)
         self._checking: dict[tuple[str, bytes], asyncio.Task[bool]] = {}
@@ -56,9 +56,8 @@ class Passwords:
         await asyncio.sleep(pause)
 
         if digest not in self._verified:
-            loop = asyncio.get_running_loop()
-            if not await loop.run_in_executor(
-                self._threads, hashing.password_matches, password, stored
+            if not await self._threads.run(
+                hashing.password_matches, password, stored, caller=source
             ):
                 return False
             self._verified[digest] = True

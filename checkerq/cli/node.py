@@ -1,7 +1,6 @@
 """One server process. This is the only place where the layers are wired together."""
 
 import asyncio
-import importlib
 import socket
 from collections.abc import Awaitable
 from contextlib import AbstractAsyncContextManager
@@ -9,6 +8,7 @@ from typing import Any
 
 from checkerq.auth.accounts import Accounts
 from checkerq.auth.authenticator import Authenticator
+from checkerq.cli.imports import import_everything
 from checkerq.clock import Clock
 from checkerq.config import Config
 from checkerq.core import Core
@@ -45,6 +45,7 @@ class Node:
             # The gateway leaves users' callbacks to the servers, whose settings guard them.
             return bool(config.recodex.api_url) if place == PLACE else recodex is None
 
+        import_everything()
         self.store = store = Store(config.store_uri, clock, self._creating_queue)
         dispatcher = Dispatcher(store, config.delivery, clock, self._send, serves)
         self.core = core = Core(store, dispatcher, config, clock)
@@ -61,10 +62,9 @@ class Node:
             "Sweeping": store.sweep,
             "Refreshing pools": store.registry.refresh,
             "Expiring subscriptions": core.subscriptions.sweep,
-            "Forgetting checkers": grading.registry.sweep,
         }
         # These run until the last request has been answered.
-        self._background: list[Service] = [Service(clock, upkeep), dispatcher]
+        self._background: list[Service] = [Service(clock, upkeep), dispatcher, grading.registry]
         # These take on new work, so they are drained as soon as the process is told to stop.
         self._foreground: list[Service] = []
         self.app = self._gateway(config, *recodex) if recodex else self._server(config)
@@ -96,8 +96,6 @@ class Node:
         # Imported here, because a server must work without pyzmq.
         from checkerq.transport.recodex import clients, jobs, router, web, workers
 
-        # During the first report, this import would delay an `ack` for longer than the API waits.
-        importlib.import_module("aiohttp")
         settings = config.recodex
         key, base_url = QueueKey(settings.project, settings.queue), config.public_url.rstrip("/")
         queue = jobs.Jobs(self.core, self.grading, self.reports, key, base_url)

@@ -6,10 +6,14 @@ One watcher for each kind of wait finds what other processes, and time, have don
 import asyncio
 import logging
 import time
-from collections import OrderedDict
-from collections.abc import Awaitable, Callable, Collection, Hashable
+from collections import Counter, OrderedDict
+from collections.abc import Awaitable, Callable, Collection, Hashable, Iterator
+from contextlib import contextmanager, nullcontext
+from itertools import chain, islice
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from checkerq import turns
+from checkerq.core.names import matches
 from checkerq.core.quotas import Quotas
 from checkerq.errors import Unavailable
 from checkerq.model import Message, QueueKey
@@ -23,6 +27,8 @@ log = logging.getLogger(__name__)
 WATCH_INTERVAL = 0.05
 _INTERVAL_PER_TOPIC = 0.0005
 """Watching many queues slows the watcher, which holds it to a few percent of a core."""
+_TOPICS_PER_ROUND = 100
+"""For each project. So a project that watches very many queues slows only its own long polls."""
 
 
 class Wait:
@@ -53,13 +59,14 @@ class Wakeup(NamedTuple):
 class _WaitList(Generic[K, V]):
     """Waiters by topic, oldest first, each with a value that says what it waits for."""
 
-    def __init__(self, watch: Callable[[], Awaitable[None]]) -> None:
+    def __init__(self, watch: Callable[[list[K]], Awaitable[None]]) -> None:
         self.topics: dict[K, OrderedDict[asyncio.Future[Any], V]] = {}
         self._watch = watch
+        self._by_project: dict[str, OrderedDict[K, None]] = {}
         self._watcher: asyncio.Task[None] | None = None
         self._closed = False
 
-    async def park(self, topics: Collection[K], value: V, wait: Wait) -> Any:
+    async def park(self, project: str, topics: Collection[K], value: V, wait: Wait) -> Any:
         """Returns what it was woken with, or None."""
         loop = asyncio.get_running_loop()
         waiter: asyncio.Future[Any] = loop.create_future()
@@ -72,6 +79,7 @@ class _WaitList(Generic[K, V]):
             wait.hangup.add_done_callback(give_up)
         for topic in topics:
             self.topics.setdefault(topic, OrderedDict())[waiter] = value
+            self._by_project.setdefault(project, OrderedDict())[topic] = None
         if self._watcher is None and not self._closed:
             self._watcher = loop.create_task(self._keep_watch())
         try:
@@ -83,7 +91,9 @@ class _WaitList(Generic[K, V]):
             for topic in topics:
                 del self.topics[topic][waiter]
                 if not self.topics[topic]:
-                    del self.topics[topic]
+                    del self.topics[topic], self._by_project[project][topic]
+            if not self._by_project.get(project):
+                self._by_project.pop(project, None)
             if self._closed:
                 wait.deadline = 0.0
 
@@ -95,14 +105,24 @@ class _WaitList(Generic[K, V]):
             for waiter in waiters:
                 _wake(waiter, None)
 
+    def _next_round(self) -> list[K]:
+        chosen: list[K] = []
+        for topics in self._by_project.values():
+            for topic in list(islice(topics, _TOPICS_PER_ROUND)):
+                topics.move_to_end(topic)
+                chosen.append(topic)
+        return chosen
+
     async def _keep_watch(self) -> None:
+        turns.project.set("")
+        chosen: list[K] = []
         while True:
-            await asyncio.sleep(max(WATCH_INTERVAL, len(self.topics) * _INTERVAL_PER_TOPIC))
-            if not self.topics:
+            await asyncio.sleep(max(WATCH_INTERVAL, len(chosen) * _INTERVAL_PER_TOPIC))
+            if not (chosen := self._next_round()):
                 self._watcher = None
                 return
             try:
-                await self._watch()
+                await self._watch(chosen)
             except Unavailable:
                 pass  # Upkeep reports outages, and the waiters outlast a short one.
             except Exception:
@@ -115,14 +135,33 @@ class LongPolls:
         self.closed = False
         self._work: _WaitList[QueueKey, Callable[[str], bool]] = _WaitList(self._watch_queues)
         self._changes: _WaitList[tuple[QueueKey, str], int] = _WaitList(self._watch_messages)
+        self._patterns: dict[str, Counter[QueueKey]] = {}
 
     async def for_work(
         self, keys: Collection[QueueKey], serves: Callable[[str], bool], wait: Wait
     ) -> Wakeup | None:
-        """Park until one of the queues may have a message in a lane that the caller serves."""
-        async with self._quotas.parking(next(iter(keys)).project):
-            wakeup: Wakeup | None = await self._work.park(keys, serves, wait)
+        """Park until one of the queues may have a message in a lane that the caller serves.
+
+        A pattern may be given as the only key. Then only this process's writes end the wait.
+        """
+        first = next(iter(keys))
+        async with self._quotas.parking(first.project):
+            with self._noting(first) if "*" in first.name else nullcontext():
+                wakeup: Wakeup | None = await self._work.park(first.project, keys, serves, wait)
         return wakeup
+
+    @contextmanager
+    def _noting(self, pattern: QueueKey) -> Iterator[None]:
+        patterns = self._patterns.setdefault(pattern.project, Counter())
+        patterns[pattern] += 1
+        try:
+            yield
+        finally:
+            patterns[pattern] -= 1
+            if not patterns[pattern]:
+                del patterns[pattern]
+            if not patterns:
+                del self._patterns[pattern.project]
 
     def answered(self, wakeup: Wakeup, *, took: bool) -> None:
         """Pass a call on while it keeps yielding work."""
@@ -131,13 +170,14 @@ class LongPolls:
 
     def offer(self, key: QueueKey, lane: str) -> None:
         """One message became ready: wake one waiter."""
-        if key in self._work.topics:
+        if key in self._work.topics or key.project in self._patterns:
             self._wake_one(Wakeup(key, lane, counted=True))
 
     async def for_change(self, message: Message, wait: Wait) -> None:
         """Park until the message is no longer at this version."""
         async with self._quotas.parking(message.queue.project):
-            await self._changes.park([(message.queue, message.id)], message.version, wait)
+            topic = (message.queue, message.id)
+            await self._changes.park(message.queue.project, [topic], message.version, wait)
 
     def changed(self, key: QueueKey, message_id: str) -> None:
         for waiter in self._changes.topics.get((key, message_id), ()):
@@ -150,17 +190,19 @@ class LongPolls:
         self._changes.close()
 
     def _wake_one(self, wakeup: Wakeup) -> None:
-        for waiter, serves in self._work.topics.get(wakeup.key, {}).items():
-            if not waiter.done() and serves(wakeup.lane):
-                waiter.set_result(wakeup)
-                return
+        patterns = self._patterns.get(wakeup.key.project, ())
+        fitting = (pattern for pattern in patterns if matches(pattern.name, wakeup.key.name))
+        for topic in chain([wakeup.key], fitting):
+            for waiter, serves in self._work.topics.get(topic, {}).items():
+                if not waiter.done() and serves(wakeup.lane):
+                    waiter.set_result(wakeup)
+                    return
 
-    async def _watch_queues(self) -> None:
-        for key, lane in await self._store.claimable(list(self._work.topics)):
+    async def _watch_queues(self, keys: list[QueueKey]) -> None:
+        for key, lane in await self._store.claimable(key for key in keys if "*" not in key.name):
             self._wake_one(Wakeup(key, lane, counted=False))
 
-    async def _watch_messages(self) -> None:
-        asked = list(self._changes.topics)
+    async def _watch_messages(self, asked: list[tuple[QueueKey, str]]) -> None:
         versions = await self._store.versions(asked)
         for topic in asked:
             for waiter, version in self._changes.topics.get(topic, {}).items():

@@ -1,7 +1,5 @@
 """The queue names that any protocol may use."""
 
-import fnmatch
-import glob
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -62,7 +60,16 @@ def check_pattern(pattern: str) -> str:
 
 
 def matches(pattern: str, name: str) -> bool:
-    return _compiled(pattern).match(name) is not None
+    # No regular expression is used, because compiling thousands of patterns takes seconds.
+    first, *parts = pattern.split("*")
+    if not parts or not name.startswith(first):
+        return name == pattern
+    at, last = len(first), parts.pop()
+    for part in parts:
+        if (found := name.find(part, at)) < 0:
+            return False
+        at = found + len(part)
+    return name.endswith(last, at)
 
 
 @lru_cache(maxsize=4096)
@@ -72,8 +79,3 @@ def path_segment(name: str) -> str:
 
 def everywhere(name: str) -> bool:
     return True
-
-
-@lru_cache(maxsize=1024)
-def _compiled(pattern: str) -> re.Pattern[str]:
-    return re.compile(fnmatch.translate("*".join(map(glob.escape, pattern.split("*")))))

@@ -6,27 +6,27 @@ from typing import Any
 
 import msgspec
 
+from checkerq import memory, threads
 from checkerq.cache import Cache
 from checkerq.clock import Clock
-from checkerq.core.names import matches
+from checkerq.core.names import QueueFilter, matches
 from checkerq.core.subscriptions import Subscriptions
 from checkerq.errors import NotFound
-from checkerq.model import REF_LENGTH, Entry, Queue, QueueKey, Stats
-from checkerq.storage import NO_METADATA, Store
+from checkerq.model import REF_LENGTH, Queue, QueueKey, Stats
+from checkerq.storage import NO_METADATA, Stamps, Store
 
 SETTINGS_CACHED_FOR = 2.0
 _UNSTAMPED_FOR = 120.0
 """How long other servers miss a change if its server dies before it rewrites the stamp."""
-_STAMP = "settings-stamp"
-_SCAN_PAGE = 200
+_PAGE_BYTES = 2 << 20
 
 
 class Queues:
     def __init__(self, store: Store, subscriptions: Subscriptions, clock: Clock) -> None:
         self._store, self._subscriptions = store, subscriptions
-        # Each change of settings also rewrites one catalogue entry, the stamp. So a server needs
-        # to read only that entry every few seconds, and not every queue in use.
-        self._stamp = Cache(self._read_stamp, clock, SETTINGS_CACHED_FOR, stale_in_outage=True)
+        # A server reads only the project's stamp every few seconds, and not every queue in use.
+        self._stamps = Stamps(store.catalogue, "settings-stamp")
+        self._stamp = Cache(self._stamps.read, clock, SETTINGS_CACHED_FOR, stale_in_outage=True)
         self._settings = Cache(self._read_settings, clock, _UNSTAMPED_FOR, stale_in_outage=True)
         # A ref is a digest of the name, so what it leads to never changes.
         self._by_ref = Cache(self._find, clock, math.inf)
@@ -46,38 +46,63 @@ class Queues:
 
         created = await self._store.put_queue(key, watched)
         if changed:
-            await self._restamp()
+            await self._restamp(key.project)
         return created
 
     async def get(self, key: QueueKey) -> Queue | None:
         return await self._store.get_queue(key)
 
-    async def page(
-        self, project: str, after: str, limit: int, wanted: Callable[[Queue], bool]
-    ) -> list[Queue]:
-        page: list[Queue] = []
-        size = limit
-        while len(page) < limit and (found := await self._store.list_queues(project, after, size)):
-            page += filter(wanted, found)
-            if len(found) < size:
+    async def names(self, project: str, after: str, limit: int, named: QueueFilter) -> list[str]:
+        """A page of names. It reads no metadata."""
+        page: list[str] = []
+        async for names in self._store.queue_names(project, after=after):
+            page += filter(named, names)
+            if len(page) >= limit:
                 break
-            after, size = found[-1].key.name, max(limit, _SCAN_PAGE)
         return page[:limit]
+
+    async def page(
+        self,
+        project: str,
+        after: str,
+        limit: int,
+        named: QueueFilter,
+        fits: Callable[[bytes], bool] | None = None,
+    ) -> list[Queue]:
+        """Queues whose metadata `fits`. A page of queues with large metadata is shorter."""
+        page: list[Queue] = []
+        await memory.reserve(_PAGE_BYTES)
+        async for names in self._store.queue_names(project, after=after):
+            keys = [QueueKey(project, name) for name in names if named(name)]
+            found = await self._store.get_queues(keys if fits else keys[: limit - len(page)])
+            page += await threads.compute(_size(found), _fitting, found, fits) if fits else found
+            if len(page) >= limit or _size(page) >= _PAGE_BYTES:
+                break
+        return page[:limit]
+
+    async def count(self, project: str, named: QueueFilter | None) -> int:
+        if named is None:
+            return await self._store.count_queues(project)
+        return sum([sum(map(named, names)) async for names in self._store.queue_names(project)])
 
     async def delete(self, key: QueueKey) -> None:
         await self._subscriptions.remove_all(key)
         had_settings = await self._read_settings((0, key))
         await self._store.delete_queue(key)
         if had_settings:
-            await self._restamp()
+            await self._restamp(key.project)
 
     async def matching(self, pattern: QueueKey) -> list[QueueKey]:
         """The queues whose names fit a pattern."""
         prefix = pattern.name.partition("*")[0]
         if prefix == pattern.name:
             return [pattern]
-        known = await self._store.queue_names(pattern.project, prefix)
-        return [QueueKey(pattern.project, name) for name in known if matches(pattern.name, name)]
+        return [
+            QueueKey(pattern.project, name)
+            async for names in self._store.queue_names(pattern.project, prefix)
+            for name in names
+            if matches(pattern.name, name)
+        ]
 
     async def paused(self, key: QueueKey) -> bool:
         return (await self.settings(key)).get("_paused") is True
@@ -87,7 +112,7 @@ class Queues:
 
     async def settings(self, key: QueueKey) -> Mapping[str, Any]:
         """The metadata keys that start with "_". Another process's change shows within seconds."""
-        return await self._settings.get((await self._stamp.get(""), key))
+        return await self._settings.get((await self._stamp.get(key.project), key))
 
     async def locate(self, project: str, some_id: str) -> QueueKey | None:
         """The queue that a message or claim id belongs to."""
@@ -100,13 +125,9 @@ class Queues:
         queue = await self.get(stamped[1])
         return _reserved(queue.metadata) if queue else {}
 
-    async def _read_stamp(self, name: str) -> int:
-        stamp = await self._store.catalogue.get(_STAMP, name)
-        return stamp.version if stamp else 0
-
-    async def _restamp(self) -> None:
-        await self._store.catalogue.edit(_STAMP, "", lambda _: Entry(_STAMP, "", b""))
-        self._stamp.forget("")
+    async def _restamp(self, project: str) -> None:
+        await self._stamps.renew(project)
+        self._stamp.forget(project)
 
     async def _find(self, place: tuple[str, str]) -> QueueKey:
         if key := await self._store.find_queue(*place):
@@ -115,5 +136,14 @@ class Queues:
         raise NotFound("There is no such queue.")
 
 
+def _size(queues: list[Queue]) -> int:
+    return sum(len(queue.metadata) for queue in queues)
+
+
+def _fitting(queues: list[Queue], fits: Callable[[bytes], bool]) -> list[Queue]:
+    return [queue for queue in queues if fits(queue.metadata)]
+
+
 def _reserved(metadata: bytes) -> dict[str, Any]:
-    return {k: v for k, v in msgspec.json.decode(metadata).items() if k.startswith("_")}
+    fields = msgspec.json.decode(metadata, type=dict[str, msgspec.Raw])
+    return {k: msgspec.json.decode(v) for k, v in fields.items() if k.startswith("_")}

@@ -3,6 +3,7 @@
 import itertools
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
 from cachetools import LRUCache
 
@@ -17,6 +18,10 @@ from checkerq.model import CLAIM_BYTES, ClaimRequest, Message, QueueKey
 from checkerq.storage import Store
 
 RELIST_AFTER = 1.0
+_UNSTAMPED_FOR = 10.0
+"""How long a new queue is missed if its server dies before it rewrites the project's stamp."""
+_MAX_WATCHED = 200
+"""A wait on more queues than this is not given to the watcher. It looks once a second instead."""
 _MAX_REMEMBERED = 100_000
 
 
@@ -27,8 +32,10 @@ class RoundRobin:
         self, store: Store, queues: Queues, claims: Claims, long_polls: LongPolls, clock: Clock
     ) -> None:
         self._store, self._claims, self._long_polls = store, claims, long_polls
-        self._recent = Cache(queues.matching, clock, RELIST_AFTER, stale_in_outage=True)
-        self._fresh = SharedRead(queues.matching)
+        self._queues, self._clock = queues, clock
+        self._recent = Cache(self._list, clock, RELIST_AFTER, size=1000, stale_in_outage=True)
+        self._fresh = SharedRead(self._list)
+        self._listed: LRUCache[QueueKey, tuple[int, float, list[QueueKey]]] = LRUCache(1000)
         # Kept for each queue, because callers of one pattern may be able to serve different ones.
         self._last_served: LRUCache[QueueKey, int] = LRUCache(_MAX_REMEMBERED)
         self._turns = itertools.count(1)
@@ -45,8 +52,11 @@ class RoundRobin:
         """`request_for` gives the terms of a claim on one message."""
 
         async def take(keys: list[QueueKey]) -> list[Message]:
-            found = await self._store.claimable([key for key in keys if reaches(key.name)])
-            busy = sorted({key for key, lane in found if serves(lane)})
+            found = await self._store.claimable(key for key in keys if reaches(key.name))
+            busy = list(dict.fromkeys(key for key, lane in found if serves(lane)))
+            busy.sort(key=lambda key: (self._last_served.get(key, 0), key.name))
+            # Only the first few can be served, so the rest are not compared again for each claim.
+            busy, spare = busy[:count], iter(busy[count:])
             taken: list[Message] = []
             while busy and len(taken) < count and _has_room(taken) and not wait.hung_up:
                 key = self._next(busy)
@@ -61,6 +71,7 @@ class RoundRobin:
                 taken += one
                 if not one:
                     busy.remove(key)
+                    busy += itertools.islice(spare, 1)
             if wait.hung_up:
                 for message in taken:
                     if message.claim:
@@ -76,14 +87,28 @@ class RoundRobin:
         while not taken and not wait.over and not self._long_polls.closed:
             # Wait for a short time only, so that a queue made meanwhile is noticed.
             short = Wait(min(RELIST_AFTER, wait.deadline - time.monotonic()), wait.hangup)
-            watched = [key for key in keys if reaches(key.name)] or [pattern]
-            wakeup = await self._long_polls.for_work(watched, serves, short)
+            many = len(keys) > _MAX_WATCHED
+            watched = [] if many else [key for key in keys if reaches(key.name)]
+            wakeup = await self._long_polls.for_work(watched or [pattern], serves, short)
             keys = await self._recent.get(pattern)
             if wakeup is not None:
+                if not watched:
+                    with suppress(Unavailable):  # The write may have been to a new queue.
+                        keys = await self._fresh.get(pattern)
                 taken = await take(keys)
                 # It may have taken from another queue than the one that woke it.
                 self._long_polls.answered(wakeup._replace(counted=False), took=bool(taken))
+            elif many:
+                taken = await take(keys)
         return taken
+
+    async def _list(self, pattern: QueueKey) -> list[QueueKey]:
+        """The queues are listed again only if the project has created one since the last time."""
+        now, stamp = self._clock(), await self._store.queues_stamp(pattern.project)
+        known = self._listed.get(pattern)
+        if known is None or known[0] != stamp or not 0 <= now - known[1] < _UNSTAMPED_FOR:
+            known = self._listed[pattern] = (stamp, now, await self._queues.matching(pattern))
+        return known[2]
 
     def _next(self, busy: list[QueueKey]) -> QueueKey:
         key = min(busy, key=lambda key: self._last_served.get(key, 0))

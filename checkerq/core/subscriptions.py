@@ -2,8 +2,9 @@
 
 import asyncio
 import secrets
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Mapping
 from enum import StrEnum
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -11,9 +12,10 @@ from checkerq.cache import Cache
 from checkerq.clock import Clock
 from checkerq.config import Config
 from checkerq.core.quotas import Quotas
+from checkerq.core.subscription_index import SubscriptionIndex
 from checkerq.errors import Invalid, NotFound
 from checkerq.model import Entry, QueueKey, Record
-from checkerq.storage import Catalogue, EntryKind, entry_key, project_prefix
+from checkerq.storage import Catalogue, EntryKind, Stamps, entry_key, project_prefix
 
 MAX_PER_QUEUE = 100
 CACHED_FOR = 1.0
@@ -57,7 +59,13 @@ _KIND = _Subscriptions("subscription", Subscription)
 class Subscriptions:
     def __init__(self, catalogue: Catalogue, quotas: Quotas, config: Config, clock: Clock) -> None:
         self._catalogue, self._quotas, self._clock = catalogue, quotas, clock
-        self._of_style = Cache(self._read_style, clock, CACHED_FOR, stale_in_outage=True)
+        self._subscribed = Cache(self._read_subscribed, clock, CACHED_FOR, stale_in_outage=True)
+        self._copying = Cache(self._read_copying, clock, CACHED_FOR, stale_in_outage=True)
+        self._stamps = {s: Stamps(catalogue, f"{s}-stamp") for s in (Style.NOTICE, Style.PUSH)}
+        self._indexes = {
+            style: SubscriptionIndex(partial(self._read_style, style), stamps, clock, CACHED_FOR)
+            for style, stamps in self._stamps.items()
+        }
         self._alone = config.workers == 1 and config.store_uri.startswith("sqlite:")
 
     async def propagate(self) -> None:
@@ -87,7 +95,7 @@ class Subscriptions:
             raise Invalid(f"A queue may have at most {MAX_PER_QUEUE} subscriptions.")
         async with self._quotas.creating(key.project, "subscriptions", self._count):
             await _KIND.edit(self._catalogue, _prefix(key) + new_id, lambda _: new)
-        self._of_style.forget(style)
+        await self._changed(new, new, announce=True)
         return new
 
     async def get(self, key: QueueKey, subscription_id: str, *styles: Style) -> Subscription:
@@ -97,23 +105,41 @@ class Subscriptions:
         return found
 
     async def of_queue(self, key: QueueKey, *styles: Style) -> list[Subscription]:
-        page = await self._catalogue.page(_KIND.name, _prefix(key), "", 2 * MAX_PER_QUEUE)
-        found = filter(self.alive, map(_KIND.read, page))
-        return [subscription for subscription in found if subscription.style in (styles or Style)]
+        return [
+            subscription
+            async for entries in self._catalogue.scan(_KIND.name, _prefix(key))
+            for subscription in map(_KIND.read, entries)
+            if subscription.style in (styles or Style) and self.alive(subscription)
+        ]
 
-    async def of_style(self, style: Style) -> dict[QueueKey, list[Subscription]]:
-        """In all projects. Another process's changes show within a second."""
-        return await self._of_style.get(style)
+    async def copying(self, key: QueueKey) -> list[Subscription]:
+        """Those that get a copy of each post. Another process's changes show within a second."""
+        subscribed = await self._subscribed.get(key.project)
+        return await self._copying.get(key) if _prefix(key) in subscribed else []
+
+    async def of_style(self, style: Style) -> Mapping[str, Mapping[str, Subscription]]:
+        """Notices or pushes, by project and id. Another process's changes show within a second.
+
+        A change of `state` alone shows only after this process has tried an edit of its own.
+        """
+        return await self._indexes[style].by_project()
 
     async def edit(
         self, subscription: Subscription, edit: Callable[[Subscription], Subscription | None]
     ) -> Subscription | None:
         """Atomically edit it, if it still exists."""
+        announce = False
+
+        def watched(old: Subscription | None) -> Subscription | None:
+            nonlocal announce
+            new = edit(old) if old else None
+            announce = old is not None and (new is None or replace(new, state=old.state) != old)
+            return new
+
         name = _prefix(subscription.key) + subscription.id
-        try:
-            return await _KIND.edit(self._catalogue, name, lambda old: edit(old) if old else None)
-        finally:
-            self._of_style.forget(subscription.style)
+        stored = await _KIND.edit(self._catalogue, name, watched)
+        await self._changed(subscription, stored, announce=announce)
+        return stored
 
     async def remove(self, subscription: Subscription) -> None:
         await self.edit(subscription, lambda _: None)
@@ -134,12 +160,33 @@ class Subscriptions:
     async def _count(self, project: str) -> int:
         return await self._catalogue.count(_KIND.name, project_prefix(project))
 
-    async def _read_style(self, style: Style) -> dict[QueueKey, list[Subscription]]:
-        by_queue: dict[QueueKey, list[Subscription]] = {}
-        async for entry in self._catalogue.group(_KIND.name, str(style)):
+    async def _changed(
+        self, subscription: Subscription, stored: Subscription | None, *, announce: bool
+    ) -> None:
+        project, style = subscription.key.project, subscription.style
+        if style is Style.COPY:
+            self._subscribed.forget(project)
+            self._copying.forget(subscription.key)
+            return
+        self._indexes[style].note(project, subscription.id, stored)
+        if announce:
+            await self._stamps[style].renew(project)
+
+    async def _read_subscribed(self, project: str) -> set[str]:
+        """The prefixes of the project's queues that have any subscription. It reads only keys."""
+        slices = self._catalogue.key_slices(_KIND.name, project_prefix(project))
+        return {key[: key.rindex("\n") + 1] async for keys in slices for key in keys}
+
+    async def _read_copying(self, key: QueueKey) -> list[Subscription]:
+        return await self.of_queue(key, Style.COPY)
+
+    async def _read_style(
+        self, style: Style, project: str | None
+    ) -> AsyncIterator[tuple[str, str, Subscription]]:
+        prefix = "" if project is None else project_prefix(project)
+        async for entry in self._catalogue.group(_KIND.name, str(style), prefix):
             subscription = _KIND.read(entry)
-            by_queue.setdefault(subscription.key, []).append(subscription)
-        return by_queue
+            yield subscription.key.project, subscription.id, subscription
 
 
 def _prefix(key: QueueKey) -> str:

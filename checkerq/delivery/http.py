@@ -5,16 +5,17 @@ import errno
 import socket
 from collections.abc import Mapping
 from ipaddress import ip_address
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import unquote, urlsplit
+
+import aiohttp
+import yarl
 
 from checkerq.config.settings import DeliverySettings
 from checkerq.core.uploads import IN_MEMORY_BYTES, Upload
 from checkerq.delivery.guard import Guard
+from checkerq.delivery.resolver import Resolver
 from checkerq.errors import Error
-
-if TYPE_CHECKING:
-    import aiohttp
 
 _PORTS = {"http": 80, "https": 443}
 _IGNORED_REPLY_BYTES = 64 << 10
@@ -40,10 +41,6 @@ class Http:
         login: bool = True,
     ) -> bytes:
         """Raises `Undelivered` unless the answer is 2xx. Given `reply_limit`, returns its body."""
-        # Imported late: many servers never call out, and it costs each process 10 MB.
-        import aiohttp
-        import yarl
-
         seconds = seconds or self._settings.timeout
         if isinstance(body, Upload):
             headers = {**headers, "Content-Length": str(body.size)}
@@ -82,13 +79,15 @@ class Http:
         if self._session is not None:
             await self._session.close()
 
-    def _open(self) -> "aiohttp.ClientSession":
-        import aiohttp
-
+    def _open(self) -> aiohttp.ClientSession:
         if self._session is None:
             self._session = aiohttp.ClientSession(
                 connector=aiohttp.TCPConnector(
-                    limit=0, keepalive_timeout=1, socket_factory=self._guarded_socket
+                    limit=0,
+                    keepalive_timeout=1,
+                    socket_factory=self._guarded_socket,
+                    resolver=Resolver(),
+                    use_dns_cache=False,
                 ),
                 cookie_jar=aiohttp.DummyCookieJar(),
                 headers={"User-Agent": "checkerq", "Accept-Encoding": "identity"},

@@ -5,7 +5,6 @@ import re
 import smtplib
 import socket
 import ssl
-from concurrent.futures import ThreadPoolExecutor
 from email.message import EmailMessage
 from email.utils import formatdate, make_msgid
 from functools import partial
@@ -14,6 +13,7 @@ from urllib.parse import parse_qs, unquote, urlsplit
 from checkerq.config.settings import Smtp
 from checkerq.delivery.http import Undelivered
 from checkerq.errors import Invalid
+from checkerq.threads import Threads
 
 SCHEME = "mailto:"
 PLACE = "mail"
@@ -36,7 +36,7 @@ def recipient(url: str) -> str:
 class Mail:
     def __init__(self, settings: Smtp, timeout: float) -> None:
         self._settings, self._timeout = settings, timeout
-        self._threads = ThreadPoolExecutor(4, thread_name_prefix="mail")
+        self._threads = Threads("mail", 8, 4)
 
     async def send(self, url: str, subject: str, text: str, reply_to: str | None) -> None:
         """A subject in the `mailto:` URL wins."""
@@ -52,15 +52,15 @@ class Mail:
         mail["Message-ID"] = make_msgid(domain=settings.sender.rpartition("@")[2])
         if reply_to:
             mail["Reply-To"] = reply_to
-        mail.set_content(text, cte="quoted-printable")
         try:
             async with asyncio.timeout(self._timeout):
-                await asyncio.get_running_loop().run_in_executor(self._threads, self._send, mail)
+                await self._threads.run(self._send, mail, text)
         except (OSError, smtplib.SMTPException) as error:
             code = getattr(error, "smtp_code", type(error).__name__)
             raise Undelivered(f"The mail server did not take it: {code}.") from None
 
-    def _send(self, mail: EmailMessage) -> None:
+    def _send(self, mail: EmailMessage, text: str) -> None:
+        mail.set_content(text, cte="quoted-printable")
         settings = self._settings
         address, client = (settings.host, settings.port), smtplib.SMTP
         if settings.security == "tls":

@@ -1,15 +1,16 @@
 """Sends subscribers a copy of each message. The copies are stored with the post itself."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import Any
 
 import msgspec
 from msgspec.structs import replace
 
-from checkerq import documents
+from checkerq import documents, threads
 from checkerq.config import Config
 from checkerq.core import Core, ids
 from checkerq.core.subscriptions import Style, Subscription
+from checkerq.core.uploads import Upload
 from checkerq.delivery import mail, retry_policy
 from checkerq.delivery.http import origin
 from checkerq.delivery.outbox import outbox_message
@@ -24,6 +25,13 @@ DECLINED = b"declined"
 _PLACEHOLDER = '"$zaqar_message$"'
 
 
+class _Policy(msgspec.Struct):
+    policy: Any = msgspec.field(default=None, name="_retry_policy")
+
+
+_decode_policy = msgspec.json.Decoder(_Policy).decode
+
+
 class Notifications:
     def __init__(self, core: Core, webhooks: Webhooks, config: Config) -> None:
         self._core, self._subscriptions, self._webhooks = core, core.subscriptions, webhooks
@@ -36,13 +44,15 @@ class Notifications:
     ) -> Sequence[Message]:
         """Post `ahead`, the messages and their copies as one batch."""
         outbox_messages: list[Message] = []
-        if subscribers := (await self._subscriptions.of_style(Style.COPY)).get(key):
+        if subscribers := await self._subscriptions.copying(key):
             deliveries = await self._deliveries(key, list(filter(self._is_active, subscribers)))
-            outbox_messages = [
-                self._outbox_message(m, _notification(m), deliveries)
-                for m in messages
-                if deliveries
-            ]
+            if deliveries:
+                outbox_messages = await threads.compute(
+                    sum(len(m.body) for m in messages if m.encoding is not Encoding.JSON),
+                    lambda: [
+                        self._outbox_message(m, _notification(m), deliveries) for m in messages
+                    ],
+                )
         stored = await self._core.messages.post(key, [*ahead, *messages, *outbox_messages])
         return stored[len(ahead) : len(ahead) + len(messages)]
 
@@ -75,7 +85,7 @@ class Notifications:
                 subscriber.endpoint,
                 mail.PLACE if _by_mail(subscriber.endpoint) else origin(subscriber.endpoint),
                 options=subscriber.id.encode(),
-                pauses=retry_policy.pauses(of_queue, _options(subscriber).get("_retry_policy")),
+                pauses=retry_policy.pauses(of_queue, _decode_policy(subscriber.options).policy),
             )
             for subscriber in subscribers
         ]
@@ -89,12 +99,14 @@ class Notifications:
         if subscriber.state == DECLINED or subscriber.endpoint != delivery.target:
             return
         message = await self._core.messages.load_one(message, BODY)
-        options, text = _options(subscriber), message.body.decode()
+        options = _options(subscriber)
         if _by_mail(delivery.target):
             subject = options.get("subject") or f"A message in {key.name}"
-            await self._mail.send(delivery.target, subject, text, options.get("from"))
+            await self._mail.send(
+                delivery.target, subject, message.body.decode(), options.get("from")
+            )
         elif template := options.get("post_data"):
-            body = template.replace(_PLACEHOLDER, text).encode()
+            body = _filled(template, message.body)
             await self._webhooks.send_unsigned(delivery.target, body, options.get("post_headers"))
         else:
             webhook_id, headers = f"{message.id}-{subscriber.id}", options.get("post_headers")
@@ -111,6 +123,19 @@ def _notification(message: Message) -> dict[str, Any]:
         "queue_name": message.queue.name,
         "Message_Type": "Notification",
     }
+
+
+def _filled(template: str, notification: bytes) -> Upload:
+    """It is never joined in memory, because a template may repeat the placeholder many times."""
+    first, *rest = template.encode().split(_PLACEHOLDER.encode())
+
+    async def chunks() -> AsyncIterator[bytes]:
+        yield first
+        for text in rest:
+            async for chunk in Upload.of("", notification + text).chunks():
+                yield chunk
+
+    return Upload("", len(first) + sum(len(notification) + len(text) for text in rest), chunks)
 
 
 def _by_mail(endpoint: str) -> bool:

@@ -5,11 +5,13 @@ from urllib.parse import quote, urlencode
 
 import msgspec
 
+from checkerq import threads
 from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.delivery.guard import Guard
 from checkerq.delivery.http import Http
 from checkerq.delivery.outbox import outbox_message
+from checkerq.documents import outline
 from checkerq.model import BODY, RESULT, Delivery, Message, QueueKey, Reason, Status
 
 PLACE = "recodex://api"
@@ -52,7 +54,11 @@ class Reports:
             await self._post(route, status="OK")
         else:
             message = await self._core.messages.load_one(message, RESULT)
-            await self._post(route, status="FAILED", message=_why_failed(message))
+            await self._post(
+                route,
+                status="FAILED",
+                message=await threads.compute(message.size, _why_failed, message),
+            )
 
     async def _send_error(self, message: Message, delivery: Delivery) -> None:
         message = await self._core.messages.load_one(message, BODY)
@@ -72,6 +78,6 @@ def _why_failed(message: Message) -> str:
     if outcome and outcome.reason in _ENDINGS:
         last = next((a.error for a in reversed(message.attempts) if a.error), "")
         return _ENDINGS[outcome.reason] + (f" The last error was: {last}" if last else "")
-    result = msgspec.json.decode(outcome.body) if outcome and outcome.body else None
+    result = outline(outcome.body, ["message"]) if outcome and outcome.body else None
     said = result.get("message") if isinstance(result, dict) else None
     return str(said or "The job failed.")

@@ -5,6 +5,7 @@ import hmac
 from collections.abc import Mapping
 
 from checkerq.core import Core
+from checkerq.core.uploads import Upload
 from checkerq.delivery.http import Http
 
 
@@ -36,7 +37,9 @@ class Webhooks:
         }
         await self._http.post(url, body, all_headers)
 
-    async def send_unsigned(self, url: str, body: bytes, headers: Mapping[str, str] | None) -> None:
+    async def send_unsigned(
+        self, url: str, body: Upload, headers: Mapping[str, str] | None
+    ) -> None:
         """For a body that a user wrote. Signed, or with a login, it could pass for a grade."""
         await self._http.post(url, body, _with_type(headers), login=False)
 

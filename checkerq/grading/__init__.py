@@ -2,6 +2,7 @@
 
 from checkerq.config import Config
 from checkerq.core import Core
+from checkerq.grading.checker_list import CheckerList
 from checkerq.grading.documents import Documents
 from checkerq.grading.estimates import WaitEstimator
 from checkerq.grading.files import Files
@@ -26,6 +27,7 @@ class Grading:
         self.links = Links(core, settings.link_seconds)
         self.documents = Documents(core.messages, self.files, self.links)
         self.registry = CheckerRegistry(core)
+        self.checker_list = CheckerList(core, self.registry)
         self.estimator = WaitEstimator(core, self.registry)
         self.submissions = Submissions(core, self.policies, types, self.files, self.registry)
         self.leases = Leases(

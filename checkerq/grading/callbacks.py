@@ -1,10 +1,11 @@
 """Tells producers how their submissions ended: by callback, by event, or as an XQueue grade."""
 
-from urllib.parse import urlencode
+from urllib.parse import quote_plus
 
 import msgspec
 from msgspec.structs import replace
 
+from checkerq import threads
 from checkerq.core import Core, ids
 from checkerq.delivery import Outbox
 from checkerq.delivery.http import origin
@@ -14,6 +15,7 @@ from checkerq.grading.submissions import EVENT
 from checkerq.model import RESULT, Delivery, Message, QueueKey
 
 _CALLBACK, _GRADE = "callback", "xqueue"
+_QUOTED_AT_ONCE = 32 << 10
 
 
 def callback_to(url: str) -> Delivery:
@@ -51,6 +53,13 @@ class Callbacks:
 
     async def _grade(self, message: Message, delivery: Delivery) -> None:
         message = await self._messages.load_one(message, RESULT, view.LEGACY_RESULT)
-        form = {"xqueue_header": delivery.options, "xqueue_body": legacy.result_of(message)}
+        form = await threads.compute(message.size, _grade_form, message, delivery.options)
         headers = {"Content-Type": "application/x-www-form-urlencoded"}
-        await self._outbox.http.post(delivery.target, urlencode(form).encode(), headers)
+        await self._outbox.http.post(delivery.target, form, headers)
+
+
+def _grade_form(message: Message, xqueue_header: bytes) -> bytes:
+    # It is quoted in slices, because quoting builds a list with an item for every byte.
+    grade, step = legacy.result_of(message).encode(), _QUOTED_AT_ONCE
+    slices = (quote_plus(grade[at : at + step]).encode() for at in range(0, len(grade), step))
+    return b"".join([f"xqueue_header={quote_plus(xqueue_header)}&xqueue_body=".encode(), *slices])

@@ -4,11 +4,12 @@ from typing import Any
 
 import msgspec
 
+from checkerq import threads
 from checkerq.core.messages import Messages
 from checkerq.grading import legacy, requirements, view
 from checkerq.grading.files import Files
 from checkerq.grading.links import Links, queue_url, submission_url
-from checkerq.model import BODY, RESULT, Attempt, Delivery, Message, QueueKey
+from checkerq.model import BODY, RESULT, Attempt, Delivery, Encoding, Message, QueueKey
 
 _ALL_BUT_PAYLOAD = (RESULT, view.FILES, view.RESULT_FILES)
 
@@ -20,9 +21,10 @@ class Documents:
     async def whole(self, base_url: str, message: Message) -> dict[str, Any]:
         message = await self._messages.load_one(message, BODY, *_ALL_BUT_PAYLOAD)
         notes = view.notes_of(message)
+        size = len(message.body) if notes.legacy or message.encoding is not Encoding.JSON else 0
         document = await self.without_payload(base_url, message)
-        payload: object = msgspec.Raw(view.payload_of(message))
-        if notes.legacy and (body := legacy.parse(legacy.body_of(message))):
+        payload: object = msgspec.Raw(await threads.compute(size, view.payload_of, message))
+        if notes.legacy and (body := await threads.compute(size, _legacy_body, message)):
             lone_file = None
             if len(files := view.files_of(message)) == 1 and not body.student_response:
                 lone_file = b"".join([c async for c in self._files.read(message, files[0])])
@@ -44,6 +46,10 @@ class Documents:
                     for f in files
                 ]
         return document
+
+
+def _legacy_body(message: Message) -> legacy.Body | None:
+    return legacy.parse(legacy.body_of(message))
 
 
 def summary(base_url: str, message: Message) -> dict[str, Any]:

@@ -6,10 +6,11 @@ from functools import partial
 from typing import Any
 
 import msgspec
+from cachetools import LRUCache
 from msgspec import Struct
 from msgspec.structs import replace
 
-from checkerq import backoff, documents, telemetry
+from checkerq import backoff, documents, telemetry, threads
 from checkerq.core import Core, ids
 from checkerq.core.blobs import File
 from checkerq.core.long_polls import Wait
@@ -64,6 +65,10 @@ class HeldLease(Struct, frozen=True):
         return claim.id == self.token
 
 
+class _UncheckedError(Exception):
+    """The result must first be checked, outside the write, for the type that this names."""
+
+
 class Leases:
     def __init__(
         self,
@@ -76,6 +81,8 @@ class Leases:
     ) -> None:
         self._core, self._submissions, self._registry = core, submissions, registry
         self._policies, self._types, self._files = policies, types, files
+        # With the type from the lease, a plug-in can check a result before the first write.
+        self._leased_types: LRUCache[str, str] = LRUCache(10_000)
 
     async def lease(self, source: QueueKey, request: LeaseRequest, wait: Wait) -> list[Message]:
         """`source` is a queue, or a pattern for several."""
@@ -83,7 +90,7 @@ class Leases:
         quiet_for = max(0, round(wait.deadline - time.monotonic())) + (
             0 if request.heartbeat else claim.ttl
         )
-        await self._registry.asking(
+        write = self._registry.asking(
             source,
             request.account,
             claim.label,
@@ -99,7 +106,10 @@ class Leases:
             leased = await self._core.round_robin.claim(
                 source, request.reaches, request.count, claim.serves, terms, wait
             )
+        await self._registry.announced(write)
         for message in leased:
+            if not self._types.is_quick(name := view.notes_of(message).type, "result"):
+                self._leased_types[message.id] = name
             if message.claim and message.handouts == 1:
                 telemetry.meters().wait_seconds.observe(
                     message.claim.started_at - message.created_at
@@ -152,22 +162,23 @@ class Leases:
     async def report(
         self, held: HeldLease, status: Status, result: Document, uploads: Sequence[Upload] = ()
     ) -> Message:
-        if status is Status.FAILED and not isinstance(result.value, dict):
+        if status is Status.FAILED and not result.is_object:
             raise Invalid("result must be an object when state is ERROR.")
 
-        def settle(message: Message, now: float, claim: Claim) -> Message | None:
-            if status is Status.SUCCEEDED:
-                self._types[view.notes_of(message).type].check_result(result.value)
+        def settle(message: Message, now: float, refusal: Invalid | None) -> Message | None:
+            if refusal is not None:
+                raise refusal
             with_files = view.with_details(message, result_files=files)
             return lifecycle.settle(with_files, status, Outcome(now, result.raw))
 
+        checked = result if status is Status.SUCCEEDED else None
         files: tuple[File, ...] = ()
         try:
             if uploads:
                 # This changes nothing. It keeps a caller with no lease from storing any file.
                 await self._as_holder(held, lambda message, *_: message)
                 files = await self._files.put(held.key, held.submission_id, uploads)
-            settled = await self._as_holder(held, settle, len(result.raw))
+            settled = await self._settle(held, checked, settle, len(result.raw))
         except (Conflict, Invalid) as refusal:
             await self._files.discard(held.key, held.submission_id, files)
             if refusal.code == "already_final":
@@ -182,24 +193,52 @@ class Leases:
         if message.status is not status:
             return False
         outcome = (await self._core.messages.load_one(message, RESULT)).outcome
-        return bool(outcome and outcome.body and documents.same_json(outcome.body, result.raw))
+        if not (outcome and outcome.body):
+            return False
+        size = len(outcome.body) + len(result.raw)
+        return await threads.compute(size, documents.same_json, outcome.body, result.raw)
 
     async def report_legacy(self, held: HeldLease, result: Document, text: str) -> Message:
         """An XQueue grader cannot be told to try again, so an unfit reply is an ERROR."""
 
-        def settle(message: Message, now: float, claim: Claim) -> Message | None:
+        def settle(message: Message, now: float, refusal: Invalid | None) -> Message | None:
             notes, status, stored = view.notes_of(message), Status.SUCCEEDED, result.raw
-            try:
-                self._types[notes.type].check_result(result.value)
-            except Invalid as error:
+            if refusal is not None:
                 status = Status.FAILED
                 stored = msgspec.json.encode(
-                    {"error": str(error), "xqueue_body": text[:MAX_ERROR_LENGTH]}
+                    {"error": str(refusal), "xqueue_body": text[:MAX_ERROR_LENGTH]}
                 )
             kept = view.with_details(message, legacy_result=text) if notes.legacy else message
             return lifecycle.settle(kept, status, Outcome(now, stored))
 
-        return await self._as_holder(held, settle, len(result.raw) + len(text))
+        return await self._settle(held, result, settle, len(result.raw) + len(text))
+
+    async def _settle(
+        self,
+        held: HeldLease,
+        result: Document | None,
+        settle: Callable[[Message, float, Invalid | None], Message | None],
+        adds: int,
+    ) -> Message:
+        """`settle` is given the problem type's refusal of `result`, if there is one."""
+        refusals: dict[str, Invalid | None] = {}
+
+        def change(message: Message, now: float, claim: Claim) -> Message | None:
+            name = view.notes_of(message).type
+            if result is None or name in refusals:
+                return settle(message, now, refusals.get(name))
+            if not self._types.is_quick(name, "result", result.raw):
+                raise _UncheckedError(name)
+            return settle(message, now, self._types.check_now(name, "result", result.raw))
+
+        name = self._leased_types.pop(held.submission_id, None)
+        while True:
+            if result is not None and name is not None:
+                refusals[name] = await self._types.check(name, "result", result.raw)
+            try:
+                return await self._as_holder(held, change, adds)
+            except _UncheckedError as unchecked:
+                name = str(unchecked)
 
     async def _as_holder(
         self,

@@ -3,7 +3,7 @@
 import base64
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import msgspec
@@ -11,7 +11,7 @@ import msgspec
 from checkerq import documents
 from checkerq.errors import Invalid
 from checkerq.grading import coderesponse, view
-from checkerq.model import Encoding, Message, Status
+from checkerq.model import Message, Status
 
 OPAQUE = "xqueue"
 """The type of a legacy body that does not parse."""
@@ -29,6 +29,7 @@ _REFERENCE = re.compile(r"&#(?:[xX]([0-9A-Fa-f]+)|([0-9]+));?")
 _SAFE_OPENING = re.compile(r'\s*(?:[^<\s]|<(?:div|p|pre|span)(?: [\w-]+="[^"]*")*>)')
 _EMPTY_MESSAGE = "<span></span>"
 _MAX_NESTING = 100
+_RESULT = ("correct", "score", "msg")
 
 
 class Body(msgspec.Struct):
@@ -41,16 +42,18 @@ class Body(msgspec.Struct):
 
 def parse(text: str) -> Body | None:
     try:
-        body = msgspec.convert(_json_or_none(text), Body)
+        body = msgspec.convert(_json_or_none(text, Body.__struct_fields__), Body)
     except msgspec.ValidationError:
         return None
     if isinstance(body.student_info, str):
-        body.student_info = _json_or_none(body.student_info)
+        body.student_info = _small_or_raw(body.student_info)
     return body
 
 
 def owner_of(body: Body | None) -> str | None:
     info = body.student_info if body else None
+    if isinstance(info, msgspec.Raw):
+        info = documents.outline(bytes(info), ["anonymous_student_id"])
     student = info.get("anonymous_student_id") if isinstance(info, dict) else None
     return student[:256] if student and isinstance(student, str) else None
 
@@ -68,7 +71,7 @@ def to_payload(body: Body, lone_file: bytes | None, files: Mapping[str, str]) ->
 def body_of(message: Message) -> str:
     """What a legacy grader is given. A body that came from XQueue is unchanged."""
     raw, notes = view.payload_of(message), view.notes_of(message)
-    payload = msgspec.json.decode(raw)
+    payload = documents.outline(raw, ("student", "problem", "student_info"))
     if notes.legacy or notes.type != coderesponse.NAME:
         return payload if isinstance(payload, str) else raw.decode()
     info = payload.get("student_info") or {
@@ -89,13 +92,14 @@ def result_of(message: Message) -> str:
     if (verbatim := view.legacy_result_of(message)) is not None:
         return verbatim
     raw = message.outcome.body if message.outcome else None
-    result = msgspec.json.decode(raw) if raw and message.status is Status.SUCCEEDED else None
+    result = documents.outline(raw, _RESULT) if raw and message.status is Status.SUCCEEDED else None
     if isinstance(result, str):
-        result = _json_or_none(result)
+        result = _json_or_none(result, _RESULT)
     score = result.get("score") if isinstance(result, dict) else None
     if not isinstance(result, dict) or type(score) not in (int, float):
         return _text(_FAILURE_NOTICE)
-    shown = _NOT_XML.sub("", str(result.get("msg") or ""))
+    said = result.get("msg") or ""
+    shown = _NOT_XML.sub("", bytes(said).decode() if isinstance(said, msgspec.Raw) else str(said))
     shown = _REFERENCE.sub(_xml_reference, shown)
     if not _SAFE_OPENING.match(shown):
         shown = _EMPTY_MESSAGE + shown
@@ -108,10 +112,19 @@ def _xml_reference(found: re.Match[str]) -> str:
     return "\ufffd" if code > 0x10FFFF or _NOT_XML.match(chr(code)) else found[0]
 
 
-def _json_or_none(text: str) -> Any:
+def _small_or_raw(text: str) -> Any:
+    """The value of this JSON, or else None. A long one is checked, but left as `msgspec.Raw`."""
+    value, data = _json_or_none(text, ()), text.encode()
+    is_long = (
+        isinstance(value, dict | list | msgspec.Raw) and len(data) > documents.KEPT_WHOLE_BYTES
+    )
+    return msgspec.Raw(data) if is_long else value
+
+
+def _json_or_none(text: str, names: Collection[str]) -> Any:
     try:
         # With a fixed depth, what parses at submit can be parsed and encoded at every lease.
-        return documents.parse(text.encode(), Encoding.JSON, _MAX_NESTING)
+        return documents.outline(text.encode(), names, _MAX_NESTING)
     except Invalid:
         return None
 

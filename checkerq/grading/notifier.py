@@ -5,12 +5,16 @@ It looks at the state of each queue and not at events, so a crash cannot lose a 
 
 import asyncio
 import secrets
+from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 
 import msgspec
 from msgspec.structs import replace
 
+from checkerq import turns
 from checkerq.core import Core
 from checkerq.core.service import Service
 from checkerq.core.subscriptions import Style, Subscription
@@ -25,6 +29,8 @@ MERGE_SECONDS = 1.0
 MAX_FAILURES = 10
 _INTERVAL = 0.2
 _INTERVAL_PER_QUEUE = 0.002
+_SHARE = 100
+"""How many of a project's subscriptions are looked at in one round, or served at one time."""
 
 
 class _State(Record, frozen=True):
@@ -41,27 +47,42 @@ class Notifier(Service):
     def __init__(self, core: Core, webhooks: Webhooks, timeout: float) -> None:
         super().__init__(core.clock, {"Notifying": self.run_once})
         self._core, self._webhooks, self._hold_seconds = core, webhooks, timeout + 10
+        self._serving: Counter[str] = Counter()
+        self._next: dict[str, int] = {}
 
     async def poll(self) -> int:
         """Start on the subscriptions that may be owed a notice. Returns how many queues it saw."""
-        by_queue = await self._core.subscriptions.of_style(Style.NOTICE)
-        busy = {key for key, _ in await self._core.store.claimable(by_queue)} if by_queue else set()
+        by_project = await self._core.subscriptions.of_style(Style.NOTICE)
+        chosen = [s for project, own in by_project.items() for s in self._take_turn(project, own)]
+        keys = {subscription.key for subscription in chosen}
+        busy = {key for key, _ in await self._core.store.claimable(keys)}
         now = self._core.clock()
-        for key, subscriptions in by_queue.items():
-            for subscription in subscriptions:
-                state = _state(subscription)
-                owed = key in busy or state.repeat_at or not subscription.confirmed
-                if owed and state.busy_until <= now:
-                    self.spawn("A notice", partial(self._serve, subscription), subscription.id)
-        return len(by_queue)
+        for subscription in chosen:
+            state = _state(subscription)
+            owed = subscription.key in busy or state.repeat_at or not subscription.confirmed
+            if owed and state.busy_until <= now and subscription.id not in self.tasks:
+                self._serving[subscription.key.project] += 1
+                self.spawn("A notice", partial(self._serve, subscription), subscription.id)
+        return len(keys)
+
+    def _take_turn(self, project: str, own: Mapping[str, Subscription]) -> list[Subscription]:
+        """The project's next few subscriptions. Each round goes on where the last one stopped."""
+        start, room = self._next.pop(project, 0), max(0, _SHARE - self._serving[project])
+        if start + room < len(own):
+            self._next[project] = start + room
+        return list(islice(own.values(), start, start + room))
 
     async def run_once(self) -> bool:
         await asyncio.sleep(max(_INTERVAL, await self.poll() * _INTERVAL_PER_QUEUE))
         return True
 
     async def _serve(self, subscription: Subscription) -> None:
-        with suppress(Unavailable):
-            await (self._notify if subscription.confirmed else self._confirm)(subscription)
+        turns.project.set(subscription.key.project)
+        try:
+            with suppress(Unavailable):
+                await (self._notify if subscription.confirmed else self._confirm)(subscription)
+        finally:
+            self._serving[subscription.key.project] -= 1
 
     async def _confirm(self, subscription: Subscription) -> None:
         if held := await self._hold(subscription):

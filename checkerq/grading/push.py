@@ -12,6 +12,7 @@ from functools import partial
 import msgspec
 from msgspec.structs import replace
 
+from checkerq import turns
 from checkerq.core import Core
 from checkerq.core.long_polls import Wait
 from checkerq.core.service import Service
@@ -26,6 +27,9 @@ HOLD_SECONDS = 10.0
 _LEASE_MARGIN = 15
 _WAIT_SECONDS = 30
 _ACCOUNT = "push:"
+_KEPT_AT_ONCE = 50
+_PATIENCE = 0.5
+"""How long a round waits for a project's holds, before it goes on without that project."""
 
 Push = Callable[[Subscription, Message, HeldLease, float], Awaitable[Report]]
 """Sends a job to the subscriber, and waits that many seconds for its reply."""
@@ -48,27 +52,48 @@ class Pusher(Service):
         super().__init__(core.clock, {"Pushing": self.run_once})
         self._subscriptions, self._leases, self._push = core.subscriptions, leases, push
         self._server = secrets.token_hex(8)
-        self._stops: dict[Subscription, asyncio.Future[None]] = {}
+        self._stops: dict[str, dict[Subscription, asyncio.Future[None]]] = {}
 
     async def run_once(self) -> bool:
         """Start pushing for the subscriptions that this server holds, and stop for the others."""
         if self.draining:
             return False  # Its holds run out, and another server takes them.
-        by_queue = await self._subscriptions.of_style(Style.PUSH)
-        found = [subscription for group in by_queue.values() for subscription in group]
-        mine = {replace(s, state=b"") for s in await asyncio.gather(*map(self._keep, found)) if s}
-        for ended in self._stops.keys() - mine:
-            self._stops.pop(ended).set_result(None)
-        for subscription in () if self.draining else mine - self._stops.keys():
-            stop = self._stops[subscription] = asyncio.get_running_loop().create_future()
-            for _ in range(_options(subscription).concurrency):
-                self.spawn("Pushing", _PushLoop(subscription, self._leases, self._push, stop).run)
+        by_project, started = await self._subscriptions.of_style(Style.PUSH), []
+        for project in (by_project.keys() | self._stops.keys()) - self.tasks.keys():
+            own = list(by_project.get(project, {}).values())
+            self.spawn("Pushing", partial(self._serve, project, own), project)
+            started.append(self.tasks[project])
+        if started:
+            await asyncio.wait(started, timeout=_PATIENCE)
         return False
 
     def drain(self) -> None:
         super().drain()
         while self._stops:
-            self._stops.popitem()[1].set_result(None)
+            for stop in self._stops.popitem()[1].values():
+                stop.set_result(None)
+
+    async def _serve(self, project: str, subscriptions: list[Subscription]) -> None:
+        turns.project.set(project)
+        mine: set[Subscription] = set()
+        for start in range(0, len(subscriptions), _KEPT_AT_ONCE):
+            kept = asyncio.gather(*map(self._keep, subscriptions[start : start + _KEPT_AT_ONCE]))
+            some = {replace(subscription, state=b"") for subscription in await kept if subscription}
+            if self.draining:
+                return
+            for subscription in some - self._stops.setdefault(project, {}).keys():
+                self._start(subscription)
+            mine |= some
+        for ended in self._stops.get(project, {}).keys() - mine:
+            self._stops[project].pop(ended).set_result(None)
+        if not mine:
+            self._stops.pop(project, None)
+
+    def _start(self, subscription: Subscription) -> None:
+        stop = asyncio.get_running_loop().create_future()
+        self._stops[subscription.key.project][subscription] = stop
+        for _ in range(_options(subscription).concurrency):
+            self.spawn("Pushing", _PushLoop(subscription, self._leases, self._push, stop).run)
 
     async def _keep(self, subscription: Subscription) -> Subscription | None:
         """Take or renew the hold when that is due. Returns None unless this server holds it."""

@@ -1,18 +1,23 @@
 """The checkers that have been heard from, and what they offer. It informs, and never assigns."""
 
-from collections.abc import Mapping
+import asyncio
+import math
+from collections.abc import AsyncIterator, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
-from msgspec.json import decode
+from cachetools import LRUCache
 from msgspec.structs import replace
 
-from checkerq.cache import Cache
-from checkerq.core import Core, names
+from checkerq import threads, turns
+from checkerq.cache import Cache, SharedRead
+from checkerq.core import Core
+from checkerq.core.service import Service
 from checkerq.documents import canonical
 from checkerq.errors import Unavailable
-from checkerq.grading import requirements
-from checkerq.model import Entry, QueueKey, Record
+from checkerq.grading.roster import Checker, Roster
+from checkerq.model import Entry, QueueKey
 from checkerq.storage import EntryKind, project_prefix
 
 RECORDED_EVERY = 2.0
@@ -21,26 +26,12 @@ MAX_CHECKERS = 5000
 _MAX_QUEUES = 50
 _PAUSE_ALLOWED = 30.0
 """How long a checker with no heartbeat may rest between calls and still count as there."""
-
-
-class Checker(Record, frozen=True):
-    name: str
-    account: str
-    capabilities: bytes
-    """A JSON object."""
-    queues: tuple[str, ...]
-    """The names and patterns that it has leased from, the latest last."""
-    seen_at: float
-    present_until: float
-    heartbeat: float | None = None
-    confined_to: tuple[str, ...] = ()
-    """The patterns that its account is confined to, if any."""
-
-    def watches(self, queue_name: str) -> bool:
-        return all(
-            any(names.matches(pattern, queue_name) for pattern in patterns)
-            for patterns in (self.queues, self.confined_to or ("*",))
-        )
+_PATIENCE = 0.25
+"""How long anyone waits for a write to the registry."""
+_SMALL_ROSTER, _LARGEST_ROSTER = 16 << 10, 24 << 20
+"""In bytes of memory. A small one is cheap to read again. Beyond the largest, reading stops."""
+_BYTES_PER_RECORD = 100
+"""Every record counts for this much, because the absent checkers must be read too."""
 
 
 class _Checkers(EntryKind[Checker]):
@@ -51,15 +42,20 @@ class _Checkers(EntryKind[Checker]):
 _KIND = _Checkers("checker", Checker)
 
 
-class CheckerRegistry:
+class CheckerRegistry(Service):
+    grace = 1.0
+
     def __init__(self, core: Core) -> None:
-        self._catalogue, self._clock = core.store.catalogue, core.clock
-        self._known = Cache(self.of_project, core.clock, RECORDED_EVERY, stale_in_outage=True)
-        # Each of these writes, so a busy checker costs one write every few seconds.
-        self._asking = Cache(self._record_asking, core.clock, RECORDED_EVERY, stale_in_outage=True)
+        super().__init__(core.clock, {"Forgetting checkers": self.sweep})
+        self._catalogue = core.store.catalogue
+        self._fresh = SharedRead(self._read_roster)
+        self._known = Cache(self._fresh.get, core.clock, RECORDED_EVERY, stale_in_outage=True)
+        self._writes: dict[str, set[asyncio.Task[None]]] = {}
+        # With these two, a busy checker costs one write every few seconds.
+        self._recorded_at: LRUCache[int, float] = LRUCache(50_000)
         self._beating = Cache(self._record_beat, core.clock, RECORDED_EVERY, stale_in_outage=True)
 
-    async def asking(
+    def asking(
         self,
         source: QueueKey,
         account: str,
@@ -68,29 +64,56 @@ class CheckerRegistry:
         quiet_for: float,
         heartbeat: float | None,
         confined_to: tuple[str, ...] = (),
-    ) -> None:
-        """A checker asks for work, and may then be silent for `quiet_for` seconds."""
+    ) -> asyncio.Task[None] | None:
+        """A checker asks for work, and may then be silent for `quiet_for` seconds.
+
+        The write runs in the background. It is returned if others cannot know of this checker yet.
+        """
         offered = canonical(capabilities) if capabilities else b"{}"
         allowed = quiet_for + (heartbeat or _PAUSE_ALLOWED)
         told = Checker(name, account, offered, (source.name,), 0, allowed, heartbeat, confined_to)
-        if not self._catalogue.down:
-            with suppress(Unavailable):
-                await self._asking.get((source.project, told))
+        now, digest = self.clock(), hash((source.project, told))
+        since = now - self._recorded_at.get(digest, -math.inf)
+        if 0 <= since < RECORDED_EVERY or self._catalogue.down:
+            return None
+        self._recorded_at[digest], task = now, (source.project, digest)
+        self.spawn("Recording a checker", partial(self._record_asking, *task, told, now), task)
+        self._writes.setdefault(source.project, set()).add(self.tasks[task])
+        return self.tasks[task] if since > allowed else None
+
+    async def announced(self, write: asyncio.Task[None] | None) -> None:
+        """Give a write from `asking` a moment to end, so that every server knows a new checker."""
+        if write is not None and not write.done():
+            await asyncio.wait([write], timeout=_PATIENCE)
 
     async def beating(self, project: str, account: str, name: str, quiet_for: int = 0) -> None:
         if not self._catalogue.down:
             with suppress(Unavailable):
-                await self._beating.get((_entry_key(project, account, name), quiet_for))
+                await self._beating.get((project, _entry_key(project, account, name), quiet_for))
 
-    async def of_project(self, project: str) -> list[Checker]:
-        found = await self._catalogue.page(_KIND.name, project_prefix(project), "", MAX_CHECKERS)
-        return list(map(_KIND.read, found))
+    async def page(self, project: str, marker: str, most: int) -> tuple[list[Checker], str | None]:
+        """About `most` bytes of checkers, and the marker of the next page if there is one."""
+        page: list[Checker] = []
+        async for entries in self._scan(project, marker):
+            for entry in entries:
+                if most <= 0:
+                    return page, marker
+                page.append(_KIND.read(entry))
+                most -= len(entry.value)
+                marker = entry.key.removeprefix(project_prefix(project))
+        return page, None
 
-    async def why_unrunnable(self, key: QueueKey, lane: str) -> str | None:
-        """Why no checker that is there can take this work, if none can."""
-        if self._why_unrunnable(await self._known.get(key.project), key, lane) is None:
-            return None
-        return self._why_unrunnable(await self.of_project(key.project), key, lane)
+    async def why_unrunnable(self, key: QueueKey, lane: str, *, exact: bool = False) -> str | None:
+        """Why no checker that is there can take this work, if none can.
+
+        Unless it must be `exact`, the answer for a large fleet may be a few seconds old.
+        """
+        roster = await self._known.get(key.project)
+        why = await self._why_unrunnable(roster, key, lane)
+        outdated = self.clock() - roster.read_at > 2 * RECORDED_EVERY
+        if why and (exact or outdated or roster.size <= _SMALL_ROSTER):
+            return await self._why_unrunnable(await self._fresh.get(key.project), key, lane)
+        return why
 
     async def sweep(self) -> bool:
         due = await self._catalogue.due(_KIND.name, 100)
@@ -98,16 +121,43 @@ class CheckerRegistry:
             await self._catalogue.remove_if_unchanged(entry)
         return bool(due)
 
-    def _why_unrunnable(self, checkers: list[Checker], key: QueueKey, lane: str) -> str | None:
-        now = self._clock()
-        here = [c for c in checkers if c.present_until > now and c.watches(key.name)]
-        if not here:
-            return "No checker is leasing from this queue."
-        lack = requirements.nearest_lack(lane, (decode(c.capabilities) for c in here))
-        return lack and f"No checker of this queue fits. The nearest lacks {lack}."
+    async def _why_unrunnable(self, roster: Roster, key: QueueKey, lane: str) -> str | None:
+        if roster.size > _LARGEST_ROSTER:
+            return None  # A checker that was not read may fit.
+        ask = partial(roster.why_unrunnable, key.name, lane, self.clock())
+        return await threads.compute(roster.size, ask)
 
-    async def _record_asking(self, about: tuple[str, Checker]) -> None:
-        (project, told), now = about, self._clock()
+    async def _read_roster(self, project: str) -> Roster:
+        roster = Roster(self.clock())
+        async for entries in self._scan(project, ""):
+            present = (c for c in map(_KIND.read, entries) if c.present_until > roster.read_at)
+            await threads.compute(sum(len(entry.value) for entry in entries), roster.add, present)
+            roster.size += len(entries) * _BYTES_PER_RECORD
+            if roster.size > _LARGEST_ROSTER:
+                break
+        return roster
+
+    async def _scan(self, project: str, after: str) -> AsyncIterator[list[Entry]]:
+        await self._written(project)
+        async for entries in self._catalogue.scan(_KIND.name, project_prefix(project), after):
+            yield entries
+
+    async def _written(self, project: str) -> None:
+        if writes := self._writes.get(project):
+            await asyncio.wait(writes, timeout=_PATIENCE)
+
+    async def _record_asking(self, project: str, digest: int, told: Checker, now: float) -> None:
+        turns.project.set(project)
+        try:
+            await self._write_asking(project, told, now)
+        except Unavailable:
+            pass  # It is written again in a few seconds, if the checker still asks.
+        finally:
+            self._writes[project].discard(self.tasks[project, digest])
+            if not self._writes[project]:
+                del self._writes[project]
+
+    async def _write_asking(self, project: str, told: Checker, now: float) -> None:
         name = _entry_key(project, told.account, told.name)
 
         def edit(old: Checker | None) -> Checker:
@@ -120,8 +170,9 @@ class CheckerRegistry:
         if known or await self._catalogue.count(_KIND.name, project_prefix(project)) < MAX_CHECKERS:
             await _KIND.edit(self._catalogue, name, edit)
 
-    async def _record_beat(self, about: tuple[str, int]) -> None:
-        (name, quiet_for), now = about, self._clock()
+    async def _record_beat(self, about: tuple[str, str, int]) -> None:
+        (project, name, quiet_for), now = about, self.clock()
+        await self._written(project)
 
         def edit(old: Checker | None) -> Checker | None:
             if old is None:

@@ -7,7 +7,7 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
-from checkerq import documents
+from checkerq import documents, threads
 from checkerq.cache import SharedRead
 from checkerq.core import Core, ids
 from checkerq.core.blobs import File
@@ -29,10 +29,13 @@ EVENT = "event"
 
 
 class Document(Struct, frozen=True):
-    """A JSON value, both as it was sent and parsed."""
+    """Valid JSON, as it was sent. It is parsed only where a problem type checks it."""
 
     raw: bytes
-    value: Any
+
+    @property
+    def is_object(self) -> bool:
+        return self.raw.lstrip().startswith(b"{")
 
 
 class NewSubmission(Struct, frozen=True, kw_only=True):
@@ -84,11 +87,13 @@ class Submissions:
 
     async def _draft(self, key: QueueKey, new: NewSubmission) -> Message:
         notes = view.Notes(new.type.lower(), legacy=new.legacy)
-        if not new.legacy:
-            self._types[notes.type].check_payload(new.payload.value)
+        if not new.legacy and (
+            refusal := await self._types.check(notes.type, "payload", new.payload.raw)
+        ):
+            raise refusal
         lane = requirements.lane_of(new.requires)
         if new.reject_if_unrunnable and (
-            why_unrunnable := await self._registry.why_unrunnable(key, lane)
+            why_unrunnable := await self._registry.why_unrunnable(key, lane, exact=True)
         ):
             raise Conflict(why_unrunnable, code="no_checker")
         callbacks = [replace(new.callback, base_url=new.base_url)] if new.callback else []
@@ -136,7 +141,7 @@ class Submissions:
         if stored.id == draft.id:
             return stored
         stored = await self._core.messages.load_one(stored, BODY, view.FILES)
-        if not _is_repeat(stored, draft):
+        if not await threads.compute(stored.size + draft.size, _is_repeat, stored, draft):
             raise Conflict(
                 "This Idempotency-Key was already used for a different submission.",
                 code="idempotency_key_reused",

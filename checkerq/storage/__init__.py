@@ -1,5 +1,6 @@
 """Where queues live. The layers above import only the names here, and `lifecycle`."""
 
+from checkerq.storage.drivers import import_drivers
 from checkerq.storage.engine.attachments import Attachments
 from checkerq.storage.engine.parts import is_large
 from checkerq.storage.engine.parts import named as named_parts
@@ -19,6 +20,7 @@ from checkerq.storage.pooling.catalogue import Catalogue
 from checkerq.storage.pooling.moving import HOLD_SECONDS as MOVE_HOLD_SECONDS
 from checkerq.storage.pooling.moving import with_new_attempt
 from checkerq.storage.pooling.placement import NO_METADATA, Placement, entry_key, project_prefix
+from checkerq.storage.pooling.stamps import Stamps
 from checkerq.storage.pooling.topology import DEFAULT_POOL, Flavor, PoolSpec, Topology
 from checkerq.storage.secrecy import masked_options, masked_uri
 from checkerq.storage.sqlite import file_of
@@ -38,6 +40,7 @@ __all__ = [
     "PoolHealth",
     "PoolSpec",
     "RecordScan",
+    "Stamps",
     "Store",
     "Survey",
     "Topology",
@@ -48,6 +51,7 @@ __all__ = [
     "entry_key",
     "file_of",
     "first_slice",
+    "import_drivers",
     "is_large",
     "masked_options",
     "masked_uri",

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 
 from stevedore import DriverManager, NamedExtensionManager
 
@@ -37,15 +38,25 @@ def open_tables(uri: str, options: Mapping[str, object]) -> Tables:
         raise BadSetting("The store URI is malformed.") from None
 
 
+def import_drivers() -> None:
+    """Import every driver now. One that cannot be loaded is reported when a URI names it."""
+    for name in _installed():
+        with suppress(BadSetting):
+            _driver(f"{name}://")
+
+
+def _installed() -> list[str]:
+    # With no names given nothing is imported.
+    points = NamedExtensionManager(NAMESPACE, names=[]).list_entry_points()
+    return sorted({point.name for point in points})
+
+
 def _driver(uri: str) -> Driver:
     found = re.match("([A-Za-z][A-Za-z0-9+.-]*)://", uri)
     scheme = found[1] if found else ""
     # An entry point's name cannot hold "+", so "mongodb+srv" goes to "mongodb".
     name = scheme.partition("+")[0].lower()
-    # With no names given nothing is imported, so only the driver in use costs memory.
-    points = NamedExtensionManager(NAMESPACE, names=[]).list_entry_points()
-    installed = sorted({point.name for point in points})
-    if name not in installed:
+    if name not in (installed := _installed()):
         what = f"the unknown scheme {quoted(scheme)}" if scheme else "no scheme"
         schemes = ", ".join(f"{known}://" for known in installed)
         raise BadSetting(f"The store URI has {what}. Use one of: {schemes}.")

@@ -3,7 +3,15 @@
 import asyncio
 import time
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Collection, Sequence
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Collection,
+    Iterable,
+    Iterator,
+    Sequence,
+)
 from contextlib import nullcontext, suppress
 from functools import partial
 from typing import TypeVar
@@ -19,6 +27,7 @@ from checkerq.storage.engine import batching, outgoing, parts
 from checkerq.storage.engine.attachments import Attachments
 from checkerq.storage.engine.pool import Pool
 from checkerq.storage.engine.scanning import RecordScan
+from checkerq.storage.engine.slices import sliced
 from checkerq.storage.engine.tables import NotHere
 from checkerq.storage.health import Health
 from checkerq.storage.lifecycle import Change
@@ -85,6 +94,11 @@ class Store:
     async def get_queue(self, key: QueueKey) -> Queue | None:
         placement = await self.directory.get(key)
         return Queue(key, placement.metadata) if placement else None
+
+    async def get_queues(self, keys: Collection[QueueKey]) -> list[Queue]:
+        """Those that exist, in the order of their names."""
+        found = sorted(await self.directory.get_many(keys), key=lambda placement: placement.key)
+        return [Queue(placement.key, placement.metadata) for placement in found]
 
     async def find_queue(self, project: str, ref: str) -> QueueKey | None:
         """The project's queue with this `QueueKey.ref`."""
@@ -224,9 +238,18 @@ class Store:
 
         return await self._on(key, call, None, create=create)
 
-    async def queue_names(self, project: str, prefix: str) -> list[str]:
-        """The names of the project's queues that start with `prefix`."""
-        return await self.directory.names(project, prefix)
+    def queue_names(
+        self, project: str, prefix: str = "", after: str = ""
+    ) -> AsyncIterator[list[str]]:
+        """The names that start with `prefix` and follow `prefix + after`, in order.
+
+        They come in lists whose queues' metadata fits in one slice.
+        """
+        return self.directory.names(project, prefix, after)
+
+    async def queues_stamp(self, project: str) -> int:
+        """A number that changes just after the project has created a queue."""
+        return await self.directory.creations.read(project)
 
     async def count_queues(self, project: str) -> int:
         return await self.directory.count(project)
@@ -239,8 +262,11 @@ class Store:
             after = page[-1].key.name
         return total
 
-    async def claimable(self, keys: Collection[QueueKey]) -> list[tuple[QueueKey, str]]:
+    async def claimable(self, keys: Iterable[QueueKey]) -> list[tuple[QueueKey, str]]:
         """The (queue, lane) pairs among `keys` that hold a ready message."""
+        return [pair for some in _slices(keys) for pair in await self._claimable(some)]
+
+    async def _claimable(self, keys: Collection[QueueKey]) -> list[tuple[QueueKey, str]]:
         by_pool = await self._by_pool(keys)
         answers = await self.pools.gather(
             by_pool, lambda name, pool: pool.claimable(by_pool[name]), _POOL_TIMEOUT
@@ -250,6 +276,9 @@ class Store:
 
     async def versions(self, wanted: Collection[tuple[QueueKey, str]]) -> dict[str, int]:
         """The version of each (queue, message id) that exists, by id. It reads no bodies."""
+        return {i: v for some in _slices(wanted) for i, v in (await self._versions(some)).items()}
+
+    async def _versions(self, wanted: Collection[tuple[QueueKey, str]]) -> dict[str, int]:
         by_pool = await self._by_pool({key for key, _ in wanted})
 
         def ask(name: str, pool: Pool) -> Awaitable[tuple[set[int], dict[str, int]]]:
@@ -334,6 +363,10 @@ class Store:
         for name, keys in by_pool.items():
             for uid in keys.keys() - here.get(name, ()):
                 self._locations.pop(keys[uid], None)
+
+
+def _slices(items: Iterable[T]) -> Iterator[list[T]]:
+    return sliced(items, lambda _: 1, _QUEUES_PER_PAGE)
 
 
 def _load(

@@ -15,6 +15,8 @@ FALLBACKS = (
     "checkerq.core.claims._REFILL_SECONDS",
     "checkerq.core.usage._PATIENCE",
     "checkerq.core.usage._QUICK",
+    "checkerq.grading.push._PATIENCE",
+    "checkerq.grading.registry._PATIENCE",
     "checkerq.storage.store._POOL_TIMEOUT",
 )
 # A claim that loses a race tops up for a time that must stay below the other two, so these three

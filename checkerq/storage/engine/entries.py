@@ -55,11 +55,6 @@ class Entries:
                 return
             last = keys[-1]
 
-    async def keys(self, kind: str, prefix: str) -> list[str]:
-        """All keys that start with `prefix`, including a key that equals it."""
-        found = [entry.key for entry in await self.get_many(kind, [prefix])]
-        return found + [key async for keys in self.key_slices(kind, prefix) for key in keys]
-
     async def count(self, kind: str, prefix: str) -> int:
         return await self._read(lambda t: t.count_entries(self._scope, kind, prefix, prefix + LAST))
 

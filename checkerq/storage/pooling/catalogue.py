@@ -29,10 +29,12 @@ class Catalogue(Entries):
     async def due(self, kind: str, limit: int) -> list[Entry]:
         return await self._read(lambda t: t.due_entries(kind, self._db.clock(), limit))
 
-    async def group(self, kind: str, group: str) -> AsyncIterator[Entry]:
-        after = ""
+    async def group(self, kind: str, group: str, prefix: str = "") -> AsyncIterator[Entry]:
+        after = prefix
         while page := await self._group_page(kind, group, after):
             for entry in page:
+                if not entry.key.startswith(prefix):
+                    return
                 yield entry
             after = page[-1].key
 

@@ -24,6 +24,7 @@ from checkerq.storage.pooling.placement import (
     project_prefix,
 )
 from checkerq.storage.pooling.pools import Pools
+from checkerq.storage.pooling.stamps import Stamps
 from checkerq.storage.pooling.topology import Topology, choose
 
 _CLEAN_UP_AGAIN_AFTER = 10.0
@@ -36,6 +37,7 @@ class Directory:
     def __init__(self, pools: Pools, clock: Clock, creating: CreationGuard) -> None:
         self._pools, self._catalogue, self._clock = pools, pools.catalogue, clock
         self._creating = creating
+        self.creations = Stamps(self._catalogue, "queues-stamp")
 
     async def get(self, key: QueueKey) -> Placement | None:
         placement = await PLACEMENTS.get(self._catalogue, entry_key(key))
@@ -56,10 +58,12 @@ class Directory:
         found = await self._catalogue.page(PLACEMENTS.name, project_prefix(project), after, limit)
         return [PLACEMENTS.read(entry) for entry in found]
 
-    async def names(self, project: str, prefix: str) -> list[str]:
+    async def names(self, project: str, prefix: str, after: str) -> AsyncIterator[list[str]]:
         start = project_prefix(project)
-        found = await self._catalogue.keys(PLACEMENTS.name, start + prefix)
-        return [key.removeprefix(start) for key in found]
+        if prefix and not after and await self._catalogue.get(PLACEMENTS.name, start + prefix):
+            yield [prefix]
+        async for keys in self._catalogue.key_slices(PLACEMENTS.name, start + prefix, after):
+            yield [key.removeprefix(start) for key in keys]
 
     async def following(self, key: QueueKey | None, limit: int) -> list[QueueKey]:
         """The queues of all projects that come after this one in the catalogue."""
@@ -98,6 +102,8 @@ class Directory:
             mine = Placement(key, location, metadata)
             stored = await PLACEMENTS.edit(self._catalogue, entry_key(key), lambda old: old or mine)
             if stored and stored.spot == location:
+                with suppress(Unavailable):
+                    await self.creations.renew(key.project)
                 return stored, True
             await pool.drop(location.uid)
             return (stored if stored and not stored.deleting else None), False

@@ -1,5 +1,6 @@
 """What the Checker API's resources share."""
 
+from collections.abc import Collection
 from typing import Any
 
 from checkerq.config import Config
@@ -34,10 +35,12 @@ class Api(JsonApi):
         key = await self.grading.submissions.locate(req.principal.project, submission_id)
         return req.principal.key(key.name)
 
-    async def body_with_files(self, req: Request, form: Form) -> tuple[bytes, Any]:
+    async def body_with_files(
+        self, req: Request, form: Form, names: Collection[str]
+    ) -> tuple[bytes, Any]:
         """A JSON body, or a multipart one with the JSON in one part and files in the others."""
         if media_type(req.content_type) != MULTIPART:
-            return await self.body(req, form.field_bytes)
+            return await self.body(req, form.field_bytes, names)
         await form.read(req)
         if (upload := form.files.pop(_DOCUMENT_PART, None)) and upload.size <= form.field_bytes:
             form.fields[_DOCUMENT_PART] = b"".join([chunk async for chunk in upload.chunks()])
@@ -47,4 +50,4 @@ class Api(JsonApi):
                 f"{form.field_bytes} bytes. Every other part must be a file."
             )
         data = form.fields[_DOCUMENT_PART]
-        return await parse_body(data, Encoding.JSON, self.config.limits.max_nesting)
+        return await parse_body(data, Encoding.JSON, self.config.limits.max_nesting, names)

@@ -1,19 +1,20 @@
 """Checkers: who they are, what they are doing, and their heartbeats."""
 
 import asyncio
-from contextlib import suppress
 from typing import Any
+from urllib.parse import quote
 
 import msgspec
 from falcon.asgi import Response
 
-from checkerq.errors import Conflict, Forbidden, NotFound, Unavailable
+from checkerq import threads
+from checkerq.errors import Conflict, Forbidden, NotFound
+from checkerq.grading.checker_list import Job, ListedChecker
 from checkerq.grading.leases import HeldLease
 from checkerq.grading.links import PREFIX, submission_url
-from checkerq.grading.registry import Checker
-from checkerq.model import Claim, Listing, Message, QueueKey, Status
 from checkerq.transport.checker.api import Api
 from checkerq.transport.shared.jsonapi import reply
+from checkerq.transport.shared.query import Query
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, list_of, text
@@ -30,7 +31,7 @@ _HEARTBEAT = Schema(
         closed=True,
     )
 )
-_AT_WORK = Listing(statuses=(Status.CLAIMED,), limit=200)
+_PAGING = Query(marker=text(1024))
 
 
 class Checkers:
@@ -39,7 +40,7 @@ class Checkers:
 
     def routes(self) -> list[Route]:
         return [
-            Route("GET", f"{PREFIX}/checker", self.page, "checkers.list", "checkers"),
+            Route("GET", f"{PREFIX}/checker", self.page, "checkers.list", "checkers", _PAGING),
             Route(
                 "POST",
                 f"{PREFIX}/heartbeat",
@@ -51,21 +52,16 @@ class Checkers:
         ]
 
     async def page(self, req: Request, resp: Response) -> None:
-        who, core = req.principal, self._api.core
+        who, marker = req.principal, _PAGING.read(req).get("marker", "")
         who.require_whole_project()
-        checkers, keys = await self._registry.of_project(who.project), set[QueueKey]()
-        for pattern in {pattern for checker in checkers for pattern in checker.queues}:
-            keys.update(await core.queues.matching(QueueKey(who.project, pattern)))
-        work: dict[tuple[str, str], list[dict[str, Any]]] = {}
-        for key in sorted(keys):
-            with suppress(Unavailable):
-                for message in await core.messages.page(key, _AT_WORK):
-                    if claim := message.claim:
-                        job = _job(req, message, claim)
-                        work.setdefault((claim.holder, claim.label), []).append(job)
-        now = core.clock()
-        rendered = [_render(c, now, work.get((c.account, c.name), [])) for c in checkers]
-        reply(req, resp, {"checkers": rendered})
+        page, following = await self._api.grading.checker_list.page(who.project, marker)
+        now, size = self._api.core.clock(), sum(100 * (1 + len(one.work)) for one in page)
+        document: dict[str, Any] = {
+            "checkers": await threads.compute(size, lambda: [_render(req, c, now) for c in page])
+        }
+        if following is not None:
+            document["next"] = f"{req.base_url}{PREFIX}/checker?marker={quote(following, safe='')}"
+        reply(req, resp, document)
 
     async def beat(self, req: Request, resp: Response) -> None:
         given, who = await self._api.checked(req, _HEARTBEAT), req.principal
@@ -85,12 +81,13 @@ class Checkers:
         reply(req, resp, {"lost": [loss for loss in lost if loss]})
 
 
-def _job(req: Request, message: Message, claim: Claim) -> dict[str, Any]:
-    url, since = submission_url(req.base_url, message.id), int(claim.started_at)
-    return {"id": message.id, "url": url, "queue": message.queue.name, "since": since}
+def _job(req: Request, job: Job) -> dict[str, Any]:
+    url = submission_url(req.base_url, job.id)
+    return {"id": job.id, "url": url, "queue": job.queue, "since": int(job.since)}
 
 
-def _render(checker: Checker, now: float, work: list[dict[str, Any]]) -> dict[str, Any]:
+def _render(req: Request, listed: ListedChecker, now: float) -> dict[str, Any]:
+    checker, work = listed.checker, [_job(req, job) for job in listed.work]
     return {
         "name": checker.name,
         "account": checker.account,
@@ -100,4 +97,5 @@ def _render(checker: Checker, now: float, work: list[dict[str, Any]]) -> dict[st
         "last_contact": int(checker.seen_at),
         "present": checker.present_until > now or bool(work),
         "work": work,
+        **({"more_work": listed.more_work} if listed.more_work else {}),
     }

@@ -3,9 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+import msgspec
 from falcon.asgi import Response
 
+from checkerq import threads
 from checkerq.core.names import check_pattern
+from checkerq.documents import outline, raw_field
 from checkerq.errors import Invalid
 from checkerq.grading import requirements
 from checkerq.grading.leases import HeldLease, LeaseRequest
@@ -15,7 +18,7 @@ from checkerq.model import QueueKey, Status
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import ENCODED_FILES, Api
 from checkerq.transport.shared.forms import Form
-from checkerq.transport.shared.jsonapi import raw_field, reply
+from checkerq.transport.shared.jsonapi import reply
 from checkerq.transport.shared.request import Request, path_text
 from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, integer, number, or_null, text
@@ -109,23 +112,26 @@ class Leases:
         resp.status = 204
 
     async def _apply(self, req: Request, form: Form, submission_id: str) -> None:
-        data, given = await self._api.body_with_files(req, form)
-        if isinstance(given, dict) and isinstance(given.get("submission"), dict):
+        names = (*self._update.names, "submission", "finished")
+        data, given = await self._api.body_with_files(req, form, names)
+        if isinstance(given, dict) and _is_object(given.get("submission")):
             # The draft's parameter table wraps the fields; its examples do not.
-            data, given = raw_field(data, "submission"), given["submission"]
+            data = raw_field(data, "submission")
+            given = await threads.compute(len(data), outline, data, names)
         if isinstance(given, dict) and "finished" in given:
             given.pop("result_files", None)  # An echo of a final submission, which lists them.
         self._update.check(given)
+        # Only the result's bytes are kept while storage works. Its objects are many times larger.
+        state, has_result = given.get("state"), given.pop("result", None) is not None
         key = await self._api.locate(req, submission_id)
         held = HeldLease(key, submission_id, req.principal.account, given.get("lease"))
-        state, result = given.get("state"), given.get("result")
-        if (state in _RESULTS) != (result is not None):
+        if (state in _RESULTS) != has_result:
             raise Invalid("A result needs both fields: result, and a state of SUCCESS or ERROR.")
         form.add_encoded(given.get("result_files") or {}, "result_files")
         if form.files and state not in _RESULTS:
             raise Invalid("Files can be attached only to a result.")
         if state in _RESULTS:
-            document = Document(raw_field(data, "result"), result)
+            document = Document(raw_field(data, "result"))
             await self._leases.report(held, _RESULTS[state], document, list(form.files.values()))
         elif state == "PENDING":
             await self._leases.hand_back(held, given.get("error"))
@@ -149,3 +155,7 @@ class Leases:
             "Nothing to update. Send state and result, or expires or seconds to extend the "
             "lease, or the state PENDING to hand it back."
         )
+
+
+def _is_object(value: object) -> bool:
+    return isinstance(value, dict) or (isinstance(value, msgspec.Raw) and bytes(value)[:1] == b"{")

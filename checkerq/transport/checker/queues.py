@@ -49,9 +49,10 @@ class Queues:
 
     async def page(self, req: Request, resp: Response) -> None:
         query, who = _PAGING.read(req), req.principal
-        page = await self._queues.page(
-            who.project, query.get("marker", ""), query["limit"], lambda q: who.reaches(q.key.name)
+        names = await self._queues.names(
+            who.project, query.get("marker", ""), query["limit"], who.reaches
         )
+        keys = [QueueKey(who.project, name) for name in names]
 
         async def describe(key: QueueKey) -> Mapping[str, Any]:
             try:
@@ -63,7 +64,7 @@ class Queues:
                     "error": str(error),
                 }
 
-        reply(req, resp, {"queues": await asyncio.gather(*(describe(queue.key) for queue in page))})
+        reply(req, resp, {"queues": await asyncio.gather(*map(describe, keys))})
 
     async def get(self, req: Request, resp: Response, queue_name: str) -> None:
         key = self._api.key(req, queue_name)

@@ -5,6 +5,7 @@ from typing import Any
 from falcon.asgi import Response
 
 from checkerq.delivery.guard import MAX_URL_LENGTH
+from checkerq.documents import raw_field
 from checkerq.grading import requirements
 from checkerq.grading.callbacks import callback_to
 from checkerq.grading.submissions import Document, NewSubmission
@@ -12,7 +13,7 @@ from checkerq.model import Message
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import ENCODED_FILES, Api
 from checkerq.transport.shared.forms import Form
-from checkerq.transport.shared.jsonapi import raw_field, reply
+from checkerq.transport.shared.jsonapi import reply
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
 from checkerq.validation import Schema, fields, integer, or_null, text
@@ -58,7 +59,7 @@ class Submissions:
         reply(req, resp, document, 201)
 
     async def _read(self, req: Request, form: Form) -> NewSubmission:
-        data, given = await self._api.body_with_files(req, form)
+        data, given = await self._api.body_with_files(req, form, _SUBMISSION.names)
         _SUBMISSION.check(given)
         if (idempotency_key := req.get_header("Idempotency-Key")) is not None:
             _IDEMPOTENCY_KEY.check(idempotency_key, ("Idempotency-Key",))
@@ -72,7 +73,7 @@ class Submissions:
             callback=callback_to(url) if url else None,
             files=list(form.files.values()),
             type=given["type"],
-            payload=Document(raw_field(data, "payload"), given["payload"]),
+            payload=Document(raw_field(data, "payload")),
             owner=given.get("owner"),
             priority=int(given.get("priority") or 0),
             requires=given.get("requires") or {},

@@ -73,4 +73,4 @@ class Jobs:
 
 
 def document(value: object) -> Document:
-    return Document(msgspec.json.encode(value), msgspec.to_builtins(value))
+    return Document(msgspec.json.encode(value))

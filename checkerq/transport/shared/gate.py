@@ -67,7 +67,8 @@ class Gate:
         scheme, _, value = req.raw.get(b"authorization", b"").partition(b" ")
         if token or scheme.lower() == b"bearer":
             text = (token or value).strip().decode("latin-1")
-            principal = await self.authenticator.by_token(text, req.method, req.path)
+            address = self.proxies.client_address(req)
+            principal = await self.authenticator.by_token(text, req.method, req.path, address)
         elif protocol.session is not None:
             principal = await protocol.session(req)
         elif scheme.lower() == b"basic":

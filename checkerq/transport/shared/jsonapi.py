@@ -1,5 +1,6 @@
 """What the Checker API and the admin API share: JSON bodies and replies, and queue names."""
 
+from collections.abc import Collection
 from typing import Any
 
 import msgspec
@@ -14,8 +15,6 @@ from checkerq.validation import Schema
 
 MEDIA_TYPES = ("application/json", "application/vnd.edx.xqueue+json")
 
-_split = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
-
 
 class JsonApi:
     def __init__(self, core: Core, config: Config) -> None:
@@ -25,27 +24,24 @@ class JsonApi:
         return req.principal.key(queue_name_in(queue_name))
 
     async def checked(self, req: Request, schema: Schema) -> Any:
-        _, given = await self.body(req)
+        _, given = await self.body(req, names=schema.names)
         schema.check(given)
         return given
 
-    async def body(self, req: Request, limit: int | None = None) -> tuple[bytes, Any]:
+    async def body(
+        self, req: Request, limit: int | None = None, names: Collection[str] = ()
+    ) -> tuple[bytes, Any]:
         """The body as bytes and as a value. An empty one is (b"", {})."""
         limits = self.config.limits
         limit, media = limit or limits.max_metadata_bytes, media_type(req.content_type)
         if not media or media in MEDIA_TYPES:
-            return await req.document(Encoding.JSON, limit, limits.max_nesting)
+            return await req.document(Encoding.JSON, limit, limits.max_nesting, names)
         # Only reading it shows whether a chunked body is empty.
         if await req.read(limit):
             raise UnsupportedMedia(
                 f"Content-Type must be {' or '.join(MEDIA_TYPES)}, not {quoted(media)}."
             )
         return b"", {}
-
-
-def raw_field(data: bytes, name: str) -> bytes:
-    """One field of a JSON object, exactly as it was sent."""
-    return bytes(_split(data)[name])
 
 
 def reply(req: Request, resp: Response, document: object, status: int = 200) -> None:

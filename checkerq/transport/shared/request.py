@@ -3,7 +3,7 @@
 import asyncio
 import re
 import zlib
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Collection, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any
@@ -12,7 +12,7 @@ from urllib.parse import quote, unquote, urlsplit
 import falcon.asgi
 from falcon.util import mediatypes
 
-from checkerq import documents, memory
+from checkerq import documents, memory, threads
 from checkerq.auth.principal import Principal
 from checkerq.core.long_polls import Wait
 from checkerq.core.names import check_queue_name
@@ -22,7 +22,6 @@ from checkerq.model import Encoding
 
 _HOST = re.compile(r"([A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(:[0-9]{1,5})?")
 _ASCII = "".join(map(chr, range(0x21, 0x7F)))
-_PARSE_ON_LOOP_BYTES = 256 << 10
 _MAX_GZIP_RATIO = 1032
 _NO_WAIT = nullcontext(Wait())
 
@@ -104,9 +103,11 @@ class Request(falcon.asgi.Request):
             raise _too_large(limit)
         return data
 
-    async def document(self, encoding: Encoding, limit: int, max_nesting: int) -> tuple[bytes, Any]:
+    async def document(
+        self, encoding: Encoding, limit: int, max_nesting: int, names: Collection[str] = ()
+    ) -> tuple[bytes, Any]:
         """The body's bytes and its value. An empty body is (b"", {})."""
-        return await parse_body(await self.read(limit), encoding, max_nesting)
+        return await parse_body(await self.read(limit), encoding, max_nesting, names)
 
     def waiting(self, seconds: float) -> AbstractContextManager[Wait]:
         """A wait that ends early if the client hangs up. A HEAD request never waits."""
@@ -126,14 +127,17 @@ class Request(falcon.asgi.Request):
             self.unread = event.get("more_body", False)
 
 
-async def parse_body(data: bytes, encoding: Encoding, max_nesting: int) -> tuple[bytes, Any]:
+async def parse_body(
+    data: bytes, encoding: Encoding, max_nesting: int, names: Collection[str] = ()
+) -> tuple[bytes, Any]:
+    """Given the `names` of the fields that matter, JSON is parsed only as `documents.outline`."""
     if encoding is Encoding.JSON:
         data = documents.without_bom(data).strip()
     if not data:
         return b"", {}
-    if len(data) > _PARSE_ON_LOOP_BYTES:
-        return data, await asyncio.to_thread(documents.parse, data, encoding, max_nesting)
-    return data, documents.parse(data, encoding, max_nesting)
+    if names and encoding is Encoding.JSON:
+        return data, await threads.compute(len(data), documents.outline, data, names, max_nesting)
+    return data, await threads.compute(len(data), documents.parse, data, encoding, max_nesting)
 
 
 def path_text(segment: str, name: str) -> str:

@@ -94,7 +94,8 @@ class Graders:
             raise Invalid(_WRONG_KEY if abs(age) < _YEAR else _UNKNOWN) from None
         held = HeldLease(key, ticket.message_id, who.account, ticket.token_end, abridged=True)
         try:
-            await self._jobs.parse_reply(held, text)()
+            report = await self._jobs.parse_reply(held, text)
+            await report()
         except NotFound:
             raise Invalid(_UNKNOWN) from None
         except Conflict as conflict:

@@ -6,7 +6,7 @@ from functools import partial
 
 import msgspec
 
-from checkerq import documents, memory
+from checkerq import documents, memory, threads
 from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.core.subscriptions import Subscription
@@ -17,7 +17,7 @@ from checkerq.grading import Grading, legacy, view
 from checkerq.grading.lease_loop import Report
 from checkerq.grading.leases import HeldLease
 from checkerq.grading.submissions import Document
-from checkerq.model import BODY, Encoding, Message
+from checkerq.model import BODY, Message
 
 
 class Jobs:
@@ -27,16 +27,18 @@ class Jobs:
     async def fields(self, base_url: str, message: Message) -> dict[str, str]:
         message = await self._core.messages.load_one(message, BODY, view.FILES)
         urls = await self._grading.links.files(base_url, message, view.files_of(message))
-        return {"xqueue_body": legacy.body_of(message), "xqueue_files": json.dumps(urls)}
+        body = await threads.compute(len(message.body), legacy.body_of, message)
+        return {"xqueue_body": body, "xqueue_files": json.dumps(urls)}
 
-    def parse_reply(self, held: HeldLease, text: str) -> Report:
+    async def parse_reply(self, held: HeldLease, text: str) -> Report:
         most = self._config.grading.max_result_bytes
-        result = Document(msgspec.json.encode(text), text)
+        result = Document(msgspec.json.encode(text))
         if len(result.raw) > most:
             raise TooLarge(f"xqueue_body must be at most {most} bytes as JSON text.")
         with suppress(Invalid):
             raw, depth = text.encode(), self._config.limits.max_nesting
-            result = Document(raw, documents.parse(raw, Encoding.JSON, depth))
+            await threads.compute(len(raw), documents.outline, raw, (), depth)
+            result = Document(raw)
         return partial(self._grading.leases.report_legacy, held, result, text)
 
     async def push(
@@ -54,4 +56,4 @@ class Jobs:
                 seconds=seconds,
                 reply_limit=self._config.grading.max_result_bytes,
             )
-        return self.parse_reply(held, reply.decode(errors="replace"))
+        return await self.parse_reply(held, reply.decode(errors="replace"))

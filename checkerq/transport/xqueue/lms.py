@@ -6,6 +6,7 @@ from contextlib import suppress
 import msgspec
 from falcon.asgi import Response
 
+from checkerq import threads
 from checkerq.config import Config
 from checkerq.delivery import Outbox
 from checkerq.errors import Invalid, TooLarge, Unavailable
@@ -65,15 +66,16 @@ class Lms:
                 raise Invalid(_MALFORMED) from None
             key = queue_key(req, header.queue_name)
             url = self._outbox.guard.check_url(header.lms_callback_url, "lms_callback_url")
-            body, raw = legacy.parse(text), msgspec.json.encode(text)
+            raw = msgspec.json.encode(text)
             if len(raw) > most:
                 raise TooLarge(f"xqueue_body must be at most {most} bytes as JSON text.")
+            type_name, owner = await threads.compute(len(raw), _type_and_owner, text)
             new = NewSubmission(
-                type=coderesponse.NAME if body else legacy.OPAQUE,
-                payload=Document(raw, text),
+                type=type_name,
+                payload=Document(raw),
                 legacy=True,
                 base_url=req.base_url,
-                owner=legacy.owner_of(body),
+                owner=owner,
                 supersede_key=f"xqueue:{hashlib.sha256(url.encode()).hexdigest()}",
                 reaches=req.principal.reaches,
                 callback=grade_to(url, header_text),
@@ -92,3 +94,8 @@ class Lms:
             raise Invalid("'get_queuelen' must provide parameter 'queue_name'")
         key = queue_key(req, name, f"Valid queue names are: {', '.join(req.principal.queues)}")
         answer(resp, await self._submissions.length(key))
+
+
+def _type_and_owner(text: str) -> tuple[str, str | None]:
+    body = legacy.parse(text)
+    return coderesponse.NAME if body else legacy.OPAQUE, legacy.owner_of(body)

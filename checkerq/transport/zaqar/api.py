@@ -1,7 +1,6 @@
 """What the resources of one API version share: names, bodies, replies and links."""
 
 import hashlib
-import json
 import re
 from collections.abc import AsyncIterator, Iterable, Mapping
 from functools import lru_cache
@@ -12,7 +11,7 @@ import msgpack
 import msgspec
 from falcon.asgi import Response
 
-from checkerq import documents, memory
+from checkerq import documents, memory, threads
 from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.core.names import MAX_QUEUE_NAME, path_segment
@@ -87,6 +86,11 @@ class Api:
     async def render(self, req: Request, messages: list[Message]) -> list[dict[str, Any]]:
         """Clients refuse keys that they do not know, and read the claim id off the href's end."""
         messages = await self.core.messages.load(messages, BODY)
+        wanted, summed = _wanted(req.raw.get(b"accept")), self.v2 and self.config.zaqar.checksums
+        parsed = sum(len(m.body) for m in messages if summed or m.encoding is not wanted)
+        return await threads.compute(parsed, self._render, req, messages)
+
+    def _render(self, req: Request, messages: list[Message]) -> list[dict[str, Any]]:
         now, rendered = self.core.clock(), []
         for message in messages:
             document = {
@@ -210,5 +214,7 @@ def _wanted(accept: bytes | None) -> Encoding:
 
 def _checksum(message: Message) -> str:
     """Over the body as Python's json module writes it, which is how clients check it."""
-    body = json.loads(documents.convert(message.body, message.encoding, Encoding.JSON))
-    return f"MD5:{hashlib.md5(json.dumps(body).encode(), usedforsecurity=False).hexdigest()}"
+    body = documents.as_python_writes(
+        documents.convert(message.body, message.encoding, Encoding.JSON)
+    )
+    return f"MD5:{hashlib.md5(body, usedforsecurity=False).hexdigest()}"

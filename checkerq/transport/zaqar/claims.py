@@ -45,6 +45,7 @@ class Claims:
             max_age=limits.max_message_ttl,
             holder=req.principal.account,
         )
+        del terms  # Fields that are ignored may be large, and the wait may be long.
         with req.waiting(query["wait"]) as wait:
             claimed = await self._claims.create(key, request, wait)
         if claimed:

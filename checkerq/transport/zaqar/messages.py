@@ -109,6 +109,7 @@ class Messages:
             )
             for entry, given in zip(entries, batch["messages"], strict=True)
         ]
+        del batch  # Its objects may be many times larger than the bytes that were reserved.
         posted = [message.id for message in await api.outbox.notifications.post(key, drafts)]
         path = f"{api.queue_href(key)}/messages"
         hrefs = [f"{path}/{message_id}" for message_id in posted]

@@ -1,13 +1,14 @@
 """Queues, their metadata and their stats."""
 
 import time
+from functools import partial
 from typing import Any
 
 import falcon
 import msgspec
 from falcon.asgi import Response
 
-from checkerq import documents
+from checkerq import documents, threads
 from checkerq.core.names import MAX_QUEUE_NAME
 from checkerq.errors import NotFound
 from checkerq.model import Encoding, Message, Queue, QueueKey
@@ -69,19 +70,28 @@ class Queues:
         others = req.params.keys() - self._paging.parameters.keys() if self._api.v2 else ()
         filters = {name: str(req.get_param(name)) for name in sorted(others)}
 
-        def wanted(queue: Queue) -> bool:
-            named = who.reaches(queue.key.name) and query.get("name", "") in queue.key.name
-            return named and metadata.fits(queue.metadata, filters)
+        def named(name: str) -> bool:
+            return who.reaches(name) and query.get("name", "") in name
 
-        page = await self._queues.page(who.project, query.get("marker", ""), query["limit"], wanted)
+        wanted = (who.project, query.get("marker", ""), query["limit"], named)
+        if filters or query["detailed"]:
+            fits = partial(metadata.fits, filters=filters) if filters else None
+            page = await self._queues.page(*wanted, fits)
+        else:
+            names = await self._queues.names(*wanted)
+            page = [Queue(QueueKey(who.project, name), NO_METADATA) for name in names]
         marker = page[-1].key.name if page else None
         document: dict[str, Any] = {
-            "queues": [self._render(req, queue, query["detailed"]) for queue in page],
+            "queues": await threads.compute(
+                sum(len(queue.metadata) for queue in page),
+                lambda: [self._render(req, queue, query["detailed"]) for queue in page],
+            ),
             "links": next_links(f"{self._api.prefix}/queues", {**filters, **query}, marker),
         }
         if query.get("with_count"):
-            every = await self._queues.matching(QueueKey(who.project, "*"))
-            document["count"] = sum(who.reaches(key.name) for key in every)
+            document["count"] = await self._queues.count(
+                who.project, who.reaches if who.queues else None
+            )
         reply(req, resp, document)
 
     async def get(self, req: Request, resp: Response, queue_name: str) -> None:

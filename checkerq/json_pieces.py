@@ -1,0 +1,171 @@
+"""Cuts JSON that holds very many values into small documents, which are then handled one by one.
+
+A parser keeps the interpreter lock until it has finished, even on a thread, and its objects can
+take 25 times as much memory as their text.
+"""
+
+import heapq
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+MANY_VALUES = 50_000
+PIECE_BYTES = 16 << 10
+_SORTED_AT_ONCE = 10_000
+_TEXT_OR_BRACKET = re.compile(rb'"[^"]*"|([\[{])|([\]}])')
+
+
+@dataclass
+class Container:
+    """A list or an object that was cut."""
+
+    is_object: bool
+    start: int
+    end: int = 0
+    key: bytes = b""
+    """Its name in the object that holds it, as JSON."""
+    parts: "list[bytes | Container]" = field(default_factory=list)
+    """In order: documents of its own kind that hold some members, and members that were cut."""
+
+
+class Format(NamedTuple):
+    """How `rewrite` reads JSON, and what it writes."""
+
+    load: Callable[[bytes], Any]
+    dump: Callable[[Any], bytes]
+    ends: Callable[[bool, int], tuple[bytes, bytes]]
+    """What surrounds an object (if True) or a list, with this many members."""
+    comma: bytes = b""
+    colon: bytes = b""
+    sorts_keys: bool = False
+
+
+def has_many_values(data: bytes) -> bool:
+    if len(data) <= MANY_VALUES or _marks(data) <= MANY_VALUES:
+        return False
+    masked, count, in_text = _without_escapes(data), 0, 0
+    for start in range(0, len(masked), PIECE_BYTES):
+        between_quotes = masked[start : start + PIECE_BYTES].split(b'"')
+        count += _marks(b"".join(between_quotes[in_text::2]))
+        if count > MANY_VALUES:
+            return True
+        in_text = (in_text + len(between_quotes) - 1) % 2
+    return False
+
+
+def cut(data: bytes) -> Container:
+    """`data` must be a list or an object whose syntax has been checked."""
+    masked = _without_escapes(data)
+    start = len(data) - len(data.lstrip())
+    root = Container(data[start] == ord("{"), start)
+    inside, start = [root], start + 1
+
+    def add_members(end: int) -> None:
+        if members := data[start:end].strip(b", \t\r\n"):
+            inside[-1].parts.append((b"{%b}" if inside[-1].is_object else b"[%b]") % members)
+
+    while inside:
+        end = _next_comma(masked, start)
+        closing, opening = _unmatched_brackets(masked, start, end)
+        for at in closing:
+            add_members(at)
+            start = inside.pop().end = at + 1
+        for at in opening:
+            inner, key_start = Container(data[at] == ord("{"), at), at
+            if inside[-1].is_object:
+                key_end = masked.rindex(b'"', start, at)
+                key_start = masked.rindex(b'"', start, key_end)
+                inner.key = data[key_start : key_end + 1]
+            add_members(key_start)
+            inside[-1].parts.append(inner)
+            inside.append(inner)
+            start = at + 1
+        add_members(end)
+        start = end
+    return root
+
+
+def build(container: Container, load: Callable[[bytes], Any]) -> Any:
+    """The whole value."""
+    value: Any = {} if container.is_object else []
+    for part in container.parts:
+        if isinstance(part, bytes):
+            (value.update if container.is_object else value.extend)(load(part))
+        elif container.is_object:
+            value[load(part.key)] = build(part, load)
+        else:
+            value.append(build(part, load))
+    return value
+
+
+def rewrite(data: bytes, form: Format) -> bytes:
+    """The same as `form.dump(form.load(data))`."""
+    return _rewrite(cut(data), form) if has_many_values(data) else form.dump(form.load(data))
+
+
+def _rewrite(container: Container, form: Format) -> bytes:
+    members, count = bytearray(), 0
+    for text, more in (_object_members if container.is_object else _list_members)(container, form):
+        members += form.comma + text if count else text
+        count += more
+    head, tail = form.ends(container.is_object, count)
+    return b"".join((head, members, tail))
+
+
+def _list_members(container: Container, form: Format) -> Iterator[tuple[bytes, int]]:
+    for part in container.parts:
+        if isinstance(part, bytes):
+            head, tail = form.ends(False, len(values := form.load(part)))
+            yield form.dump(values).removeprefix(head).removesuffix(tail), len(values)
+        else:
+            yield _rewrite(part, form), 1
+
+
+def _object_members(container: Container, form: Format) -> Iterator[tuple[bytes, int]]:
+    # They are collected first, because a later piece may repeat a key.
+    members: dict[str, bytes] = {}
+    for part in container.parts:
+        if isinstance(part, bytes):
+            members.update((key, form.dump(value)) for key, value in form.load(part).items())
+        else:
+            members[form.load(part.key)] = _rewrite(part, form)
+    for key in _sorted_in_steps(list(members)) if form.sorts_keys else members:
+        yield form.dump(key) + form.colon + members[key], 1
+
+
+def _sorted_in_steps(keys: list[str]) -> Iterator[str]:
+    starts = range(0, len(keys), _SORTED_AT_ONCE)
+    return heapq.merge(*(sorted(keys[start : start + _SORTED_AT_ONCE]) for start in starts))
+
+
+def _marks(data: bytes) -> int:
+    return data.count(b",") + data.count(b"[") + data.count(b"{")
+
+
+def _without_escapes(data: bytes) -> bytes:
+    """A copy of the same length, in which every quotation mark starts or ends a text."""
+    return data.replace(b"\\\\", b"__").replace(b'\\"', b"__")
+
+
+def _next_comma(masked: bytes, start: int) -> int:
+    """The first comma outside any text that is at least one piece away, or else the end."""
+    at = start + PIECE_BYTES
+    while (comma := masked.find(b",", at)) >= 0:
+        if masked.count(b'"', start, comma) % 2 == 0:
+            return comma
+        start = at = masked.index(b'"', comma) + 1
+    return len(masked)
+
+
+def _unmatched_brackets(masked: bytes, start: int, end: int) -> tuple[list[int], list[int]]:
+    closing: list[int] = []
+    opening: list[int] = []
+    for found in _TEXT_OR_BRACKET.finditer(masked, start, end):
+        if (kind := found.lastindex) == 1:
+            opening.append(found.start())
+        elif kind and opening:
+            opening.pop()
+        elif kind:
+            closing.append(found.start())
+    return closing, opening
