@@ -1,24 +1,16 @@
 """The guard end to end. Every name leads to the test's own loopback server."""
 
-import socket
-
 import pytest
-from aiohttp.resolver import ThreadedResolver
 
 from tests.support import calls
 from tests.support.calls import CHECKER_QUEUE, ok, refused
 from tests.support.receiver import delivery_of, graded, notify
-
-
-class ToLoopback(ThreadedResolver):
-    async def resolve(self, host, port=0, family=socket.AF_INET):
-        address = {"host": "127.0.0.1", "port": port, "family": socket.AF_INET}
-        return [{"hostname": host, "proto": 0, "flags": socket.AI_NUMERICHOST, **address}]
+from tests.support.resolver import StubResolver
 
 
 @pytest.fixture
 def named_url(receiver, monkeypatch):
-    monkeypatch.setattr("aiohttp.connector.DefaultResolver", ToLoopback)
+    StubResolver(monkeypatch)
     return f"http://lms.invalid:{receiver.port}/hook"
 
 

@@ -75,5 +75,5 @@ async def test_a_confined_checker_does_not_count_for_queues_beyond_its_reach(mak
 
 async def test_a_submission_can_be_read_while_the_list_of_checkers_cannot(api):
     submission = await submit(api)
-    with mock.patch.object(api.node.store.catalogue, "page", side_effect=Unavailable("down")):
+    with mock.patch.object(api.node.store.catalogue, "scan", side_effect=Unavailable("down")):
         assert (await read(api, submission))["position"] == 1
