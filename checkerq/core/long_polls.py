@@ -1,6 +1,6 @@
 """Long polls. They park in memory, and a write in this process wakes them at once.
 
-One watcher for each kind of wait finds what other processes, and time, have done.
+A background task polls storage for changes made by other processes or by the passing of time.
 """
 
 import asyncio
@@ -26,13 +26,13 @@ log = logging.getLogger(__name__)
 
 WATCH_INTERVAL = 0.05
 _INTERVAL_PER_TOPIC = 0.0005
-"""Watching many queues slows the watcher, which holds it to a few percent of a core."""
+"""The watcher polls less often when it has many queues, so it uses only a few percent of a core."""
 _TOPICS_PER_ROUND = 100
 """For each project. So a project that watches very many queues slows only its own long polls."""
 
 
 class Wait:
-    """How long one caller will wait, and whether it is still there."""
+    """How long one caller will wait, and whether it is still connected."""
 
     def __init__(self, seconds: float = 0, hangup: asyncio.Future[Any] | None = None) -> None:
         self.deadline = time.monotonic() + seconds if seconds else 0.0
@@ -72,7 +72,7 @@ class _WaitList(Generic[K, V]):
         waiter: asyncio.Future[Any] = loop.create_future()
 
         def give_up(_: object = None) -> None:
-            _wake(waiter, None)
+            _wake(waiter)
 
         timer = loop.call_later(0 if self._closed else wait.deadline - time.monotonic(), give_up)
         if wait.hangup is not None:
@@ -103,7 +103,7 @@ class _WaitList(Generic[K, V]):
             self._watcher.cancel()
         for waiters in self.topics.values():
             for waiter in waiters:
-                _wake(waiter, None)
+                _wake(waiter)
 
     def _next_round(self) -> list[K]:
         chosen: list[K] = []
@@ -124,7 +124,7 @@ class _WaitList(Generic[K, V]):
             try:
                 await self._watch(chosen)
             except Unavailable:
-                pass  # Upkeep reports outages, and the waiters outlast a short one.
+                pass  # The sweep logs outages, and the waiters can wait through a short one.
             except Exception:
                 log.exception("Watching for long polls failed")
 
@@ -145,7 +145,7 @@ class LongPolls:
         A pattern may be given as the only key. Then only this process's writes end the wait.
         """
         first = next(iter(keys))
-        async with self._quotas.parking(first.project):
+        async with self._quotas.one_more(first.project, "long_polls"):
             with self._noting(first) if "*" in first.name else nullcontext():
                 wakeup: Wakeup | None = await self._work.park(first.project, keys, serves, wait)
         return wakeup
@@ -163,8 +163,8 @@ class LongPolls:
             if not patterns:
                 del self._patterns[pattern.project]
 
-    def answered(self, wakeup: Wakeup, *, took: bool) -> None:
-        """Pass a call on while it keeps yielding work."""
+    def wake_next(self, wakeup: Wakeup, *, took: bool) -> None:
+        """If a woken waiter found work and there may be more, wake the next waiter too."""
         if took and not wakeup.counted:
             self._wake_one(wakeup)
 
@@ -175,16 +175,16 @@ class LongPolls:
 
     async def for_change(self, message: Message, wait: Wait) -> None:
         """Park until the message is no longer at this version."""
-        async with self._quotas.parking(message.queue.project):
+        async with self._quotas.one_more(message.queue.project, "long_polls"):
             topic = (message.queue, message.id)
             await self._changes.park(message.queue.project, [topic], message.version, wait)
 
     def changed(self, key: QueueKey, message_id: str) -> None:
         for waiter in self._changes.topics.get((key, message_id), ()):
-            _wake(waiter, None)
+            _wake(waiter)
 
     def close(self) -> None:
-        """End every wait, now and from now on."""
+        """End every current wait, and make later ones end at once."""
         self.closed = True
         self._work.close()
         self._changes.close()
@@ -207,9 +207,9 @@ class LongPolls:
         for topic in asked:
             for waiter, version in self._changes.topics.get(topic, {}).items():
                 if versions.get(topic[1]) != version:
-                    _wake(waiter, None)
+                    _wake(waiter)
 
 
-def _wake(waiter: asyncio.Future[Any], value: object) -> None:
+def _wake(waiter: asyncio.Future[Any]) -> None:
     if not waiter.done():
-        waiter.set_result(value)
+        waiter.set_result(None)

@@ -57,7 +57,7 @@ class Pusher(Service):
     async def run_once(self) -> bool:
         """Start pushing for the subscriptions that this server holds, and stop for the others."""
         if self.draining:
-            return False  # Its holds run out, and another server takes them.
+            return False  # This server's holds run out, and another server takes them.
         by_project, started = await self._subscriptions.of_style(Style.PUSH), []
         for project in (by_project.keys() | self._stops.keys()) - self.tasks.keys():
             own = list(by_project.get(project, {}).values())

@@ -1,11 +1,10 @@
-"""The checkers that have been heard from, and what they offer. It informs, and never assigns."""
+"""Records the known checkers and their capabilities. It never decides who gets which work."""
 
 import asyncio
 import math
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 from cachetools import LRUCache
 from msgspec.structs import replace
@@ -14,7 +13,6 @@ from checkerq import threads, turns
 from checkerq.cache import Cache, SharedRead
 from checkerq.core import Core
 from checkerq.core.service import Service
-from checkerq.documents import canonical
 from checkerq.errors import Unavailable
 from checkerq.grading.roster import Checker, Roster
 from checkerq.model import Entry, QueueKey
@@ -25,7 +23,7 @@ FORGOTTEN_AFTER = 3600.0
 MAX_CHECKERS = 5000
 _MAX_QUEUES = 50
 _PAUSE_ALLOWED = 30.0
-"""How long a checker with no heartbeat may rest between calls and still count as there."""
+"""How long a checker with no heartbeat may pause between calls and still count as present."""
 _PATIENCE = 0.25
 """How long anyone waits for a write to the registry."""
 _SMALL_ROSTER, _LARGEST_ROSTER = 16 << 10, 24 << 20
@@ -53,43 +51,39 @@ class CheckerRegistry(Service):
         self._writes: dict[str, set[asyncio.Task[None]]] = {}
         # With these two, a busy checker costs one write every few seconds.
         self._recorded_at: LRUCache[int, float] = LRUCache(50_000)
-        self._beating = Cache(self._record_beat, core.clock, RECORDED_EVERY, stale_in_outage=True)
+        self._heartbeats = Cache(self._save_beat, core.clock, RECORDED_EVERY, stale_in_outage=True)
 
-    def asking(
-        self,
-        source: QueueKey,
-        account: str,
-        name: str,
-        capabilities: Mapping[str, Any],
-        quiet_for: float,
-        heartbeat: float | None,
-        confined_to: tuple[str, ...] = (),
+    def record_request(
+        self, project: str, checker: Checker, quiet_for: float
     ) -> asyncio.Task[None] | None:
-        """A checker asks for work, and may then be silent for `quiet_for` seconds.
+        """The checker asks for work, and may then be silent for `quiet_for` seconds.
 
         The write runs in the background. It is returned if others cannot know of this checker yet.
         """
-        offered = canonical(capabilities) if capabilities else b"{}"
-        allowed = quiet_for + (heartbeat or _PAUSE_ALLOWED)
-        told = Checker(name, account, offered, (source.name,), 0, allowed, heartbeat, confined_to)
-        now, digest = self.clock(), hash((source.project, told))
+        now, digest = self.clock(), hash((project, checker, quiet_for))
         since = now - self._recorded_at.get(digest, -math.inf)
-        if 0 <= since < RECORDED_EVERY or self._catalogue.down:
+        if 0 <= since < RECORDED_EVERY or self._catalogue.down or digest in self.tasks:
             return None
-        self._recorded_at[digest], task = now, (source.project, digest)
-        self.spawn("Recording a checker", partial(self._record_asking, *task, told, now), task)
-        self._writes.setdefault(source.project, set()).add(self.tasks[task])
-        return self.tasks[task] if since > allowed else None
+        self._recorded_at[digest] = now
+        allowed = quiet_for + (checker.heartbeat or _PAUSE_ALLOWED)
+        new = replace(checker, seen_at=now, present_until=now + allowed + RECORDED_EVERY)
+        self.spawn("Recording a checker", partial(self._save_request, project, new), digest)
+        write = self.tasks[digest]
+        self._writes.setdefault(project, set()).add(write)
+        write.add_done_callback(partial(self._forget_write, project))
+        return write if since > allowed else None
 
-    async def announced(self, write: asyncio.Task[None] | None) -> None:
-        """Give a write from `asking` a moment to end, so that every server knows a new checker."""
+    async def wait_briefly(self, write: asyncio.Task[None] | None) -> None:
+        """Give a new checker's write a moment to end, so that every server then lists it."""
         if write is not None and not write.done():
             await asyncio.wait([write], timeout=_PATIENCE)
 
-    async def beating(self, project: str, account: str, name: str, quiet_for: int = 0) -> None:
+    async def record_heartbeat(
+        self, project: str, account: str, name: str, quiet_for: int = 0
+    ) -> None:
         if not self._catalogue.down:
             with suppress(Unavailable):
-                await self._beating.get((project, _entry_key(project, account, name), quiet_for))
+                await self._heartbeats.get((project, _entry_key(project, account, name), quiet_for))
 
     async def page(self, project: str, marker: str, most: int) -> tuple[list[Checker], str | None]:
         """About `most` bytes of checkers, and the marker of the next page if there is one."""
@@ -104,7 +98,7 @@ class CheckerRegistry(Service):
         return page, None
 
     async def why_unrunnable(self, key: QueueKey, lane: str, *, exact: bool = False) -> str | None:
-        """Why no checker that is there can take this work, if none can.
+        """The reason why no present checker can take this work, or None if one can.
 
         Unless it must be `exact`, the answer for a large fleet may be a few seconds old.
         """
@@ -146,31 +140,26 @@ class CheckerRegistry(Service):
         if writes := self._writes.get(project):
             await asyncio.wait(writes, timeout=_PATIENCE)
 
-    async def _record_asking(self, project: str, digest: int, told: Checker, now: float) -> None:
-        turns.project.set(project)
-        try:
-            await self._write_asking(project, told, now)
-        except Unavailable:
-            pass  # It is written again in a few seconds, if the checker still asks.
-        finally:
-            self._writes[project].discard(self.tasks[project, digest])
-            if not self._writes[project]:
-                del self._writes[project]
+    def _forget_write(self, project: str, write: asyncio.Task[None]) -> None:
+        self._writes[project].discard(write)
+        if not self._writes[project]:
+            del self._writes[project]
 
-    async def _write_asking(self, project: str, told: Checker, now: float) -> None:
-        name = _entry_key(project, told.account, told.name)
+    async def _save_request(self, project: str, new: Checker) -> None:
+        turns.project.set(project)
+        name, prefix = _entry_key(project, new.account, new.name), project_prefix(project)
 
         def edit(old: Checker | None) -> Checker:
-            others = [queue for queue in old.queues if queue not in told.queues] if old else []
-            queues = (*others[1 - _MAX_QUEUES :], *told.queues)
-            until = now + told.present_until + RECORDED_EVERY
-            return replace(told, queues=queues, seen_at=now, present_until=until)
+            others = [queue for queue in old.queues if queue not in new.queues] if old else []
+            return replace(new, queues=(*others[1 - _MAX_QUEUES :], *new.queues))
 
-        known = await self._catalogue.get(_KIND.name, name)
-        if known or await self._catalogue.count(_KIND.name, project_prefix(project)) < MAX_CHECKERS:
-            await _KIND.edit(self._catalogue, name, edit)
+        # After a failure it is written again in a few seconds, if the checker still asks.
+        with suppress(Unavailable):
+            known = await self._catalogue.get(_KIND.name, name)
+            if known or await self._catalogue.count(_KIND.name, prefix) < MAX_CHECKERS:
+                await _KIND.edit(self._catalogue, name, edit)
 
-    async def _record_beat(self, about: tuple[str, str, int]) -> None:
+    async def _save_beat(self, about: tuple[str, str, int]) -> None:
         (project, name, quiet_for), now = about, self.clock()
         await self._written(project)
 

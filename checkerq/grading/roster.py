@@ -78,8 +78,8 @@ class Roster:
         )
         if not here:
             return "No checker is leasing from this queue."
-        lack = requirements.nearest_lack(lane, map(decode, here)) if lane else None
-        return lack and f"No checker of this queue fits. The nearest lacks {lack}."
+        unmet = requirements.fewest_unmet(lane, map(decode, here)) if lane else None
+        return unmet and f"No checker of this queue fits. The nearest lacks {unmet}."
 
     def _sources(self, queue_name: str) -> Iterator[str]:
         if queue_name in self._by_source:

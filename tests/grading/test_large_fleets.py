@@ -10,6 +10,7 @@ from checkerq.core import long_polls, names, round_robin
 from checkerq.core.subscriptions import Style
 from checkerq.errors import Unavailable
 from checkerq.grading import checker_list, notifier, registry
+from checkerq.grading.roster import Checker
 from checkerq.model import QueueKey
 from checkerq.storage import store
 from tests.support import calls, v2
@@ -24,10 +25,10 @@ OTHER = {"X-Project-Id": "other"}
 
 
 async def fleet(api, count, sources):
-    asking = api.node.grading.registry.asking
+    record = api.node.grading.registry.record_request
     for n in range(count):
         for source in sources(n):
-            asking(QueueKey("default", source), "", f"c{n:03}", {}, 60, None)
+            record("default", Checker(f"c{n:03}", "", b"{}", (source,), 0, 0), 60)
     await api.node.grading.registry.join()
 
 

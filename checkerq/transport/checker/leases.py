@@ -44,7 +44,7 @@ class Leases:
                 }
             )
         )
-        # Open, because PUT sends back the read-only fields too.
+        # Unknown fields are allowed, because PUT sends back the read-only fields too.
         self._update = Schema(
             fields(
                 {
@@ -119,7 +119,7 @@ class Leases:
             data = raw_field(data, "submission")
             given = await threads.compute(len(data), outline, data, names)
         if isinstance(given, dict) and "finished" in given:
-            given.pop("result_files", None)  # An echo of a final submission, which lists them.
+            given.pop("result_files", None)  # The client sent a finished submission back whole.
         self._update.check(given)
         # Only the result's bytes are kept while storage works. Its objects are many times larger.
         state, has_result = given.get("state"), given.pop("result", None) is not None
