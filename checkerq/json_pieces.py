@@ -5,15 +5,18 @@ take 25 times as much memory as their text.
 """
 
 import heapq
+import io
 import re
+from array import array
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 MANY_VALUES = 50_000
 PIECE_BYTES = 16 << 10
-_SORTED_AT_ONCE = 10_000
-_TEXT_OR_BRACKET = re.compile(rb'"[^"]*"|([\[{])|([\]}])')
+# The second choice passes over a run of simple lists and objects in one step.
+_TEXT_OR_BRACKET = re.compile(rb'"[^"]*"|(?:[\[{][^"\[\]{}]*[\]}],?)+|([\[{])|([\]}])')
 
 
 @dataclass
@@ -39,6 +42,7 @@ class Format(NamedTuple):
     comma: bytes = b""
     colon: bytes = b""
     sorts_keys: bool = False
+    """Only for a format that writes JSON with no tab or line break."""
 
 
 def has_many_values(data: bytes) -> bool:
@@ -106,7 +110,8 @@ def rewrite(data: bytes, form: Format) -> bytes:
 
 def _rewrite(container: Container, form: Format) -> bytes:
     members, count = bytearray(), 0
-    for text, more in (_object_members if container.is_object else _list_members)(container, form):
+    of_object = _sorted_members if form.sorts_keys else _object_members
+    for text, more in (of_object if container.is_object else _list_members)(container, form):
         members += form.comma + text if count else text
         count += more
     head, tail = form.ends(container.is_object, count)
@@ -123,20 +128,42 @@ def _list_members(container: Container, form: Format) -> Iterator[tuple[bytes, i
 
 
 def _object_members(container: Container, form: Format) -> Iterator[tuple[bytes, int]]:
-    # They are collected first, because a later piece may repeat a key.
-    members: dict[str, bytes] = {}
+    # A repeated key keeps its first place and its last value. Only such keys are held in memory.
+    hashes = [array("q", sorted(map(hash, piece))) for piece in _pieces(container, form)]
+    repeated = {one for one, following in pairwise(heapq.merge(*hashes)) if one == following}
+    last = {
+        key: _written(value, form)
+        for piece in (_pieces(container, form) if repeated else ())
+        for key, value in piece.items()
+        if hash(key) in repeated
+    }
+    for piece in _pieces(container, form):
+        for key, value in piece.items():
+            if text := last.pop(key, None) if hash(key) in repeated else _written(value, form):
+                yield form.dump(key) + form.colon + text, 1
+
+
+def _sorted_members(container: Container, form: Format) -> Iterator[tuple[bytes, int]]:
+    def lines(piece: dict[str, Any]) -> io.BytesIO:
+        members = ((form.dump(key), _written(piece[key], form)) for key in sorted(piece))
+        return io.BytesIO(b"".join(b"%b\t%b\n" % member for member in members))
+
+    def key_of(line: bytes) -> Any:
+        return form.load(line[: line.index(b"\t")])
+
+    # Each piece is sorted by itself and kept as text. Of a repeated key, the last value counts.
+    merged = heapq.merge(*map(lines, _pieces(container, form)), key=key_of)
+    for _, (*_, line) in groupby(merged, key_of):
+        yield line[:-1].replace(b"\t", form.colon), 1
+
+
+def _pieces(container: Container, form: Format) -> Iterator[dict[str, Any]]:
     for part in container.parts:
-        if isinstance(part, bytes):
-            members.update((key, form.dump(value)) for key, value in form.load(part).items())
-        else:
-            members[form.load(part.key)] = _rewrite(part, form)
-    for key in _sorted_in_steps(list(members)) if form.sorts_keys else members:
-        yield form.dump(key) + form.colon + members[key], 1
+        yield form.load(part) if isinstance(part, bytes) else {form.load(part.key): part}
 
 
-def _sorted_in_steps(keys: list[str]) -> Iterator[str]:
-    starts = range(0, len(keys), _SORTED_AT_ONCE)
-    return heapq.merge(*(sorted(keys[start : start + _SORTED_AT_ONCE]) for start in starts))
+def _written(value: object, form: Format) -> bytes:
+    return _rewrite(value, form) if isinstance(value, Container) else form.dump(value)
 
 
 def _marks(data: bytes) -> int:

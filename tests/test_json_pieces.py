@@ -59,7 +59,7 @@ def test_pieces_are_refused_parsed_and_converted_like_the_whole(source, piece, d
     if damage:
         data = data[: damage[0]] + damage[1] + data[damage[0] + 1 :]
     whole = handled(data)
-    with mock.patch.multiple(json_pieces, MANY_VALUES=0, PIECE_BYTES=piece, _SORTED_AT_ONCE=2):
+    with mock.patch.multiple(json_pieces, MANY_VALUES=0, PIECE_BYTES=piece):
         assert handled(data) == whole
 
 
@@ -74,11 +74,12 @@ def test_pieces_are_refused_parsed_and_converted_like_the_whole(source, piece, d
     ],
 )
 def test_very_many_values_are_never_all_in_memory(work):
-    data = b'{"payload":[[%b{}]]}' % (b"{}," * 100_000)
+    keys = b",".join(b'"%x":0' % n for n in range(30_000))
+    data = b'{"payload":[[%b{%b}]]}' % (b"{}," * 50_000, keys)
     tracemalloc.start()
     try:
         assert work(data)
-        # Parsed whole, it would take 24 times its size.
+        # Parsed whole, it would take over 12 times its size.
         assert tracemalloc.get_traced_memory()[1] < 8 * len(data)
     finally:
         tracemalloc.stop()

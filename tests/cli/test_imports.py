@@ -4,6 +4,9 @@ import asyncio
 import sys
 
 import httpx
+import pytest
+from aiosmtpd.handlers import Sink
+from aiosmtpd.smtp import SMTP
 
 from tests.support import calls, v2
 from tests.support import lms as xq
@@ -35,11 +38,19 @@ main()
 """
 
 
-async def test_requests_import_nothing(start_server, receiver, new_database):
-    command = (sys.executable, "-c", PROGRAM)
-    server = await asyncio.to_thread(
-        start_server, command=command, env={"CHECKERQ_ADMIN_MODE": "true"}
-    )
+@pytest.fixture
+async def mail_port():
+    loop = asyncio.get_running_loop()
+    async with await loop.create_server(
+        lambda: SMTP(Sink(), hostname="localhost"), "127.0.0.1", 0
+    ) as server:
+        yield server.sockets[0].getsockname()[1]
+
+
+async def test_requests_import_nothing(start_server, receiver, mail_port, new_database):
+    smtp = {"HOST": "127.0.0.1", "PORT": mail_port, "SECURITY": "none", "SENDER": "a@b.invalid"}
+    env = {"CHECKERQ_ADMIN_MODE": "true", **{f"CHECKERQ_SMTP_{k}": v for k, v in smtp.items()}}
+    server = await asyncio.to_thread(start_server, command=(sys.executable, "-c", PROGRAM), env=env)
     async with httpx.AsyncClient(
         base_url=server.url, headers=zaqar_headers(), trust_env=False, timeout=60
     ) as api:
@@ -51,8 +62,11 @@ async def test_requests_import_nothing(start_server, receiver, new_database):
         await xq.submit(api, hook, xq.answer(), files={"a.py": b"pass"})
         assert await xq.put_result(api, await xq.pull(api)) == (0, "")
         await v2.subscribe(api, hook)
+        await v2.subscribe(api, "mailto:ada@example.invalid?subject=é")
         await v2.post(api, 1)
         await receiver.has(3)
+        while await v2.undelivered(api):
+            await asyncio.sleep(0.05)
         document = ok(await api.get("/openapi.json"))
         paths = [path for path, methods in document["paths"].items() if "get" in methods]
         for path in [*paths, "/metrics", "/console", held["url"], held["files"][0]["url"]]:

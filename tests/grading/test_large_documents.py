@@ -16,7 +16,7 @@ MANY = [{}] * 2000
 
 @pytest.fixture(autouse=True)
 def _in_pieces(monkeypatch):
-    monkeypatch.setattr(json_pieces, "MANY_VALUES", 100)
+    monkeypatch.setattr(json_pieces, "MANY_VALUES", 500)
     monkeypatch.setattr(json_pieces, "PIECE_BYTES", 100)
     monkeypatch.setattr(threads, "INLINE_BYTES", 1000)
     cut, decode, loop, faults = json_pieces.cut, documents._decode_json, threading.get_ident(), []
