@@ -121,8 +121,7 @@ def _rewrite(container: Container, form: Format) -> bytes:
 def _list_members(container: Container, form: Format) -> Iterator[tuple[bytes, int]]:
     for part in container.parts:
         if isinstance(part, bytes):
-            head, tail = form.ends(False, len(values := form.load(part)))
-            yield form.dump(values).removeprefix(head).removesuffix(tail), len(values)
+            yield _without_ends(form.load(part), form)
         else:
             yield _rewrite(part, form), 1
 
@@ -137,7 +136,10 @@ def _object_members(container: Container, form: Format) -> Iterator[tuple[bytes,
         for key, value in piece.items()
         if hash(key) in repeated
     }
-    for piece in _pieces(container, form):
+    for part, piece in zip(container.parts, _pieces(container, form), strict=True):
+        if isinstance(part, bytes) and repeated.isdisjoint(map(hash, piece)):
+            yield _without_ends(piece, form)
+            continue
         for key, value in piece.items():
             if text := last.pop(key, None) if hash(key) in repeated else _written(value, form):
                 yield form.dump(key) + form.colon + text, 1
@@ -160,6 +162,11 @@ def _sorted_members(container: Container, form: Format) -> Iterator[tuple[bytes,
 def _pieces(container: Container, form: Format) -> Iterator[dict[str, Any]]:
     for part in container.parts:
         yield form.load(part) if isinstance(part, bytes) else {form.load(part.key): part}
+
+
+def _without_ends(members: list[Any] | dict[str, Any], form: Format) -> tuple[bytes, int]:
+    head, tail = form.ends(isinstance(members, dict), len(members))
+    return form.dump(members).removeprefix(head).removesuffix(tail), len(members)
 
 
 def _written(value: object, form: Format) -> bytes:

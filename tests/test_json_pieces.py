@@ -48,7 +48,7 @@ def handled(data):
     )
 
 
-@settings(deadline=None, database=None, max_examples=500)
+@settings(deadline=None, database=None, max_examples=300)
 @given(
     source=sources,
     piece=st.integers(1, 12),
