@@ -2,6 +2,7 @@
 
 from checkerq.config import Config
 from checkerq.core import Core
+from checkerq.grading.checker_list import CheckerList
 from checkerq.grading.documents import Documents
 from checkerq.grading.estimates import WaitEstimator
 from checkerq.grading.files import Files
@@ -28,6 +29,7 @@ class Grading:
             core.messages, self.files, self.links, settings.max_submission_bytes
         )
         self.registry = CheckerRegistry(core)
+        self.checker_list = CheckerList(core, self.registry)
         self.estimator = WaitEstimator(core, self.registry)
         self.submissions = Submissions(core, self.policies, types, self.files, self.registry)
         self.leases = Leases(

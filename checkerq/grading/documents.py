@@ -1,18 +1,17 @@
 """The Submission and Queue documents, which replies and callbacks both carry."""
 
-import asyncio
 from functools import partial
 from typing import Any
 
 import msgspec
 
-from checkerq import memory
+from checkerq import threads
 from checkerq.core.messages import Messages
 from checkerq.core.uploads import Upload
 from checkerq.grading import legacy, requirements, view
 from checkerq.grading.files import Files
 from checkerq.grading.links import Links, queue_url, submission_url
-from checkerq.model import BODY, RESULT, Attempt, Delivery, Message, QueueKey
+from checkerq.model import BODY, RESULT, Attempt, Delivery, Encoding, Message, QueueKey
 
 _ALL_BUT_PAYLOAD = (RESULT, view.FILES, view.RESULT_FILES)
 
@@ -25,14 +24,14 @@ class Documents:
     async def whole(self, base_url: str, message: Message) -> dict[str, Any]:
         message = await self._messages.load_one(message, BODY, *_ALL_BUT_PAYLOAD)
         notes = view.notes_of(message)
+        size = len(message.body) if notes.legacy or message.encoding is not Encoding.JSON else 0
         document = await self.without_payload(base_url, message)
-        payload: object = msgspec.Raw(view.payload_of(message))
-        if notes.legacy and (body := legacy.parse(legacy.body_of(message))):
+        payload: object = msgspec.Raw(await threads.compute(size, view.payload_of, message))
+        if notes.legacy and (body := await threads.compute(size, _legacy_body, message)):
             lone_file = None if body.student_response else await self._lone_file(message)
             urls = {file["name"]: file["url"] for file in document.get("files", ())}
-            translate = partial(legacy.to_payload, body, lone_file, urls)
-            large = len(lone_file or body.student_response) > memory.FREE_BYTES
-            payload = await asyncio.to_thread(translate) if large else translate()
+            size = len(lone_file or body.student_response)
+            payload = await threads.compute(size, legacy.to_payload, body, lone_file, urls)
         document["payload"] = payload
         return document
 
@@ -56,6 +55,10 @@ class Documents:
                     for f in files
                 ]
         return document
+
+
+def _legacy_body(message: Message) -> legacy.Body | None:
+    return legacy.parse(legacy.body_of(message))
 
 
 def summary(base_url: str, message: Message) -> dict[str, Any]:
