@@ -16,6 +16,7 @@ import yarl
 from checkerq.config.settings import DeliverySettings
 from checkerq.core.uploads import IN_MEMORY_BYTES, Upload
 from checkerq.delivery.guard import Guard
+from checkerq.delivery.resolver import Resolver
 from checkerq.errors import Error
 
 _PORTS = {"http": 80, "https": 443}
@@ -99,11 +100,15 @@ class Http:
         if self._session is not None:
             await self._session.close()
 
-    def _open(self) -> "aiohttp.ClientSession":
+    def _open(self) -> aiohttp.ClientSession:
         if self._session is None:
             self._session = aiohttp.ClientSession(
                 connector=aiohttp.TCPConnector(
-                    limit=0, keepalive_timeout=1, socket_factory=self._guarded_socket
+                    limit=0,
+                    keepalive_timeout=1,
+                    socket_factory=self._guarded_socket,
+                    resolver=Resolver(),
+                    use_dns_cache=False,
                 ),
                 cookie_jar=aiohttp.DummyCookieJar(),
                 headers={"User-Agent": "checkerq", "Accept-Encoding": "identity"},

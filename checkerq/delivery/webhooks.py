@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from checkerq.clock import Clock
 from checkerq.core import Core
+from checkerq.core.uploads import Upload
 from checkerq.delivery.http import Http
 
 
@@ -37,7 +38,9 @@ class Webhooks:
         }
         await self._http.post(url, body, all_headers)
 
-    async def send_unsigned(self, url: str, body: bytes, headers: Mapping[str, str] | None) -> None:
+    async def send_unsigned(
+        self, url: str, body: Upload, headers: Mapping[str, str] | None
+    ) -> None:
         """Send a body that a user wrote. With a signature or a login, it could imitate a grade."""
         await self._http.post(url, body, _with_type(headers), login=False)
 

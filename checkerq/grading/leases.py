@@ -6,21 +6,23 @@ from functools import partial
 from typing import Any
 
 import msgspec
+from cachetools import LRUCache
 from msgspec import Struct
 from msgspec.structs import replace
 
-from checkerq import backoff, documents, telemetry
+from checkerq import backoff, documents, telemetry, threads
 from checkerq.core import Core, ids
 from checkerq.core.blobs import File
 from checkerq.core.long_polls import Wait
 from checkerq.core.names import QueueFilter, everywhere
 from checkerq.core.uploads import Upload
-from checkerq.errors import Conflict, Invalid
+from checkerq.errors import Conflict, Invalid, NotFound, TooLarge
 from checkerq.grading import progress, requirements, view
 from checkerq.grading.files import Files
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
-from checkerq.grading.registry import Checker, CheckerRegistry
+from checkerq.grading.registry import CheckerRegistry
+from checkerq.grading.roster import Checker
 from checkerq.grading.submissions import Document, Submissions, already_final
 from checkerq.model import RESULT, Claim, ClaimRequest, Message, Outcome, QueueKey, Status
 from checkerq.storage import lifecycle
@@ -28,6 +30,8 @@ from checkerq.storage import lifecycle
 GRACE = 60
 """A submission near its maximum age is kept this long after its lease, so a result can arrive."""
 _EXCUSABLE = "excusable"
+RESULT_ENVELOPE_BYTES = 64 << 10
+"""How much larger than the largest result a request that brings one may be."""
 MAX_ERROR_LENGTH = 4096
 """How much of the end of an error text is kept. A traceback's cause comes last."""
 
@@ -67,6 +71,10 @@ class HeldLease(Struct, frozen=True):
         return claim.id == self.token
 
 
+class _UncheckedError(Exception):
+    """The result must first be checked, outside the write, for the type that this names."""
+
+
 class Leases:
     def __init__(
         self,
@@ -79,6 +87,8 @@ class Leases:
     ) -> None:
         self._core, self._submissions, self._registry = core, submissions, registry
         self._policies, self._types, self._files = policies, types, files
+        # With the type from the lease, a plug-in can check a result before the first write.
+        self._leased_types: LRUCache[str, str] = LRUCache(10_000)
 
     async def lease(self, source: QueueKey, request: LeaseRequest, wait: Wait) -> list[Message]:
         """`source` is a queue, or a pattern for several."""
@@ -88,7 +98,7 @@ class Leases:
         offered = documents.canonical(request.capabilities)
         checker = Checker(claim.label, request.account, offered, (source.name,), 0, 0)
         checker = replace(checker, heartbeat=request.heartbeat, confined_to=request.confined_to)
-        await self._registry.record_request(source.project, checker, quiet_for)
+        write = self._registry.record_request(source.project, checker, quiet_for)
         if "*" not in source.name:
             leased = await self._core.claims.create(source, claim, wait)
         else:
@@ -96,7 +106,10 @@ class Leases:
             leased = await self._core.round_robin.claim(
                 source, request.reaches, request.count, claim.serves, terms, wait
             )
+        await self._registry.wait_briefly(write)
         for message in leased:
+            if not self._types.is_quick(name := view.notes_of(message).type, "result"):
+                self._leased_types[message.id] = name
             if message.claim and message.handouts == 1:
                 telemetry.meters().wait_seconds.observe(
                     message.claim.started_at - message.created_at
@@ -171,23 +184,25 @@ class Leases:
     async def report(
         self, held: HeldLease, status: Status, result: Document, uploads: Sequence[Upload] = ()
     ) -> Message:
-        if status is Status.FAILED and not isinstance(result.value, dict):
+        if status is Status.FAILED and not result.is_object:
             raise Invalid("result must be an object when state is ERROR.")
+        self.check_size(result)
 
-        def settle(message: Message, now: float, claim: Claim) -> Message | None:
-            if status is Status.SUCCEEDED:
-                self._types[view.notes_of(message).type].check_result(result.value)
+        def settle(message: Message, now: float, refusal: Invalid | None) -> Message | None:
+            if refusal is not None:
+                raise refusal
             with_files = view.with_details(message, result_files=files)
             return lifecycle.settle(with_files, status, Outcome(now, result.raw))
 
+        checked = result if status is Status.SUCCEEDED else None
         files: tuple[File, ...] = ()
         try:
             if uploads:
                 # This changes nothing. It keeps a caller with no lease from storing any file.
                 await self._as_holder(held, lambda message, *_: message)
                 files = await self._files.put(held.key, held.submission_id, uploads, result=True)
-            settled = await self._as_holder(held, settle, len(result.raw))
-        except (Conflict, Invalid) as refusal:
+            settled = await self._settle(held, checked, settle, len(result.raw))
+        except (Conflict, Invalid, NotFound) as refusal:
             await self._files.discard(held.key, held.submission_id, files)
             if refusal.code == "already_final":
                 refusal.details["same_result"] = await self._is_stored(held, status, result)
@@ -196,29 +211,62 @@ class Leases:
             await self._files.adopt(settled)
         return settled
 
+    def check_size(self, result: Document) -> None:
+        """The limit is on the result alone, so that it is the same in every protocol."""
+        if len(result.raw) > (most := self._policies.settings.max_result_bytes):
+            raise TooLarge(f"A result must be at most {most} bytes as JSON.")
+
     async def _is_stored(self, held: HeldLease, status: Status, result: Document) -> bool:
         message = await self._submissions.get(held.key, held.submission_id, Wait())
         if message.status is not status:
             return False
         outcome = (await self._core.messages.load_one(message, RESULT)).outcome
-        return bool(outcome and outcome.body and documents.same_json(outcome.body, result.raw))
+        if not (outcome and outcome.body):
+            return False
+        size = len(outcome.body) + len(result.raw)
+        return await threads.compute(size, documents.same_json, outcome.body, result.raw)
 
     async def report_legacy(self, held: HeldLease, result: Document, text: str) -> Message:
         """An XQueue grader cannot be told to try again, so an invalid reply ends as ERROR."""
 
-        def settle(message: Message, now: float, claim: Claim) -> Message | None:
+        def settle(message: Message, now: float, refusal: Invalid | None) -> Message | None:
             notes, status, stored = view.notes_of(message), Status.SUCCEEDED, result.raw
-            try:
-                self._types[notes.type].check_result(result.value)
-            except Invalid as error:
+            if refusal is not None:
                 status = Status.FAILED
                 stored = msgspec.json.encode(
-                    {"error": str(error), "xqueue_body": text[:MAX_ERROR_LENGTH]}
+                    {"error": str(refusal), "xqueue_body": text[:MAX_ERROR_LENGTH]}
                 )
             kept = view.with_details(message, legacy_result=text) if notes.legacy else message
             return lifecycle.settle(kept, status, Outcome(now, stored))
 
-        return await self._as_holder(held, settle, len(result.raw) + len(text))
+        return await self._settle(held, result, settle, len(result.raw) + len(text))
+
+    async def _settle(
+        self,
+        held: HeldLease,
+        result: Document | None,
+        settle: Callable[[Message, float, Invalid | None], Message | None],
+        adds: int,
+    ) -> Message:
+        """`settle` is given the problem type's refusal of `result`, if there is one."""
+        refusals: dict[str, Invalid | None] = {}
+
+        def change(message: Message, now: float, claim: Claim) -> Message | None:
+            name = view.notes_of(message).type
+            if result is None or name in refusals:
+                return settle(message, now, refusals.get(name))
+            if not self._types.is_quick(name, "result", result.raw):
+                raise _UncheckedError(name)
+            return settle(message, now, self._types.check_now(name, "result", result.raw))
+
+        name = self._leased_types.pop(held.submission_id, None)
+        while True:
+            if result is not None and name is not None:
+                refusals[name] = await self._types.check(name, "result", result.raw)
+            try:
+                return await self._as_holder(held, change, adds)
+            except _UncheckedError as unchecked:
+                name = str(unchecked)
 
     async def _as_holder(
         self,

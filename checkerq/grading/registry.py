@@ -1,15 +1,21 @@
 """Records the known checkers and their capabilities. It never decides who gets which work."""
 
+import asyncio
+import math
+from collections.abc import AsyncIterator
 from contextlib import suppress
+from functools import partial
 
-from msgspec.json import decode
+from cachetools import LRUCache
 from msgspec.structs import replace
 
-from checkerq.cache import Cache
-from checkerq.core import Core, names
+from checkerq import threads, turns
+from checkerq.cache import Cache, SharedRead
+from checkerq.core import Core
+from checkerq.core.service import Service
 from checkerq.errors import Unavailable
-from checkerq.grading import requirements
-from checkerq.model import Entry, QueueKey, Record
+from checkerq.grading.roster import Checker, Roster
+from checkerq.model import Entry, QueueKey
 from checkerq.storage import EntryKind, project_prefix
 
 RECORDED_EVERY = 2.0
@@ -18,26 +24,12 @@ MAX_CHECKERS = 5000
 _MAX_QUEUES = 50
 _PAUSE_ALLOWED = 30.0
 """How long a checker with no heartbeat may pause between calls and still count as present."""
-
-
-class Checker(Record, frozen=True):
-    name: str
-    account: str
-    capabilities: bytes
-    """A JSON object."""
-    queues: tuple[str, ...]
-    """The names and patterns that it has leased from, the latest last."""
-    seen_at: float
-    present_until: float
-    heartbeat: float | None = None
-    confined_to: tuple[str, ...] = ()
-    """The patterns that its account is confined to, if any."""
-
-    def watches(self, queue_name: str) -> bool:
-        return all(
-            any(names.matches(pattern, queue_name) for pattern in patterns)
-            for patterns in (self.queues, self.confined_to or ("*",))
-        )
+_PATIENCE = 0.25
+"""How long anyone waits for a write to the registry."""
+_SMALL_ROSTER, _LARGEST_ROSTER = 16 << 10, 24 << 20
+"""In bytes of memory. A small one is cheap to read again. Beyond the largest, reading stops."""
+_BYTES_PER_RECORD = 100
+"""Every record counts for this much, because the absent checkers must be read too."""
 
 
 class _Checkers(EntryKind[Checker]):
@@ -48,36 +40,74 @@ class _Checkers(EntryKind[Checker]):
 _KIND = _Checkers("checker", Checker)
 
 
-class CheckerRegistry:
+class CheckerRegistry(Service):
+    grace = 1.0
+
     def __init__(self, core: Core) -> None:
-        self._catalogue, self._clock = core.store.catalogue, core.clock
-        self._known = Cache(self.of_project, core.clock, RECORDED_EVERY, stale_in_outage=True)
-        # Fetching through these two caches writes, so a busy checker costs a write every 2 seconds.
-        self._requests = Cache(self._save_request, core.clock, RECORDED_EVERY, stale_in_outage=True)
+        super().__init__(core.clock, {"Forgetting checkers": self.sweep})
+        self._catalogue = core.store.catalogue
+        self._fresh = SharedRead(self._read_roster)
+        self._known = Cache(self._fresh.get, core.clock, RECORDED_EVERY, stale_in_outage=True)
+        self._writes: dict[str, set[asyncio.Task[None]]] = {}
+        # With these two, a busy checker costs one write every few seconds.
+        self._recorded_at: LRUCache[int, float] = LRUCache(50_000)
         self._heartbeats = Cache(self._save_beat, core.clock, RECORDED_EVERY, stale_in_outage=True)
 
-    async def record_request(self, project: str, checker: Checker, quiet_for: float) -> None:
-        """The checker asks for work, and may then be silent for `quiet_for` seconds."""
-        if not self._catalogue.down:
-            with suppress(Unavailable):
-                await self._requests.get((project, checker, quiet_for))
+    def record_request(
+        self, project: str, checker: Checker, quiet_for: float
+    ) -> asyncio.Task[None] | None:
+        """The checker asks for work, and may then be silent for `quiet_for` seconds.
+
+        The write runs in the background. It is returned if others cannot know of this checker yet.
+        """
+        now, digest = self.clock(), hash((project, checker, quiet_for))
+        since = now - self._recorded_at.get(digest, -math.inf)
+        if 0 <= since < RECORDED_EVERY or self._catalogue.down or digest in self.tasks:
+            return None
+        self._recorded_at[digest] = now
+        allowed = quiet_for + (checker.heartbeat or _PAUSE_ALLOWED)
+        new = replace(checker, seen_at=now, present_until=now + allowed + RECORDED_EVERY)
+        self.spawn("Recording a checker", partial(self._save_request, project, new), digest)
+        write = self.tasks[digest]
+        self._writes.setdefault(project, set()).add(write)
+        write.add_done_callback(partial(self._forget_write, project))
+        return write if since > allowed else None
+
+    async def wait_briefly(self, write: asyncio.Task[None] | None) -> None:
+        """Give a new checker's write a moment to end, so that every server then lists it."""
+        if write is not None and not write.done():
+            await asyncio.wait([write], timeout=_PATIENCE)
 
     async def record_heartbeat(
         self, project: str, account: str, name: str, quiet_for: int = 0
     ) -> None:
         if not self._catalogue.down:
             with suppress(Unavailable):
-                await self._heartbeats.get((_entry_key(project, account, name), quiet_for))
+                await self._heartbeats.get((project, _entry_key(project, account, name), quiet_for))
 
-    async def of_project(self, project: str) -> list[Checker]:
-        found = await self._catalogue.page(_KIND.name, project_prefix(project), "", MAX_CHECKERS)
-        return list(map(_KIND.read, found))
+    async def page(self, project: str, marker: str, most: int) -> tuple[list[Checker], str | None]:
+        """About `most` bytes of checkers, and the marker of the next page if there is one."""
+        page: list[Checker] = []
+        async for entries in self._scan(project, marker):
+            for entry in entries:
+                if most <= 0:
+                    return page, marker
+                page.append(_KIND.read(entry))
+                most -= len(entry.value)
+                marker = entry.key.removeprefix(project_prefix(project))
+        return page, None
 
-    async def why_unrunnable(self, key: QueueKey, lane: str) -> str | None:
-        """The reason why no present checker can take this work, or None if one can."""
-        if self._why_unrunnable(await self._known.get(key.project), key, lane) is None:
-            return None
-        return self._why_unrunnable(await self.of_project(key.project), key, lane)
+    async def why_unrunnable(self, key: QueueKey, lane: str, *, exact: bool = False) -> str | None:
+        """The reason why no present checker can take this work, or None if one can.
+
+        Unless it must be `exact`, the answer for a large fleet may be a few seconds old.
+        """
+        roster = await self._known.get(key.project)
+        why = await self._why_unrunnable(roster, key, lane)
+        outdated = self.clock() - roster.read_at > 2 * RECORDED_EVERY
+        if why and (exact or outdated or roster.size <= _SMALL_ROSTER):
+            return await self._why_unrunnable(await self._fresh.get(key.project), key, lane)
+        return why
 
     async def sweep(self) -> bool:
         due = await self._catalogue.due(_KIND.name, 100)
@@ -85,30 +115,53 @@ class CheckerRegistry:
             await self._catalogue.remove_if_unchanged(entry)
         return bool(due)
 
-    def _why_unrunnable(self, checkers: list[Checker], key: QueueKey, lane: str) -> str | None:
-        now = self._clock()
-        here = [c for c in checkers if c.present_until > now and c.watches(key.name)]
-        if not here:
-            return "No checker is leasing from this queue."
-        unmet = requirements.fewest_unmet(lane, (decode(c.capabilities) for c in here))
-        return unmet and f"No checker of this queue fits. The nearest lacks {unmet}."
+    async def _why_unrunnable(self, roster: Roster, key: QueueKey, lane: str) -> str | None:
+        if roster.size > _LARGEST_ROSTER:
+            return None  # A checker that was not read may fit.
+        ask = partial(roster.why_unrunnable, key.name, lane, self.clock())
+        return await threads.compute(roster.size, ask)
 
-    async def _save_request(self, about: tuple[str, Checker, float]) -> None:
-        (project, new, quiet_for), now = about, self._clock()
-        name = _entry_key(project, new.account, new.name)
+    async def _read_roster(self, project: str) -> Roster:
+        roster = Roster(self.clock())
+        async for entries in self._scan(project, ""):
+            present = (c for c in map(_KIND.read, entries) if c.present_until > roster.read_at)
+            await threads.compute(sum(len(entry.value) for entry in entries), roster.add, present)
+            roster.size += len(entries) * _BYTES_PER_RECORD
+            if roster.size > _LARGEST_ROSTER:
+                break
+        return roster
+
+    async def _scan(self, project: str, after: str) -> AsyncIterator[list[Entry]]:
+        await self._written(project)
+        async for entries in self._catalogue.scan(_KIND.name, project_prefix(project), after):
+            yield entries
+
+    async def _written(self, project: str) -> None:
+        if writes := self._writes.get(project):
+            await asyncio.wait(writes, timeout=_PATIENCE)
+
+    def _forget_write(self, project: str, write: asyncio.Task[None]) -> None:
+        self._writes[project].discard(write)
+        if not self._writes[project]:
+            del self._writes[project]
+
+    async def _save_request(self, project: str, new: Checker) -> None:
+        turns.project.set(project)
+        name, prefix = _entry_key(project, new.account, new.name), project_prefix(project)
 
         def edit(old: Checker | None) -> Checker:
             others = [queue for queue in old.queues if queue not in new.queues] if old else []
-            queues = (*others[1 - _MAX_QUEUES :], *new.queues)
-            until = now + quiet_for + (new.heartbeat or _PAUSE_ALLOWED) + RECORDED_EVERY
-            return replace(new, queues=queues, seen_at=now, present_until=until)
+            return replace(new, queues=(*others[1 - _MAX_QUEUES :], *new.queues))
 
-        known = await self._catalogue.get(_KIND.name, name)
-        if known or await self._catalogue.count(_KIND.name, project_prefix(project)) < MAX_CHECKERS:
-            await _KIND.edit(self._catalogue, name, edit)
+        # After a failure it is written again in a few seconds, if the checker still asks.
+        with suppress(Unavailable):
+            known = await self._catalogue.get(_KIND.name, name)
+            if known or await self._catalogue.count(_KIND.name, prefix) < MAX_CHECKERS:
+                await _KIND.edit(self._catalogue, name, edit)
 
-    async def _save_beat(self, about: tuple[str, int]) -> None:
-        (name, quiet_for), now = about, self._clock()
+    async def _save_beat(self, about: tuple[str, str, int]) -> None:
+        (project, name, quiet_for), now = about, self.clock()
+        await self._written(project)
 
         def edit(old: Checker | None) -> Checker | None:
             if old is None:

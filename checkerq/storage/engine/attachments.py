@@ -4,10 +4,12 @@ They may be written before the message is. A marker entry tells the sweep when t
 message, and the sweep removes the attachments if the message does not exist then.
 """
 
+from collections.abc import Mapping
 from contextlib import suppress
 
 from msgspec.structs import replace
 
+from checkerq.errors import Unavailable
 from checkerq.model import Entry, Message
 from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.entries import Entries
@@ -22,7 +24,7 @@ _MIN_RECHECK_SECONDS = 60.0
 
 class Attachments:
     def __init__(self, db: Connection, uid: int, message_id: str) -> None:
-        self._entries, self._tables = Entries(db, uid), db.tables
+        self._entries, self._db = Entries(db, uid), db
         self._id, self._prefix = message_id, f"{message_id}/"
 
     async def keep_until(self, until: float) -> None:
@@ -31,15 +33,20 @@ class Attachments:
             _MARKER, self._id, lambda _: Entry(_MARKER, self._id, b"", due_at=until)
         )
 
-    async def put(self, name: str, value: bytes, *, new_work: bool = False) -> None:
-        """`new_work` is refused first when the disk fills up."""
+    async def put(self, name: str, value: bytes) -> None:
         key = self._prefix + name
+        await self._entries.edit(_PART, key, lambda _: Entry(_PART, key, value), len(value))
 
-        def if_it_fits(_: Entry | None) -> Entry:
-            require_room(self._tables.space(), len(value), new_work=new_work)
-            return Entry(_PART, key, value)
+    async def add(self, values: Mapping[str, bytes], *, new_work: bool = True) -> None:
+        """Store several new values in one write. `new_work` is refused first on a full disk."""
+        space = await self._db.read(lambda tables: tables.space())
+        require_room(space, sum(map(len, values.values())), new_work=new_work)
+        await self._entries.add(_PART, {self._prefix + name: v for name, v in values.items()})
 
-        await self._entries.edit(_PART, key, if_it_fits, len(value))
+    async def require(self, prefix: str, count: int) -> None:
+        """Raise unless this many values have names that start with `prefix`."""
+        if await self._entries.count(_PART, self._prefix + prefix) != count:
+            raise attachments_lost()
 
     async def get(self, name: str) -> bytes | None:
         entry = await self._entries.get(_PART, self._prefix + name)
@@ -52,6 +59,14 @@ class Attachments:
 
     async def remove(self, prefix: str) -> None:
         await self._entries.erase(_PART, self._prefix + prefix)
+
+
+def attachments_lost() -> Unavailable:
+    return Unavailable(
+        "The files were not stored, because their queue was deleted meanwhile or storing them "
+        "stalled. Send them again.",
+        code="files_lost",
+    )
 
 
 async def sweep(db: Connection) -> bool:
