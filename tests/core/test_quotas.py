@@ -152,7 +152,7 @@ async def test_subscriptions_are_limited(make_api):
     limits = (await make_api({"quotas.subscriptions": 2})).node.core.quotas
 
     async def subscribe(existing):
-        async with limits.creating("p", "subscriptions", lambda _: asyncio.sleep(0, existing)):
+        async with limits.one_more("p", "subscriptions", lambda _: asyncio.sleep(0, existing)):
             pass
 
     await subscribe(1)
