@@ -22,8 +22,12 @@ _POLL_INTERVAL = 0.25
 _OUTAGE_SECONDS = 30
 
 
+class _GatewayError(Unavailable):
+    """A proxy says that it cannot reach the server. So the URL is probably right."""
+
+
 class Remote:
-    """Calls a server's routes by their paths. Unlike `Client`, it never repeats a failed write."""
+    """Calls a server's routes by their paths. Unlike `Client`, it retries only when asked to."""
 
     def __init__(self, url: str, key: str | None, project: str | None = None) -> None:
         if home_url(url) is None:
@@ -31,6 +35,7 @@ class Remote:
         with _client_errors_as(BadSetting):
             self._connection = Connection(url, key, project, retry_for=0)
         click.get_current_context().call_on_close(self._connection.close)
+        self._has_answered = False
         self._headers = {"Client-ID": str(uuid.uuid4())}
         if project is not None:
             # Even an empty project is sent, so that it is not taken for the default one.
@@ -53,13 +58,20 @@ class Remote:
             return reply.is_success
         if reply.is_success:
             with suppress(ValueError):
-                return msgspec.json.decode(reply.content, type=shape) if reply.content else None
+                empty = not reply.content and shape is Any
+                answer = None if empty else msgspec.json.decode(reply.content, type=shape)
+                self._has_answered = True
+                return answer
         refusal = self._connection.refusal(reply)
         if refusal.code == "missing_header" and "X-Project-Id" not in self._headers:
             # Only an open server asks for this. Elsewhere it would override an admin's project.
             self._headers["X-Project-Id"] = "default"
             return self.call(method, path, body, shape, **params)
-        if refusal.status == 503 and refusal.code:
+        if not refusal.code:
+            kind = _GatewayError if refusal.status >= 500 else Unavailable
+            raise kind(f"{refusal} Check --url, and any proxy.")
+        if refusal.status in (429, 500, 503):
+            self._has_answered = True
             raise Unavailable(str(refusal))
         raise Error(str(refusal), code=refusal.code)
 
@@ -71,16 +83,24 @@ class Remote:
             params["marker"] = page[-1]["name"]
         return found
 
-    def watch(self, path: str) -> Iterator[Any]:
-        """Fetch the document at `path` repeatedly, and keep trying while the server restarts."""
-        answered = time.monotonic()
+    def call_with_retries(
+        self, method: str, path: str, body: object = None, shape: Any = Any
+    ) -> Any:
+        """As `call`, but keep trying while the server restarts. It must be safe to repeat."""
+        give_up = time.monotonic() + _OUTAGE_SECONDS
         while True:
             try:
-                yield self.call("GET", path)
-                answered = time.monotonic()
-            except Unavailable:
-                if time.monotonic() - answered > _OUTAGE_SECONDS:
+                return self.call(method, path, body, shape)
+            except Unavailable as error:
+                url_is_right = self._has_answered or isinstance(error, _GatewayError)
+                if not url_is_right or time.monotonic() > give_up:
                     raise
+            time.sleep(_POLL_INTERVAL)
+
+    def watch(self, path: str, shape: Any = Any) -> Iterator[Any]:
+        """Fetch the document at `path` repeatedly."""
+        while True:
+            yield self.call_with_retries("GET", path, shape=shape)
             time.sleep(_POLL_INTERVAL)
 
 

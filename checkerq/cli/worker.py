@@ -5,6 +5,7 @@ import math
 import os
 import re
 import signal
+import threading
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -18,8 +19,8 @@ from checkerq.cli.remote import client_options, connected
 from checkerq.errors import BadSetting
 from checkerq.worker.challenges import Challenge, Challenges
 from checkerq.worker.faults import WorkerFault
-from checkerq.worker.graders import Command, Function, Grader
-from checkerq.worker.loop import Worker
+from checkerq.worker.graders import Command, Function, Grader, Program
+from checkerq.worker.loop import RETRY_SECONDS, Worker
 from checkerq.worker.process import Limits
 from checkerq.worker.runner import Runner
 from checkerq.worker.sandbox import Bubblewrap, Prefix, Sandbox, environment
@@ -72,6 +73,7 @@ _size_option = partial(click.option, metavar="SIZE", callback=_size)
 )
 @click.option("--sandbox", metavar="PREFIX", help="bubblewrap, or any command to wrap each job in.")
 @click.option("--expose", type=_EXISTING, multiple=True, help="Let bubblewrap show it, read-only.")
+@click.option("--check", metavar="SHELL_COMMAND", help="Fails if the grader lacks what it needs.")
 @pairs_option("--capability", "capabilities", "What this checker offers. Repeatable.")
 @click.option("--name", help="The checker's name.  [default: HOST-PID]")
 @click.option(
@@ -81,6 +83,13 @@ _size_option = partial(click.option, metavar="SIZE", callback=_size)
     default=10,
     help="Its jobs go to others once it has been silent for this long.",
 )
+@click.option(
+    "--drain",
+    type=click.FloatRange(0),
+    metavar="SECONDS",
+    default=0,
+    help="How long running jobs may go on after SIGTERM.",
+)
 @client_options
 def worker(
     queue: str,
@@ -88,6 +97,7 @@ def worker(
     capabilities: dict[str, Any],
     name: str | None,
     heartbeat: float,
+    drain: float,
     url: str,
     key: str | None,
     project: str | None,
@@ -97,8 +107,10 @@ def worker(
 
     Without --sandbox, a job can do whatever this user can: learners' code is not contained.
     """
+    if math.isnan(drain):
+        raise BadSetting("--drain must be a number.")
     make_undumpable()
-    with client_logging(_LOG_LAYOUT), connected(url, key, project, math.inf) as client:
+    with client_logging(_LOG_LAYOUT), connected(url, key, project, RETRY_SECONDS) as client:
         runner = _runner(**job_options)
         signals: list[int] = []
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -110,7 +122,8 @@ def worker(
         take = partial(
             client.lease, queue, checker=name, capabilities=capabilities, heartbeat=heartbeat
         )
-        Worker(client, take, runner, concurrency).run(lambda: bool(signals))
+        report = partial(client.report_unhealthy, checker=name)
+        Worker(client, take, report, runner, concurrency).run(lambda: len(signals), drain)
         log.info("Stopped.")
 
 
@@ -122,14 +135,17 @@ def _runner(
     env: dict[str, str],
     sandbox: str | None,
     expose: tuple[Path, ...],
+    check: str | None,
     **choices: Any,
 ) -> Runner:
     if math.isnan(time_limit):
         raise BadSetting("--time-limit must be a number.")
     limits = Limits(time_limit, memory_limit, output_limit, file_limit)
     try:
-        runner = Runner(_grader(choices), limits, environment(env), _sandbox(sandbox, expose))
-        runner.self_test()
+        tester = Program(["/bin/sh", "-c", check]) if check else None
+        grader, confinement = _grader(choices), _sandbox(sandbox, expose)
+        runner = Runner(grader, limits, environment(env), confinement, tester)
+        runner.self_test(threading.Event())
     except WorkerFault as fault:
         raise BadSetting(str(fault)) from None
     return runner

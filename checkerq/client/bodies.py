@@ -34,3 +34,8 @@ def encode(
 
 def given(**fields: object) -> dict[str, object]:
     return {name: value for name, value in fields.items() if value is not None}
+
+
+def last_of(text: str | None, length: int) -> str | None:
+    """The end of a text, where an error's cause usually is, as valid Unicode."""
+    return text and text[-length:].encode(errors="replace").decode()

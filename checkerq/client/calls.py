@@ -11,7 +11,7 @@ from typing import Any, Self
 
 from checkerq.client import bodies
 from checkerq.client.connection import Connection
-from checkerq.client.errors import Refused
+from checkerq.client.errors import ClientError, Refused
 from checkerq.client.leases import Lease, OpenLeases
 from checkerq.client.records import Event, File, Submission, read
 
@@ -29,7 +29,7 @@ class Client:
         self, url: str, *, key: str | None = None, project: str | None = None, retry_for: float = 60
     ) -> None:
         self._connection = Connection(url, key, project, retry_for)
-        self._leases = OpenLeases()
+        self._leases = OpenLeases(self._connection)
         self._longest_poll = 20.0
 
     def __enter__(self) -> Self:
@@ -128,20 +128,34 @@ class Client:
 
         If this process falls silent for `heartbeat` seconds, the work goes to another checker.
         """
-        name = checker or f"{socket.gethostname()[:100]}-{os.getpid()}"
-        body = bodies.encode(
-            {"checker": name, "capabilities": dict(capabilities or {}), "heartbeat": heartbeat}
-        )
+        name = checker or _default_name()
+        terms = {"capabilities": dict(capabilities or {}), "heartbeat": heartbeat}
+        body = bodies.encode({"checker": name, **terms, "acknowledge": True})
 
-        def ask(wait: float) -> Any:
+        def ask(wait: float) -> Lease | None:
             self._leases.renew_overdue()
-            return self._connection.once("POST", "lease", queue, wait=wait, **body)
+            with self._leases.requesting():
+                reply = self._connection.once("POST", "lease", queue, wait=wait, **body)
+                return reply and self._leases.add(reply["submissions"][0], name, heartbeat)
 
         end = time.monotonic() + wait
-        while not (reply := self._poll(ask, end)):
+        lease: Lease | None
+        while not (lease := self._poll(ask, end)):
             if time.monotonic() >= end:
                 return None
-        return self._leases.add(Lease(self._connection, reply["submissions"][0], name, heartbeat))
+        return lease
+
+    def report_unhealthy(self, cause: str, *, checker: str | None = None) -> bool:
+        """Say why this checker has stopped leasing, and return whether that worked.
+
+        It is tried once. Repeat it as often as a heartbeat. The next `lease` ends the report.
+        """
+        report = {"checker": checker or _default_name(), "unhealthy": bodies.last_of(cause, 500)}
+        try:
+            self._connection.once("POST", "heartbeat", timeout=5, **bodies.encode(report))
+        except ClientError:
+            return False
+        return True
 
     def _poll(self, ask: Callable[..., Any], end: float) -> Any:
         """Make one long poll, which ends no later than the time `end`."""
@@ -162,3 +176,7 @@ class Client:
                 if not too_long or self._longest_poll < _SHORTEST_POLL:
                     raise
                 self._longest_poll /= 2
+
+
+def _default_name() -> str:
+    return f"{socket.gethostname()[:100]}-{os.getpid()}"

@@ -23,6 +23,16 @@ _HOME = "/checker/v1"
 _TIMEOUT = 30.0
 _FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_ASKED_PAUSE = 0.1, 5.0, 60.0
 _RETRYABLE_STATUSES = {408, 429, 500, 502, 503, 504}
+_REFUSAL_FIELDS = ("title", "description", "code")
+_REPLY_FIELDS = {
+    "home": "resources",
+    "submit": "enqueued",
+    "submission": "enqueued",
+    "progress": "events",
+    "lease": "submissions",
+    "heartbeat": "lost",
+}
+"""A field that tells each route's reply from a proxy's page. The other routes answer 204."""
 _NEVER_BY_PROXY = ("all://127.0.0.1", "all://localhost", "all://[::1]")
 
 
@@ -80,7 +90,7 @@ class Connection:
         if wait:
             request["params"] = {**request.get("params", {}), "wait": round(wait, 3)}
             request["timeout"] = httpx.Timeout(_TIMEOUT, read=_TIMEOUT + wait)
-        return self._json(method, self._url(rel, name), **request)
+        return self._json(method, self._url(rel, name), rel, **request)
 
     def send(
         self, method: str, url: str, headers: Mapping[str, str] | None = None, **request: Any
@@ -91,12 +101,14 @@ class Connection:
             return self._http.request(method, url, headers=sent, **request)
 
     def refusal(self, reply: httpx.Response) -> Refused:
-        status, details = reply.status_code, None
-        with suppress(ValueError):
-            details = reply.json()
-        if isinstance(details, dict) and isinstance(details.get("description"), str):
+        """Its `code` is empty if the reply came from something else, such as a proxy."""
+        status, details = reply.status_code, _object_in(reply)
+        if status >= 400 and all(isinstance(details.get(name), str) for name in _REFUSAL_FIELDS):
             return Refused(status, details)
         description = f"{self._origin} answered {status}, and not as checkerq does."
+        if reply.next_request:
+            target = reply.next_request.url
+            description += f" It redirects to {target.scheme}://{target.netloc.decode()}."
         return Refused(status, {"description": description})
 
     def download(self, file: File) -> bytes:
@@ -108,35 +120,38 @@ class Connection:
                 raise self._failure(reply)
             content.writelines(reply.iter_bytes())
         if hashlib.sha256(content.getvalue()).hexdigest() != file.sha256:
-            raise ClientError(f"The file {file.name!r} arrived damaged.")
+            # A proxy may have answered with a page of its own.
+            raise Unreachable(f"The file {file.name!r} arrived damaged.")
         return content.getvalue()
 
     def _url(self, rel: str, name: str) -> str:
         if not self._routes:
-            home = self._json("GET", str(self._home))
+            home = self._json("GET", str(self._home), "home")
             try:
                 self._routes = {
                     relation: link.get("href") or link["href-template"].partition("{?")[0]
                     for relation, link in home["resources"].items()
                 }
             except (AttributeError, KeyError, TypeError):
-                raise ClientError(f"{self._origin} has no checkerq home document.") from None
+                raise Unreachable(f"{self._origin} has no checkerq home document.") from None
         if (template := self._routes.get(f"rel/{rel}")) is None:
             # The home document lists only what the caller may use.
             description = f"The server does not offer {rel!r} to this account. Check its role."
             raise Refused(403, {"code": "forbidden", "description": description})
         return str(self._home.join(re.sub(r"{\w+}", segment(name), template)))
 
-    def _json(self, method: str, url: str, **request: Any) -> Any:
-        reply = self.send(method, url, **request)
-        if reply.is_success:
-            with suppress(ValueError):
-                return reply.json() if reply.content else None
+    def _json(self, method: str, url: str, rel: str, **request: Any) -> Any:
+        reply, field = self.send(method, url, **request), _REPLY_FIELDS.get(rel)
+        if reply.status_code == 204 and (field is None or rel == "lease"):
+            return None
+        if reply.is_success and field in (document := _object_in(reply)):
+            return document
         raise self._failure(reply)
 
     def _failure(self, reply: httpx.Response) -> ClientError:
         refusal = self.refusal(reply)
-        if refusal.status not in _RETRYABLE_STATUSES:
+        # A proxy's limit on size is the one refusal of a proxy that waiting does not change.
+        if refusal.status == 413 or (refusal.code and refusal.status not in _RETRYABLE_STATUSES):
             return refusal
         asked = reply.headers.get("Retry-After", "")
         pause = min(float(asked), _LONGEST_ASKED_PAUSE) if asked.isdecimal() else 0
@@ -153,6 +168,13 @@ class Connection:
         except (httpx.RequestError, httpx.InvalidURL) as error:
             cause = str(error).rstrip(".") or type(error).__name__
             raise Unreachable(f"No answer from {self._origin}: {cause}.") from None
+
+
+def _object_in(reply: httpx.Response) -> dict[str, Any]:
+    with suppress(ValueError, RecursionError):
+        if isinstance(document := reply.json(), dict):
+            return document
+    return {}
 
 
 def home_url(url: str) -> httpx.URL | None:

@@ -9,7 +9,10 @@ class ClientError(Exception):
 
 
 class Unreachable(ClientError):
-    """The server was down or busy for all of `retry_for`. A write may or may not have happened."""
+    """For all of `retry_for`, the server was down or busy, or something else answered in its place.
+
+    A write may or may not have happened.
+    """
 
     def __init__(self, description: str, retry_after: float = 0) -> None:
         super().__init__(description)

@@ -1,9 +1,10 @@
 """A checker's lease on one submission."""
 
+import math
 import threading
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any, Self
 
 from checkerq.client import bodies
@@ -13,6 +14,10 @@ from checkerq.client.records import Submission, TaskState, read
 
 _LEASE_LOST_CODES = {"already_final", "lease_lost", "not_leased", "not_found", "time_limit"}
 _PROGRESS_TIMEOUT = 5
+_FIRST_RENEWAL = 0.25
+"""Until the server hears from the holder, it takes a lease for one whose reply was lost."""
+_REPLY_SECONDS = 2.0
+"""How long the reply to a lease request may still need, after the server has granted it."""
 
 
 class Lease:
@@ -26,10 +31,10 @@ class Lease:
     lost: str | None
     """Why the server will no longer renew it, such as `lease_lost`. Stop work when this is set."""
 
-    def __init__(self, connection: Connection, document: Any, checker: str, ttl: float) -> None:
+    def __init__(self, leases: "OpenLeases", document: Any, checker: str, ttl: float) -> None:
         self.submission, self.lost = read(document, Submission), None
-        self._connection, self._token = connection, document["lease"]
-        self._checker, self._ttl = checker, ttl
+        self._leases, self._connection, self._token = leases, leases.connection, document["lease"]
+        self._checker, self._ttl, self._leaving = checker, ttl, False
         self._renewed, self._ended = time.monotonic(), threading.Event()
         threading.Thread(target=self._keep_alive, name="checkerq-heartbeat", daemon=True).start()
 
@@ -59,6 +64,10 @@ class Lease:
             return False
         return True
 
+    def renew(self) -> None:
+        """Renew it now, and wait for the server's answer, which may set `lost`."""
+        self._connection.retry(self._renew)
+
     def succeed(self, result: object, files: Mapping[str, bytes] | None = None) -> None:
         """Report a grade, right or wrong. If the result is refused, the lease stays open."""
         self._end({"state": "SUCCESS", "result": result}, files)
@@ -67,23 +76,31 @@ class Lease:
         """Report that it cannot be graded, even by trying again. The state becomes ERROR."""
         self._end({"state": "ERROR", "result": dict(result)}, files)
 
-    def hand_back(self, error: str | None = None) -> None:
-        """Let it be leased again. An `error` counts as a failure, and delays the next lease."""
-        if error is not None:
-            error = error[-4096:].encode(errors="replace").decode()
+    def hand_back(self, error: str | None = None, *, note: str | None = None) -> None:
+        """Let it be leased again. An `error` counts as a failure, and delays the next lease.
+
+        A `note` gives the reason for a hand-back that is not a failure.
+        """
+        texts = {"error": bodies.last_of(error, 4096), "note": bodies.last_of(note, 1000)}
+        # If the same client leases it next, that must be a new lease and not this one.
+        self._leaving = True
         try:
             with suppress(LeaseLost):
-                self._end(bodies.given(state="PENDING", error=error), None)
+                self._end(bodies.given(state="PENDING", **texts), None)
         finally:
             self._ended.set()
 
     def _end(self, update: Mapping[str, object], files: Mapping[str, bytes] | None) -> None:
-        body = bodies.encode({**update, "lease": self._token}, files, "result_files")
+        token = self._token
+        body = bodies.encode({**update, "lease": token}, files, "result_files")
         try:
             self._connection.call("PATCH", "submission-update", self.submission.id, **body)
         except Refused as refusal:
             if refusal.code not in _LEASE_LOST_CODES:
                 raise
+            if self._has_new_token(refusal.code, token):
+                self._end(update, files)
+                return
             # The same result means that an earlier try was stored, and only its reply was lost.
             if not refusal.details.get("same_result"):
                 self.lost = refusal.code
@@ -92,28 +109,67 @@ class Lease:
         self._ended.set()
 
     def _keep_alive(self) -> None:
-        while not self._ended.wait(self._ttl / 4) and not self.lost:
+        pause = min(self._ttl / 4, _FIRST_RENEWAL)
+        while not self._ended.wait(pause) and not self.lost:
             with suppress(ClientError):
                 self._renew()
+            pause = self._ttl / 4
 
     def _renew(self) -> None:
-        held = [{"id": self.submission.id, "lease": self._token}]
-        body, asked = bodies.encode({"checker": self._checker, "leases": held}), time.monotonic()
+        held = {"id": self.submission.id, "lease": self._token}
+        body, asked = bodies.encode({"checker": self._checker, "leases": [held]}), time.monotonic()
         reply = self._connection.once("POST", "heartbeat", timeout=max(self._ttl / 2, 2), **body)
         self._renewed = asked
-        if reply["lost"] and not self._ended.is_set():
-            self.lost = reply["lost"][0]["code"]
+        for loss in reply["lost"]:
+            if not (self._has_new_token(loss["code"], held["lease"]) or self._ended.is_set()):
+                self.lost = loss["code"]
+
+    def _has_new_token(self, code: str, refused_token: str) -> bool:
+        """Whether the lease was taken over by this checker's own request for more work."""
+        if code != "lease_lost" or self._leaving:
+            return False
+        self._leases.await_replies(lambda: self._token != refused_token)
+        return bool(self._token != refused_token)
 
 
 class OpenLeases:
     """The leases that one client has open."""
 
-    def __init__(self) -> None:
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
         self._leases: list[Lease] = []
-        self._lock = threading.Lock()
+        self._requests = 0
+        self._changed = threading.Condition()
 
-    def add(self, lease: Lease) -> Lease:
-        with self._lock:
+    @contextmanager
+    def requesting(self) -> Iterator[None]:
+        with self._changed:
+            self._requests += 1
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._requests -= 1
+                self._changed.notify_all()
+
+    def await_replies(self, until: Callable[[], bool]) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: until() or not self._requests, _REPLY_SECONDS)
+
+    def add(self, document: Any, checker: str, ttl: float) -> Lease | None:
+        """Return None if the checker is already working on this submission.
+
+        That happens when a lease lapses during a long poll. The work goes on with the new token.
+        """
+        with self._changed:
+            for lease in self._open():
+                same = (lease.submission.id, lease._checker) == (document["id"], checker)
+                if same and not lease._leaving:
+                    lease._token = document["lease"]
+                    # The next request for work then renews it first, which acknowledges it.
+                    lease._renewed = -math.inf
+                    return None
+            lease = Lease(self, document, checker, ttl)
             self._leases = [*self._open(), lease]
         return lease
 

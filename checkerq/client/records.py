@@ -36,6 +36,7 @@ class Attempt(Struct, frozen=True, kw_only=True):
     ended: int
     ending: str
     error: str | None = None
+    note: str | None = None
 
 
 class Waiting(Struct, frozen=True, kw_only=True):

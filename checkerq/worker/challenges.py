@@ -5,7 +5,7 @@ from pathlib import Path
 
 from checkerq.client import Submission
 from checkerq.worker.faults import Ungradable, WorkerFault
-from checkerq.worker.graders import DO_NOTHING, Program, in_python
+from checkerq.worker.graders import Program, in_python
 
 _SCRIPTS = (
     "evaluation_script/__init__.py",
@@ -28,7 +28,10 @@ class Challenge:
         phase = _name_of(submission, "phase")
         if (count := len(submission.files)) != 1:
             raise Ungradable("bad_submission", f"The submission must have one file, not {count}.")
-        return self._run("evalai", phase, self._annotations(phase))
+        program = self._run("evalai", phase, self._annotations(phase))
+        if not any(self._folder.glob("annotations/[!.]*")):
+            return replace(program, lacks=f"The challenge {self._folder.name} has no annotations.")
+        return program
 
     def test_program(self) -> Program:
         return self._run("load")
@@ -65,7 +68,8 @@ class Challenges:
         raise WorkerFault(f"This worker has no challenge named {name!r}.")
 
     def test_program(self) -> Program:
-        return DO_NOTHING
+        # Loading a function that is always there tests the interpreter.
+        return replace(in_python("load", None, "os", "getpid"), needs=[self._folder])
 
 
 def _name_of(submission: Submission, what: str) -> str:

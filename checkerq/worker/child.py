@@ -1,5 +1,6 @@
 """The job's own process, for a grader written in Python. Its arguments come from `graders`."""
 
+import errno
 import importlib
 import json
 import os
@@ -11,8 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from checkerq.worker import evalai
-from checkerq.worker.faults import TRY_AGAIN_STATUS, Ungradable
+from checkerq.worker.faults import LOADING_FILE, MACHINE_FAULT, TRY_AGAIN_STATUS, Ungradable
 from checkerq.worker.job import Job, TryAgain
+
+_MACHINE_ERRORS = {errno.ENOSPC, errno.EDQUOT, errno.ENFILE, errno.EAGAIN, errno.EIO, errno.ESTALE}
 
 
 def main(mode: str, folder: str, module: str, name: str, *extra: str) -> int:
@@ -24,6 +27,7 @@ def main(mode: str, folder: str, module: str, name: str, *extra: str) -> int:
         function = getattr(_load(module), name)
         if not callable(function):
             raise TypeError(f"{name} is not a function")
+        target.with_name(LOADING_FILE).unlink()
         if mode == "load":
             return 0
         result = evalai.call(function, job, *extra) if mode == "evalai" else function(job)
@@ -78,7 +82,10 @@ def _fault(error: BaseException) -> dict[str, str]:
         return {"reason": error.reason, "error": str(error)}
     if isinstance(error, MemoryError):
         return {"reason": "memory_limit", "error": "The job ran out of memory."}
-    return {"reason": "exception", "error": f"{type(error).__name__}: {error}".removesuffix(": ")}
+    reason = "exception"
+    if isinstance(error, OSError) and error.errno in _MACHINE_ERRORS:
+        reason = MACHINE_FAULT
+    return {"reason": reason, "error": f"{type(error).__name__}: {error}".removesuffix(": ")}
 
 
 if __name__ == "__main__":

@@ -2,6 +2,10 @@
 
 TRY_AGAIN_STATUS = 75
 """A job's exit status for a temporary failure. It is EX_TEMPFAIL in sysexits.h."""
+MACHINE_FAULT = "machine"
+"""The reason that a Python job gives when a system call failed because of the machine."""
+LOADING_FILE = "loading"
+"""This file is beside the result file until a grader written in Python has been loaded."""
 
 
 class Ungradable(Exception):
@@ -12,5 +16,17 @@ class Ungradable(Exception):
         self.reason = reason
 
 
+class RetryAsked(Exception):
+    """The grader asked for another try, which uses up one of the submission's attempts."""
+
+
 class WorkerFault(Exception):
-    """This worker is at fault. It hands the job back for a retry, or refuses to start."""
+    """This worker cannot do the job. It hands the job back, or refuses to start."""
+
+
+class Interrupted(WorkerFault):
+    """The trouble came after the job's code had started, so the job may have caused it."""
+
+
+class Abandoned(Exception):
+    """The worker is stopping, or the lease is lost."""

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Self, cast, get_args
 
 from checkerq.client.records import TaskState
-from checkerq.worker.faults import Ungradable
+from checkerq.worker.faults import LOADING_FILE, Ungradable, WorkerFault
 
 MAX_RESULT_BYTES = 16 << 20
 
+_LEAST_FREE_BYTES = 1 << 20
 _MAX_TASKS = 500
 _MAX_PROGRESS_BYTES = 256 << 10
 _MAX_NAME_BYTES = 120
@@ -24,6 +25,7 @@ class Folder:
         self.root, self.work, self.home = root, root / "work", root / "home"
         self.description, self.payload = root / "job.json", root / "payload.json"
         self.result, self.progress = root / "result.json", root / "progress"
+        self.loading = root / LOADING_FILE
         self._files: dict[str, str] = {}
         self._read, self._tasks = 0, 0
 
@@ -66,6 +68,16 @@ class Folder:
             "CHECKERQ_RESULT": str(self.result),
             "CHECKERQ_PROGRESS": str(self.progress),
         }
+
+    def check(self) -> None:
+        """Raises WorkerFault if the folder is gone, or its disk is full."""
+        if not self.root.is_dir():
+            raise WorkerFault(f"The job's folder in {self.root.parent} is gone.")
+        disk = os.statvfs(self.root)
+        # A file system that has no such limit gives 0 as its total.
+        no_bytes = disk.f_blocks and disk.f_bavail * disk.f_frsize < _LEAST_FREE_BYTES
+        if no_bytes or (disk.f_files and not disk.f_favail):
+            raise WorkerFault(f"The disk of {self.root.parent} is full.")
 
     def has_progress(self) -> bool:
         return os.fstat(self._progress).st_size > 0

@@ -4,7 +4,7 @@ import os
 import shutil
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
 
@@ -19,23 +19,35 @@ class Program:
     """The paths that a sandbox must let the program read."""
     python: bool = False
     """Whether it is the `child` module, which writes its result or its error to the result file."""
+    needs: Sequence[Path] = ()
+    """The files without which the program's result cannot be trusted."""
+    lacks: str = ""
+    """What this worker lacks, and what is to blame if the program calls a submission bad."""
+
+    def check(self) -> None:
+        for path in self.needs:
+            if not os.access(path, os.R_OK):
+                raise WorkerFault(f"{path} is gone, or cannot be read.")
 
 
 class Grader(Protocol):
     def program(self, submission: Submission) -> Program: ...
 
     def test_program(self) -> Program:
-        """What to run once at the start, so that a wrong set-up does not fail a submission."""
+        """What to run to check the worker, so that a wrong set-up does not fail a submission."""
 
 
-DO_NOTHING = Program(["true"])
+_FIND_PROGRAMS = """for name; do
+    test -x "$(command -v "$name")" || { echo "$name is not there." >&2; exit 1; }
+done"""
 
 
 def in_python(mode: str, folder: Path | None, module: str, name: str, *extra: str) -> Program:
     # -P stops a learner's json.py from being imported. -B avoids stale bytecode after an edit.
     python = [sys.executable, "-P", "-B", "-u", "-m", "checkerq.worker.child"]
     argv = [*python, mode, str(folder or ""), module, name, *extra]
-    return Program(argv, [folder] if folder else [], python=True)
+    needs = [Path(module)] if module.startswith("/") else []
+    return Program(argv, [folder] if folder else [], python=True, needs=needs)
 
 
 class Function:
@@ -66,13 +78,29 @@ class Command:
             raise WorkerFault(f"The command {words[0]} is not there, or is not executable.")
         argv = [str(Path(found).absolute()), *map(_absolute, words[1:])]
         paths = [p for p in map(Path, argv) if p.is_absolute() and os.access(p, os.F_OK)]
-        self._program = Program(argv, paths)
+        needs = [path for path in paths[1:] if os.access(path, os.R_OK)]
+        self._program = Program(argv, paths, needs=needs)
 
     def program(self, submission: Submission) -> Program:
         return self._program
 
     def test_program(self) -> Program:
-        return DO_NOTHING
+        # The command cannot be run without a submission, so it is only looked for, as a job would.
+        command = self._program.argv[0]
+        argv = ["/bin/sh", "-c", _FIND_PROGRAMS, "sh", command, *_interpreters(command)]
+        return replace(self._program, argv=argv)
+
+
+def _interpreters(script: str) -> list[str]:
+    """The programs that the first line of a script names."""
+    try:
+        with Path(script).open("rb") as file:
+            line = file.readline(256)
+    except OSError:
+        return []
+    words = os.fsdecode(line[2:]).split() if line.startswith(b"#!") else []
+    uses_env = len(words) == 2 and Path(words[0]).name == "env" and not words[1].startswith("-")
+    return words if uses_env else words[:1]
 
 
 def _absolute(word: str) -> str:

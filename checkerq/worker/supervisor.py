@@ -143,7 +143,9 @@ def _watch(
                 streams[fd].add(data)
             elif fd == 0 or set(data) != {signal.SIGCHLD}:
                 return "interrupted"
-    return None
+    # A signal to every process may have ended a part of the job, so its result may be wrong.
+    pending = os.read(signals, 1 << 16) if select.select([signals], [], [], 0)[0] else b""
+    return "interrupted" if set(pending) - {signal.SIGCHLD} else None
 
 
 def _total(streams: dict[int, Capture]) -> int:

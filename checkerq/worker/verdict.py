@@ -5,12 +5,16 @@ from contextlib import suppress
 
 import msgspec
 
-from checkerq.worker.faults import TRY_AGAIN_STATUS, Ungradable, WorkerFault
+from checkerq.worker.faults import MACHINE_FAULT, TRY_AGAIN_STATUS, Interrupted, RetryAsked, Ungradable
 from checkerq.worker.folder import Folder
 from checkerq.worker.graders import Program
 from checkerq.worker.process import JobExit, Limits
 
 _MAX_DESCRIPTION = 2000
+# A machine that shuts down sends SIGTERM to every process, and one without memory sends SIGKILL.
+# A shell or a sandbox reports a signal as 128 plus its number.
+_STOPPED_STATUSES = {-signal.SIGTERM, -signal.SIGKILL, 128 + signal.SIGTERM, 128 + signal.SIGKILL}
+_NO_PROGRAM_STATUSES = {126, 127}
 
 
 class _Fault(msgspec.Struct):
@@ -23,15 +27,16 @@ def require_clean(ended: JobExit, program: Program, folder: Folder, limits: Limi
         raise Ungradable("time_limit", f"The job ran for more than {limits.seconds:.4g} seconds.")
     if ended.kill_reason == "output_limit":
         raise Ungradable("output_limit", f"The job printed more than {limits.output} bytes.")
-    # A machine that shuts down sends SIGTERM to every process.
-    if ended.kill_reason or ended.status == -signal.SIGTERM:
-        raise WorkerFault("The job was stopped from outside.")
+    if ended.kill_reason or ended.status in _STOPPED_STATUSES:
+        raise Interrupted("The job was stopped from outside.")
     if ended.status == 0:
         return
     fault = _fault_in(folder) if program.python else None
     if ended.status == TRY_AGAIN_STATUS:
         asked = f"Asked to try again. {last_error_line(ended)}".strip()
-        raise WorkerFault(fault.error if fault else asked)
+        raise RetryAsked(fault.error if fault else asked)
+    if fault and fault.reason == MACHINE_FAULT:
+        raise Interrupted(fault.error)
     if fault:
         raise Ungradable(fault.reason, fault.error)
     if ended.status == -signal.SIGXFSZ:
@@ -39,7 +44,10 @@ def require_clean(ended: JobExit, program: Program, folder: Folder, limits: Limi
     how = f"exited with status {ended.status}"
     if ended.status < 0:
         how = f"was killed by signal {-ended.status} ({signal.strsignal(-ended.status)})"
-    raise Ungradable("crashed", f"The job {how}. {last_error_line(ended)}".strip())
+    description = f"The job {how}. {last_error_line(ended)}".strip()
+    if ended.status in _NO_PROGRAM_STATUSES:
+        raise Interrupted(description)
+    raise Ungradable("crashed", description)
 
 
 def result_of(ended: JobExit, program: Program, folder: Folder) -> object:
