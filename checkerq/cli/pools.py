@@ -1,7 +1,7 @@
 """`checkerq pool`."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypedDict
 
 import click
 
@@ -12,6 +12,12 @@ from checkerq.errors import Error
 
 _WEIGHT = "Its share of new queues. With 0 it takes none."
 _options = pairs_option("--option", "options", "An option for the driver.")
+
+
+class _DrainState(TypedDict):
+    queues: int
+    moving: int
+    error: str | None
 
 
 @click.group()
@@ -77,10 +83,10 @@ def remove(server: Remote, name: str, force: bool) -> None:
 @with_server
 def drain(server: Remote, name: str, to: str | None) -> None:
     """Set a pool's weight to 0 and move its queues away, while clients keep working."""
-    total = server.call("POST", _drain(name), {"to": to})["queues"]
+    total = server.call_with_retries("POST", _drain(name), {"to": to}, _DrainState)["queues"]
 
     def steps() -> Iterator[tuple[int, int]]:
-        for left in server.watch(_drain(name)):
+        for left in server.watch(_drain(name), _DrainState):
             yield max(0, total - left["queues"]), total
             if not left["queues"]:
                 return

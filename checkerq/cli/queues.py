@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypedDict
 
 import click
 
@@ -22,6 +22,12 @@ from checkerq.errors import Error
 
 _COLUMNS = ["name", "pending", "leased", "oldest_wait", "submitted", "note"]
 _name = click.argument("name", metavar="QUEUE")
+
+
+class _MoveState(TypedDict):
+    pool: str
+    moving: dict[str, Any] | None
+    error: str | None
 
 
 @click.group()
@@ -133,7 +139,7 @@ def move(server: Remote, name: str, pool: str | None, cancel: bool) -> None:
 
     def steps() -> Iterator[tuple[int, int]]:
         total = 1
-        for state in server.watch(path):
+        for state in server.watch(path, _MoveState):
             if not state["moving"]:
                 if state["pool"] != pool:
                     raise Error(f"{name} is still on {state['pool']}. {state['error']}")
@@ -143,11 +149,11 @@ def move(server: Remote, name: str, pool: str | None, cancel: bool) -> None:
             yield state["moving"]["copied"], total
 
     if cancel:
-        server.call("DELETE", path)
+        server.call_with_retries("DELETE", path)
     else:
-        server.call("POST", path, {"pool": pool})
+        server.call_with_retries("POST", path, {"pool": pool})
         show_progress(f"Moving {name}", steps())
-    say(f"{name} is on the pool {server.call('GET', path)['pool']}.")
+    say(f"{name} is on the pool {next(server.watch(path, _MoveState))['pool']}.")
 
 
 def _state(server: Remote, name: str) -> Any:

@@ -20,7 +20,7 @@ RETRY_SECONDS = 30
 """The client's `retry_for`. A download is then given up; every other call is made again."""
 
 # How long a worker that is stopping waits for the server.
-_SECONDS_FOR_RESULTS, _SECONDS_FOR_HAND_BACKS, _SECONDS_IN_A_HURRY = 60, 10, 2
+_SECONDS_FOR_RESULTS, _SECONDS_FOR_HAND_BACKS, _SECONDS_IN_A_HURRY = 60, 10, 1
 _POLL_INTERVAL = 0.05
 
 
@@ -53,6 +53,13 @@ class Worker:
             log.info("Draining: running jobs have %g seconds to finish.", drain)
             _wait(lambda: signals() > 1 or not self._open, drain)
         self._stopping.set()
+        _wait(lambda: not self._open, _SECONDS_IN_A_HURRY)
+        if self._delivering:
+            log.info("Waiting for the server to take %d results.", len(self._delivering))
+        # A job that is still open may be waiting for a download.
+        for lease in self._open - self._delivering:
+            with suppress(RuntimeError):
+                threading.Thread(target=self._give_up, args=[lease], daemon=True).start()
         _wait(lambda: signals() > 1 or not self._open, _SECONDS_FOR_HAND_BACKS)
         longer = _SECONDS_FOR_RESULTS - _SECONDS_FOR_HAND_BACKS
         _wait(lambda: signals() > 1 or not self._delivering, longer)
@@ -87,9 +94,12 @@ class Worker:
             cause = f"A job cannot be taken: {error!r}."
             self._health.record_fault(cause)
             if lease:
-                self._hand_back(lease, hand_backs.unhealthy(cause))
-                self._open.discard(lease)
+                self._give_up(lease, hand_backs.unhealthy(cause))
         return False
+
+    def _give_up(self, lease: Lease, hand_back: HandBack = hand_backs.STOPPING) -> None:
+        self._hand_back(lease, hand_back)
+        self._open.discard(lease)
 
     def _work(self, lease: Lease) -> None:
         try:

@@ -5,7 +5,13 @@ from contextlib import suppress
 
 import msgspec
 
-from checkerq.worker.faults import MACHINE_FAULT, TRY_AGAIN_STATUS, Interrupted, RetryAsked, Ungradable
+from checkerq.worker.faults import (
+    MACHINE_FAULT,
+    TRY_AGAIN_STATUS,
+    Interrupted,
+    RetryAsked,
+    Ungradable,
+)
 from checkerq.worker.folder import Folder
 from checkerq.worker.graders import Program
 from checkerq.worker.process import JobExit, Limits

@@ -7,6 +7,7 @@ from checkerq.cli.output import show_progress
 from tests.support.calls import CHECKER_QUEUE, QUEUE, bodies, ok, refused
 from tests.support.commands import Commands
 from tests.support.pools import move_path, sqlite_uri
+from tests.support.proxy import PAGES, proxy_to
 from tests.support.server import refusal, run, until
 
 
@@ -29,6 +30,23 @@ def test_a_move_takes_the_named_projects_queue(start_server, tmp_path):
     assert moved == "jobs is on the pool east.\n"
     assert bodies(messages(mine)) == [1, 2]
     assert checkerq("queue", "move", "jobs", "--cancel") == "jobs is on the pool default.\n"
+
+
+def test_a_move_and_a_drain_outlast_a_proxys_pages(start_server, tmp_path, monkeypatch):
+    monkeypatch.setattr("checkerq.cli.remote._POLL_INTERVAL", 0.02)
+    server = start_server()
+    post(server.client(), 1)
+    Commands(server.url)("pool", "add", "east", sqlite_uri(tmp_path, "east"))
+    with proxy_to(server) as proxy:
+        for arguments, said in [
+            (("queue", "move", "jobs", "east"), "jobs is on the pool east.\n"),
+            (("pool", "drain", "east", "--to", "default"), "The pool east is empty.\n"),
+        ]:
+            proxy.faults = {"POST": [(502, b"")], "GET": list(PAGES)}
+            assert Commands(proxy.url)(*arguments) == said
+            assert not any(proxy.faults.values())
+        proxy.faults = {"POST": [PAGES[0]]}
+        assert "Check --url" in Commands(proxy.url).refusal("pool", "drain", "east")
 
 
 def test_a_move_or_drain_that_fails_exits_with_the_reason(start_server, tmp_path):

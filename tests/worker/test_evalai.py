@@ -104,11 +104,29 @@ def test_a_payload_may_name_the_challenge_but_never_a_path(
     for place in ("challenges/7", "outside"):
         write(tmp_path / place / "evaluate.py", SCRIPT % 1)
         write(tmp_path / place / "annotations/default.txt", place)
-    start_worker(shared_server, queue, "--challenges", "challenges")
+    worker = start_worker(shared_server, queue, "--challenges", "challenges")
     assert graded(client, queue, {"challenge": 7, "phase": "a"}, files=FILE).state == "SUCCESS"
-    outside = graded(client, queue, {"challenge": "../outside", "phase": "a"}, files=FILE)
-    assert outside.state == "EXPIRED"
+    outside = client.submit(queue, {"challenge": "../outside", "phase": "a"}, files=FILE)
+    worker.says("This worker has no challenge named '../outside'")
+    client.cancel(outside.id)
     assert graded(client, queue, {}, files=FILE).result["reason"] == "bad_submission"
+
+
+def test_a_challenge_that_is_not_ready_here_costs_nothing_and_holds_up_no_other(
+    shared_server, client, queue, start_worker, tmp_path
+):
+    write(tmp_path / "challenges/old/evaluate.py", SCRIPT % 1)
+    write(tmp_path / "challenges/old/annotations/default.txt", "truth")
+    worker = start_worker(shared_server, queue, "--challenges", "challenges")
+    early = client.submit(queue, {"challenge": "new", "phase": "a"}, files=FILE)
+    assert graded(client, queue, {"challenge": "old", "phase": "a"}, files=FILE).state == "SUCCESS"
+    write(tmp_path / "challenges/new/evaluate.py", "import not_installed")
+    worker.says("No module named 'not_installed'")
+    write(tmp_path / "challenges/new/evaluate.py", SCRIPT % 1)
+    worker.says("The challenge new has no annotations.")
+    write(tmp_path / "challenges/new/annotations/default.txt", "truth")
+    ended = client.wait(early.id, 120)
+    assert (ended.state, ended.failures) == ("SUCCESS", 0)
 
 
 def test_a_lone_script_may_return_array_numbers(

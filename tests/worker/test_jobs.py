@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from checkerq.client import Client, Event
+from tests.support.server import until
 from tests.support.workers import graded, is_running, output_of, workers_in, write
 
 GRADER = """
@@ -90,18 +91,20 @@ def test_a_result_that_the_server_refuses_is_an_error(python):
 
 
 @pytest.mark.parametrize(
-    ("code", "words"),
+    ("code", "words", "free"),
     [
-        ("raise TryAgain('database down')", "database down"),
-        ("os.kill(os.getppid(), 9); time.sleep(600)", "watched the job has died"),
-        ("os.kill(os.getpid(), 15)", "stopped from outside"),
+        ("raise TryAgain('database down')", "database down", 0),
+        ("os.kill(os.getppid(), 9); time.sleep(600)", "watched the job has died", 2),
+        ("os.kill(os.getpid(), 9)", "stopped from outside", 2),
+        ("raise OSError(28, 'No space left')", "No space left", 2),
     ],
 )
-def test_trouble_is_retried_until_the_attempts_run_out(python, pool, code, words):
+def test_trouble_is_retried_until_the_attempts_run_out(python, pool, code, words, free):
     ended = python(code)
     assert (ended.state, ended.reason, ended.result) == ("EXPIRED", "attempts", None)
-    assert [words in attempt.error for attempt in ended.attempts] == [True] * 3
-    assert not any(pool[1][0].scratch.iterdir())
+    assert [attempt.ending for attempt in ended.attempts] == ["released"] * free + ["failed"] * 3
+    assert all(words in attempt.error for attempt in ended.attempts[free:])
+    until(lambda: not any(pool[1][0].scratch.iterdir()))
 
 
 def test_a_job_has_its_own_group_and_only_the_variables_it_was_given(python, pool):

@@ -68,16 +68,19 @@ def test_a_sandboxed_command_finds_its_script_and_keeps_its_limits(
     assert graded(client, queue, "flood").result["reason"] == "output_limit"
 
 
-def test_any_prefix_wraps_a_job_and_its_own_failure_is_retried(
+def test_any_prefix_wraps_a_job_and_its_own_failure_costs_nothing(
     shared_server, client, queue, start_worker, tmp_path
 ):
     wrapper = write(tmp_path / "wrap.sh", 'export WRAPPED="$1"; shift; exec "$@"')
     check = 'test "$WRAPPED/result.json" = "$CHECKERQ_RESULT" && echo true'
-    start_worker(
+    worker = start_worker(
         shared_server, queue, "--sandbox", f"sh {wrapper} {{folder}}", "--", "sh", "-c", check
     )
     assert graded(client, queue).result is True
+    working = wrapper.read_text()
     write(wrapper, "echo no namespaces left >&2; exit 1")
-    ended = graded(client, queue)
-    assert ended.state == "EXPIRED"
-    assert ended.attempts[0].error == "The sandbox did not start the job. no namespaces left"
+    sent = client.submit(queue, None)
+    worker.says("Unhealthy worker: The sandbox did not start the job. no namespaces left")
+    write(wrapper, working)
+    ended = client.wait(sent.id, 60)
+    assert (ended.result, ended.failures) == (True, 0)

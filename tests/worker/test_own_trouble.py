@@ -1,0 +1,232 @@
+"""A worker's own trouble, or a proxy's, delays a grade and costs the submission nothing."""
+
+import os
+import resource
+import signal
+import sys
+from contextlib import contextmanager
+
+import pytest
+
+from checkerq.worker.faults import WorkerFault
+from checkerq.worker.folder import Folder
+from tests.support.proxy import PAGES, proxy_to
+from tests.support.server import until
+from tests.support.workers import graded, lines_in, write
+
+GRADER = """
+    import os, time
+    from pathlib import Path
+    import helper
+
+    HERE = Path(__file__).parent
+
+    def grade(job):
+        with open(HERE / "runs", "a") as runs:
+            runs.write(f"{os.getpid()} {os.getppid()}\\n")
+        while isinstance(job.payload, str) and not (HERE / job.payload).exists():
+            time.sleep(0.02)
+        return 1
+"""
+FUNCTION = ("--function", "grader.py:grade")
+
+
+@pytest.fixture(autouse=True)
+def grader(tmp_path):
+    write(tmp_path / "grader.py", GRADER)
+    write(tmp_path / "helper.py", "")
+
+
+@pytest.fixture
+def proxy(shared_server):
+    with proxy_to(shared_server) as proxy:
+        yield proxy
+
+
+@contextmanager
+def away(path):
+    moved = path.rename(path.with_name("moved"))
+    yield
+    moved.rename(path)
+
+
+def running(folder, count=1):
+    """The job's process and its supervisor, for each job."""
+    until(lambda: len(lines_in(folder / "runs")) >= count, 60)
+    return [int(pid) for line in lines_in(folder / "runs") for pid in line.split()]
+
+
+def assert_graded_at_no_cost(client, sent):
+    ended = client.wait(sent.id, 60)
+    assert (ended.state, ended.result, ended.failures) == ("SUCCESS", 1, 0)
+
+
+@pytest.fixture
+def outlasts(shared_server, client, queue):
+    def cause():
+        listed = shared_server.client().get("/checker/v1/checker").json()["checkers"]
+        return next(c for c in listed if queue in c["queues"]).get("unhealthy", "")
+
+    def outlasts(trouble, words):
+        with trouble:
+            sent = [client.submit(queue, None) for _ in range(2)]
+            until(lambda: words in cause() and client.get(sent[0].id).state == "PENDING", 60)
+            until(lambda: (why := client.get(sent[1].id).waiting) and words in why.description)
+            assert not client.get(sent[1].id).attempts
+        for submission in sent:
+            assert_graded_at_no_cost(client, submission)
+        until(lambda: not cause())
+
+    return outlasts
+
+
+def test_a_function_waits_for_its_folder_its_file_and_its_imports(
+    shared_server, queue, start_worker, tmp_path, outlasts
+):
+    worker = start_worker(shared_server, queue, *FUNCTION)
+    outlasts(away(worker.scratch), "folder cannot be made")
+    outlasts(away(tmp_path / "grader.py"), "grader.py is gone")
+    outlasts(away(tmp_path / "helper.py"), "No module named 'helper'")
+
+
+def test_a_command_waits_for_its_programs_and_never_gives_a_zero_without_them(
+    shared_server, queue, start_worker, tmp_path, outlasts
+):
+    (interpreter := tmp_path / "shell").symlink_to("/bin/sh")
+    compiler = write(tmp_path / "compiler", "")
+    script = write(tmp_path / "run", f"#!{interpreter}\ntest -e {compiler} && echo 1 || echo 0")
+    script.chmod(0o700)
+    check = f"test -e {compiler} || ! echo no compiler >&2"
+    start_worker(shared_server, queue, "--check", check, "--", "./run")
+    outlasts(away(script), "run is not there")
+    outlasts(away(interpreter), "shell is not there")
+    outlasts(away(compiler), "no compiler")
+
+
+@pytest.mark.skipif(sys.platform != "linux" or os.getuid(), reason="only root may set its limits")
+def test_a_worker_without_descriptors_waits_for_some(
+    shared_server, client, queue, start_worker, outlasts
+):
+    @contextmanager
+    def few_descriptors(pid):
+        usual = resource.prlimit(pid, resource.RLIMIT_NOFILE)
+        # That leaves enough for connections, but not for the six that starting a process needs.
+        resource.prlimit(pid, resource.RLIMIT_NOFILE, (8, usual[1]))
+        yield
+        resource.prlimit(pid, resource.RLIMIT_NOFILE, usual)
+
+    worker = start_worker(shared_server, queue, *FUNCTION)
+    assert graded(client, queue).result == 1
+    outlasts(few_descriptors(worker.process.pid), "Too many open files")
+
+
+@pytest.mark.parametrize(("blocks", "inodes"), [(3, 1000), (10**6, 0)])
+def test_a_disk_without_bytes_or_inodes_is_full(tmp_path, monkeypatch, blocks, inodes):
+    Folder(tmp_path).check()
+    disk = os.statvfs_result((4096, 4096, 10**7, blocks, blocks, 10**6, inodes, inodes, 0, 255))
+    monkeypatch.setattr(os, "statvfs", lambda _: disk)
+    with pytest.raises(WorkerFault, match="is full"):
+        Folder(tmp_path).check()
+
+
+def test_a_killed_supervisor_costs_nothing(shared_server, client, queue, start_worker, tmp_path):
+    start_worker(shared_server, queue, *FUNCTION)
+    sent = client.submit(queue, "gate")
+    os.kill(running(tmp_path)[1], signal.SIGKILL)
+    running(tmp_path, 2)
+    (tmp_path / "gate").touch()
+    assert_graded_at_no_cost(client, sent)
+
+
+def test_a_job_that_breaks_every_worker_still_ends(
+    shared_server, client, queue, start_worker, tmp_path
+):
+    script = write(tmp_path / "run.sh", f"mv {tmp_path}/run.sh {tmp_path}/moved; echo 0")
+    start_worker(shared_server, queue, "--", "sh", "./run.sh")
+    sent = client.submit(queue, None)
+    for tries in range(1, 6):
+        until(lambda n=tries: len(client.get(sent.id).attempts) == n, 60)
+        (tmp_path / "moved").rename(script)
+    assert client.get(sent.id).reason == "attempts"
+
+
+def test_a_proxys_pages_and_failed_downloads_cost_nothing(proxy, client, queue, start_worker):
+    expired = (403, b'{"title": "Forbidden", "description": "Expired.", "code": "link_expired"}')
+    missing = (404, b'{"title": "Not Found", "description": "No file.", "code": "not_found"}')
+    proxy.faults = {
+        "/lease": PAGES[:2],
+        "/file/": [PAGES[-1], missing, expired],
+        "PATCH": [PAGES[0], None, PAGES[-2], PAGES[-1]],
+    }
+    sent = client.submit(queue, None, files={"a": b"a"})
+    start_worker(proxy, queue, *FUNCTION)
+    assert_graded_at_no_cost(client, sent)
+    assert not any(proxy.faults.values())
+    assert [attempt.ending for attempt in client.get(sent.id).attempts] == ["released", "settled"]
+
+
+def test_no_code_runs_until_the_server_has_heard_from_the_worker(
+    proxy, client, queue, start_worker, tmp_path
+):
+    proxy.always = {"/heartbeat": (502, b""), "POST /checker/v1/submission": (502, b"")}
+    proxy.always["POST /checker/v1/progress"] = (502, b"")
+    start_worker(proxy, queue, *FUNCTION, "--heartbeat", 300)
+    sent = client.submit(queue, None)
+    until(lambda: sum("/heartbeat" in line for line in proxy.seen) > 5, 60)
+    assert not lines_in(tmp_path / "runs")
+    proxy.always = {}
+    assert_graded_at_no_cost(client, sent)
+
+
+def test_a_stopping_worker_still_delivers_a_finished_result(proxy, client, queue, start_worker):
+    proxy.always = {"PATCH": (502, b"")}
+    worker, sent = start_worker(proxy, queue, *FUNCTION), client.submit(queue, None)
+    worker.says("Trying again")
+    worker.process.terminate()
+    worker.says("Waiting for the server")
+    proxy.always = {}
+    assert worker.process.wait(60) == 0
+    assert client.get(sent.id).state == "SUCCESS"
+
+
+def test_a_stopping_worker_hands_back_a_job_that_waits_for_a_download(
+    proxy, client, queue, start_worker
+):
+    proxy.always = {"/file/": (502, b"")}
+    worker = start_worker(proxy, queue, *FUNCTION)
+    sent = client.submit(queue, None, files={"a": b"a"})
+    worker.says("Trying again")
+    assert worker.stop() == 0
+    assert [attempt.ending for attempt in client.get(sent.id).attempts] == ["released"]
+
+
+def test_a_drain_lets_jobs_finish_until_a_second_signal(
+    shared_server, client, queue, start_worker, tmp_path
+):
+    worker = start_worker(shared_server, queue, *FUNCTION, "--concurrency", 3, "--drain", 600)
+    short, long = client.submit(queue, "gate"), client.submit(queue, "never")
+    running(tmp_path, 2)
+    os.killpg(worker.process.pid, signal.SIGTERM)
+    worker.says("Draining")
+    late = client.submit(queue, None)
+    (tmp_path / "gate").touch()
+    assert_graded_at_no_cost(client, short)
+    assert client.get(long.id).state == "LEASED"
+    assert worker.stop() == 0
+    assert [(s.state, s.failures) for s in map(client.get, (long.id, late.id))] == [
+        ("PENDING", 0)
+    ] * 2
+    assert len(lines_in(tmp_path / "runs")) == 2
+
+
+@pytest.mark.parametrize(("seconds", "whole_service"), [(0.5, False), (600, True)])
+def test_a_drain_hands_back_what_its_time_or_the_service_manager_ends(
+    shared_server, client, queue, start_worker, tmp_path, seconds, whole_service
+):
+    worker = start_worker(shared_server, queue, *FUNCTION, "--drain", seconds)
+    sent = client.submit(queue, "never")
+    job, supervisor = running(tmp_path)
+    for pid in [worker.process.pid, job, supervisor] if whole_service else [worker.process.pid]:
+        os.kill(pid, signal.SIGTERM)
+    assert worker.process.wait(60) == 0
+    assert [attempt.ending for attempt in client.get(sent.id).attempts] == ["released"]
