@@ -136,7 +136,7 @@ class Client:
             self._leases.renew_overdue()
             with self._leases.requesting():
                 reply = self._connection.once("POST", "lease", queue, wait=wait, **body)
-                return reply and self._leases.add(reply["submissions"][0], name, heartbeat)
+                return self._leases.add(reply["submissions"][0], name, heartbeat) if reply else None
 
         end = time.monotonic() + wait
         lease: Lease | None

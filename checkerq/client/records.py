@@ -36,7 +36,6 @@ class Attempt(Struct, frozen=True, kw_only=True):
     ended: int
     ending: str
     error: str | None = None
-    note: str | None = None
 
 
 class Waiting(Struct, frozen=True, kw_only=True):

@@ -57,6 +57,6 @@ def after(
 
 
 def _earlier(submission: Submission, *kinds: str) -> int:
-    notes = [a.note or a.error for a in submission.attempts if a.ending == "released"]
+    notes = [attempt.error for attempt in submission.attempts if attempt.ending == "released"]
     # An older server keeps no notes. All its hand-backs are counted, so that there is still an end.
     return sum(not note or note.startswith(kinds) for note in notes)

@@ -21,7 +21,7 @@ def free_hand_backs(fault, submission=NEW, **facts):
 
 
 def with_note(submission, note):
-    attempt = Attempt(checker="c", started=0, ended=0, ending="released", note=note)
+    attempt = Attempt(checker="c", started=0, ended=0, ending="released", error=note)
     return replace(submission, attempts=(*submission.attempts, attempt)[-MAX_ATTEMPTS_KEPT:])
 
 
