@@ -5,12 +5,14 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, Self
 
 from checkerq.client import bodies
 from checkerq.client.connection import Connection
 from checkerq.client.errors import ClientError, LeaseLost, Refused
 from checkerq.client.records import Submission, TaskState, read
+from checkerq.client.sources import Content
 
 _LEASE_LOST_CODES = {"already_final", "lease_lost", "not_leased", "not_found", "time_limit"}
 _PROGRESS_TIMEOUT = 5
@@ -68,11 +70,13 @@ class Lease:
         """Renew it now, and wait for the server's answer, which may set `lost`."""
         self._connection.retry(self._renew)
 
-    def succeed(self, result: object, files: Mapping[str, bytes] | None = None) -> None:
+    def succeed(self, result: object, files: Mapping[str, Content] | None = None) -> None:
         """Report a grade, right or wrong. If the result is refused, the lease stays open."""
         self._end({"state": "SUCCESS", "result": result}, files)
 
-    def fail(self, result: Mapping[str, object], files: Mapping[str, bytes] | None = None) -> None:
+    def fail(
+        self, result: Mapping[str, object], files: Mapping[str, Content] | None = None
+    ) -> None:
         """Report that it cannot be graded, even by trying again. The state becomes ERROR."""
         self._end({"state": "ERROR", "result": dict(result)}, files)
 
@@ -90,23 +94,33 @@ class Lease:
         finally:
             self._ended.set()
 
-    def _end(self, update: Mapping[str, object], files: Mapping[str, bytes] | None) -> None:
-        token = self._token
-        body = bodies.encode({**update, "lease": token}, files, "result_files")
+    def _end(self, update: Mapping[str, object], files: Mapping[str, Content] | None) -> None:
         try:
-            self._connection.call("PATCH", "submission-update", self.submission.id, **body)
+            self._update(update, files)
         except Refused as refusal:
             if refusal.code not in _LEASE_LOST_CODES:
                 raise
-            if self._has_new_token(refusal.code, token):
-                self._end(update, files)
-                return
             # The same result means that an earlier try was stored, and only its reply was lost.
             if not refusal.details.get("same_result"):
                 self.lost = refusal.code
                 self._ended.set()
                 raise LeaseLost(refusal.status, refusal.details) from None
         self._ended.set()
+
+    def _update(self, update: Mapping[str, object], files: Mapping[str, Content] | None) -> None:
+        send = partial(self._connection.upload, "PATCH", "submission-update", self.submission.id)
+        token = self._token
+        with bodies.with_files({**update, "lease": token}, files) as first:
+            body = first
+            while True:
+                try:
+                    send(None, **body)
+                    return
+                except Refused as refusal:
+                    if not self._has_new_token(refusal.code, token):
+                        raise
+                token = self._token
+                body = bodies.with_other_fields(first, {**update, "lease": token})
 
     def _keep_alive(self) -> None:
         pause = min(self._ttl / 4, _FIRST_RENEWAL)

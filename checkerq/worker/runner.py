@@ -3,9 +3,10 @@
 import subprocess
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from checkerq.client import Client, ClientError, File, Lease, Refused, Submission
 from checkerq.worker import verdict
@@ -75,16 +76,20 @@ class Runner:
     ) -> object:
         submission, began = lease.submission, time.monotonic()
         program = self.grader.program(submission)
+
+        def check_wanted(*_: int) -> None:
+            if stopping.is_set() or lease.lost:
+                raise Abandoned
+
         with JobProcess() as process, Folder(process.folder) as folder:
             for file in submission.files:
-                _download(client, submission, file, folder)
+                _download(client, submission, file, folder.path_for(file.name), check_wanted)
             folder.describe({name: getattr(submission, name) for name in _JOB_FIELDS})
             lease.progress("DOWNLOADED")
             if not lease.progress("STARTED"):
                 # If the server had not heard of the start, a job that kills workers would not end.
                 lease.renew()
-            if stopping.is_set() or lease.lost:
-                raise Abandoned
+            check_wanted()
             prepared_in = time.monotonic() - began
             limits = _limits_for(submission, self.limits, prepared_in)
             self._start(process, folder, program, limits)
@@ -147,15 +152,16 @@ def _after_start() -> Iterator[None]:
         raise Interrupted(str(error)) from None
 
 
-def _download(client: Client, submission: Submission, file: File, folder: Folder) -> None:
+def _download(
+    client: Client, submission: Submission, file: File, path: Path, progress: Callable[..., None]
+) -> None:
     try:
-        content = client.download(file)
+        client.download_to(file, path, progress=progress)
     except Refused as refusal:
         if refusal.code != "link_expired":
             raise
         with_new_links = {one.name: one for one in client.get(submission.id).files}
-        content = client.download(with_new_links.get(file.name, file))
-    folder.save(file.name, content)
+        client.download_to(with_new_links.get(file.name, file), path, progress=progress)
 
 
 def _limits_for(submission: Submission, limits: Limits, prepared_in: float) -> Limits:

@@ -1,3 +1,5 @@
+import io
+import io
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,7 +18,7 @@ def relay(shared_server):
         yield relay
 
 
-@pytest.mark.parametrize("files", [None, {"a.txt": b"a"}])
+@pytest.mark.parametrize("files", [None, {"a.txt": b"a", "b.txt": io.BytesIO(b"b")}])
 def test_a_submission_whose_reply_was_lost_is_made_once(relay, client, queue, files):
     relay.faults["POST"] = [BUSY, LOST_REPLY]
     sent = relay.client.submit(queue, 1, files=files)
@@ -52,11 +54,12 @@ def test_a_long_poll_that_takes_the_clients_own_work_continues_the_lease(relay, 
         relay.always = {"/heartbeat": BUSY}
         until(lambda: (now := client.get(sent.id)).attempts and now.state == "LEASED")
         relay.always = {}
-        lease.succeed("first run")
+        lease.succeed("first run", {"log": io.BytesIO(b"kept")})
         following = client.submit(queue, 2)
         with poll.result() as second:
             assert second.submission.id == following.id
     assert client.get(sent.id).result == "first run"
+    assert client.download(client.get(sent.id).result_files[0]) == b"kept"
 
 
 def test_whatever_is_not_checkerqs_own_refusal_is_retried(relay, client, queue, monkeypatch):

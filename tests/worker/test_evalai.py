@@ -76,12 +76,14 @@ def test_new_and_changed_challenges_are_served_with_no_restart(
 ):
     name, folder = uuid.uuid4().hex, tmp_path / "challenges"
     folder.mkdir()
-    start_worker(shared_server, f"submission.{name}.*", "--challenges", folder)
+    worker = start_worker(shared_server, f"submission.{name}.*", "--challenges", folder)
 
     def attempt(phase="dev", payload=None, files=FILE):
         return graded(client, f"submission.{name}.{phase}", payload, files=files)
 
-    assert "no challenge named" in attempt().attempts[-1].error
+    early = client.submit(f"submission.{name}.dev", None, files=FILE)
+    worker.says("no challenge named")
+    client.cancel(early.id)
     write(folder / name / "annotations/test_annotations_devsplit.json", "dev truth")
     write(folder / name / "annotations/final.csv", "final truth")
     write(folder / name / "evaluation_script/__init__.py", "from .main import evaluate")
