@@ -122,7 +122,7 @@ def worker(
         take = partial(
             client.lease, queue, checker=name, capabilities=capabilities, heartbeat=heartbeat
         )
-        report = partial(client.report_unhealthy, checker=name)
+        report = partial(client.report_health, checker=name)
         Worker(client, take, report, runner, concurrency).run(lambda: len(signals), drain)
         log.info("Stopped.")
 

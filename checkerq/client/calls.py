@@ -158,16 +158,15 @@ class Client:
                 return self._leases.add(reply["submissions"][0], name, heartbeat) if reply else None
 
         end = time.monotonic() + wait
-        lease: Lease | None
-        while not (lease := self._poll(ask, end)):
-            if time.monotonic() >= end:
-                return None
-        return lease
+        while True:
+            lease: Lease | None = self._poll(ask, end)
+            if lease or time.monotonic() >= end:
+                return lease
 
-    def report_unhealthy(self, cause: str, *, checker: str | None = None) -> bool:
-        """Say why this checker has stopped leasing, and return whether that worked.
+    def report_health(self, cause: str | None, *, checker: str | None = None) -> bool:
+        """Say why this checker has stopped leasing, or None when it is healthy again.
 
-        It is tried once. Repeat it as often as a heartbeat. The next `lease` ends the report.
+        It is tried once, and returns whether that worked. Repeat a cause as often as a heartbeat.
         """
         report = {"checker": checker or _default_name(), "unhealthy": bodies.last_of(cause, 500)}
         try:

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from functools import partial
 
@@ -52,6 +52,7 @@ class CheckerRegistry(Service):
         # With these two, a busy checker costs one write every few seconds.
         self._recorded_at: LRUCache[int, float] = LRUCache(50_000)
         self._heartbeats = Cache(self._save_beat, core.clock, RECORDED_EVERY, stale_in_outage=True)
+        self._reports = Cache(self._save_health, core.clock, RECORDED_EVERY, stale_in_outage=True)
 
     def record_request(
         self, project: str, checker: Checker, quiet_for: float
@@ -85,6 +86,17 @@ class CheckerRegistry(Service):
             with suppress(Unavailable):
                 await self._heartbeats.get((project, _entry_key(project, account, name), quiet_for))
 
+    async def record_health(self, project: str, checker: Checker, quiet_for: int = 0) -> None:
+        """Store `checker.unhealthy`, which is empty for a healthy one. Repeat it while it holds.
+
+        A checker that is not listed yet is added as it is given.
+        """
+        if not self._catalogue.down:
+            with suppress(Unavailable):
+                # A return to health is reported only once, so it must not be taken for a repeat.
+                save = self._reports.get if checker.unhealthy else self._save_health
+                await save((project, checker, quiet_for))
+
     async def page(self, project: str, marker: str, most: int) -> tuple[list[Checker], str | None]:
         """About `most` bytes of checkers, and the marker of the next page if there is one."""
         page: list[Checker] = []
@@ -100,13 +112,14 @@ class CheckerRegistry(Service):
     async def why_unrunnable(self, key: QueueKey, lane: str, *, exact: bool = False) -> str | None:
         """The reason why no present checker can take this work, or None if one can.
 
-        Unless it must be `exact`, the answer for a large fleet may be a few seconds old.
+        Unless it must be `exact`, the answer for a large fleet may be a few seconds old. An
+        exact answer is for refusing work, so there an unhealthy checker can take it.
         """
         roster = await self._known.get(key.project)
-        why = await self._why_unrunnable(roster, key, lane)
+        why = await self._why_unrunnable(roster, key, lane, exact)
         outdated = self.clock() - roster.read_at > 2 * RECORDED_EVERY
         if why and (exact or outdated or roster.size <= _SMALL_ROSTER):
-            return await self._why_unrunnable(await self._fresh.get(key.project), key, lane)
+            return await self._why_unrunnable(await self._fresh.get(key.project), key, lane, exact)
         return why
 
     async def sweep(self) -> bool:
@@ -115,10 +128,12 @@ class CheckerRegistry(Service):
             await self._catalogue.remove_if_unchanged(entry)
         return bool(due)
 
-    async def _why_unrunnable(self, roster: Roster, key: QueueKey, lane: str) -> str | None:
+    async def _why_unrunnable(
+        self, roster: Roster, key: QueueKey, lane: str, ever: bool
+    ) -> str | None:
         if roster.size > _LARGEST_ROSTER:
             return None  # A checker that was not read may fit.
-        ask = partial(roster.why_unrunnable, key.name, lane, self.clock())
+        ask = partial(roster.why_unrunnable, key.name, lane, self.clock(), ever=ever)
         return await threads.compute(roster.size, ask)
 
     async def _read_roster(self, project: str) -> Roster:
@@ -147,7 +162,6 @@ class CheckerRegistry(Service):
 
     async def _save_request(self, project: str, new: Checker) -> None:
         turns.project.set(project)
-        name, prefix = _entry_key(project, new.account, new.name), project_prefix(project)
 
         def edit(old: Checker | None) -> Checker:
             others = [queue for queue in old.queues if queue not in new.queues] if old else []
@@ -155,9 +169,7 @@ class CheckerRegistry(Service):
 
         # After a failure it is written again in a few seconds, if the checker still asks.
         with suppress(Unavailable):
-            known = await self._catalogue.get(_KIND.name, name)
-            if known or await self._catalogue.count(_KIND.name, prefix) < MAX_CHECKERS:
-                await _KIND.edit(self._catalogue, name, edit)
+            await self._edit_if_room(project, new, edit)
 
     async def _save_beat(self, about: tuple[str, str, int]) -> None:
         (project, name, quiet_for), now = about, self.clock()
@@ -170,6 +182,27 @@ class CheckerRegistry(Service):
             return replace(old, seen_at=now, present_until=max(until, old.present_until))
 
         await _KIND.edit(self._catalogue, name, edit)
+
+    async def _save_health(self, about: tuple[str, Checker, int]) -> None:
+        (project, new, quiet_for), now = about, self.clock()
+        await self._written(project)
+
+        def edit(old: Checker | None) -> Checker:
+            known = old or new
+            until = now + quiet_for + (known.heartbeat or _PAUSE_ALLOWED) + RECORDED_EVERY
+            queues = tuple(dict.fromkeys((*known.queues, *new.queues)))[-_MAX_QUEUES:]
+            seen = replace(known, seen_at=now, present_until=max(until, known.present_until))
+            return replace(seen, queues=queues, unhealthy=new.unhealthy)
+
+        await self._edit_if_room(project, new, edit)
+
+    async def _edit_if_room(
+        self, project: str, checker: Checker, edit: Callable[[Checker | None], Checker]
+    ) -> None:
+        name, prefix = _entry_key(project, checker.account, checker.name), project_prefix(project)
+        known = await self._catalogue.get(_KIND.name, name)
+        if known or await self._catalogue.count(_KIND.name, prefix) < MAX_CHECKERS:
+            await _KIND.edit(self._catalogue, name, edit)
 
 
 def _entry_key(project: str, account: str, name: str) -> str:

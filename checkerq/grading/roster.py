@@ -25,11 +25,14 @@ class Checker(Record, frozen=True):
     heartbeat: float | None = None
     confined_to: tuple[str, ...] = ()
     """The patterns that its account is confined to, if any."""
+    unhealthy: str = ""
+    """Why it has stopped leasing, in its own words."""
 
 
 class _Offer(NamedTuple):
     capabilities: bytes
     confined_to: tuple[str, ...]
+    unhealthy: str
 
 
 class Roster:
@@ -45,9 +48,10 @@ class Roster:
 
     def add(self, checkers: Iterable[Checker]) -> None:
         for checker in checkers:
-            offer = _Offer(checker.capabilities, checker.confined_to)
+            offer = _Offer(checker.capabilities, checker.confined_to, checker.unhealthy)
             if offer not in self._offers:
                 self.size += len(offer.capabilities) + sum(map(len, offer.confined_to))
+                self.size += len(offer.unhealthy)
             entry = (self._offers.setdefault(offer, offer), checker.present_until)
             self.size += _BYTES_PER_ENTRY + 8 * len(checker.queues)
             for source in checker.queues:
@@ -64,7 +68,8 @@ class Roster:
         """Those of the queues that some checker has leased from."""
         return [name for name in queue_names if any(self._sources(name))]
 
-    def why_unrunnable(self, queue_name: str, lane: str, now: float) -> str | None:
+    def why_unrunnable(self, queue_name: str, lane: str, now: float, *, ever: bool) -> str | None:
+        """With `ever`, unhealthy checkers count too, because they will return."""
         present = {
             offer
             for source in self._sources(queue_name)
@@ -72,14 +77,19 @@ class Roster:
             if until > now
         }
         here = sorted(
-            offer.capabilities
+            offer
             for offer in present
             if any(names.matches(pattern, queue_name) for pattern in offer.confined_to or ("*",))
         )
         if not here:
             return "No checker is leasing from this queue."
-        unmet = requirements.fewest_unmet(lane, map(decode, here)) if lane else None
-        return unmet and f"No checker of this queue fits. The nearest lacks {unmet}."
+        if unmet := _unmet(lane, here):
+            return f"No checker of this queue fits. The nearest lacks {unmet}."
+        healthy = [offer for offer in here if not offer.unhealthy]
+        if ever or len(healthy) == len(here) or (healthy and not _unmet(lane, healthy)):
+            return None
+        cause = next(one.unhealthy for one in here if one.unhealthy and not _unmet(lane, [one]))
+        return f"Every checker that fits is unhealthy. One reports: {cause}"
 
     def _sources(self, queue_name: str) -> Iterator[str]:
         if queue_name in self._by_source:
@@ -88,3 +98,8 @@ class Roster:
             for pattern in self._patterns_by_prefix.get(queue_name[:length], ()):
                 if names.matches(pattern, queue_name):
                     yield pattern
+
+
+def _unmet(lane: str, offers: list[_Offer]) -> str | None:
+    capabilities = (decode(offer.capabilities) for offer in offers)
+    return requirements.fewest_unmet(lane, capabilities) if lane else None

@@ -20,7 +20,7 @@ class Health:
     def __init__(
         self,
         self_test: Callable[[threading.Event], None],
-        report: Callable[[str], object],
+        report: Callable[[str | None], object],
         stopping: threading.Event,
     ) -> None:
         self._self_test, self._report, self._stopping = self_test, report, stopping
@@ -96,9 +96,12 @@ class Health:
         return True
 
     def _keep_reporting(self) -> None:
+        shown_unhealthy = False
         while not self._stopping.wait(_REPORT_INTERVAL):
-            if cause := self.cause:
+            if (cause := self.cause) or shown_unhealthy:
+                # If the last report is lost, a later request for work has the same effect.
                 self._report(cause)
+                shown_unhealthy = bool(cause)
 
     def _wait_for_cause(self) -> str | None:
         with self._changed:

@@ -29,7 +29,7 @@ class Worker:
         self,
         client: Client,
         take: Callable[[], Lease | None],
-        report_unhealthy: Callable[[str], object],
+        report_health: Callable[[str | None], object],
         runner: Runner,
         concurrency: int,
     ) -> None:
@@ -37,7 +37,7 @@ class Worker:
         self._slots = threading.Semaphore(concurrency)
         # Draining ends the leasing. Stopping, which comes later, also ends the jobs.
         self._draining, self._stopping = threading.Event(), threading.Event()
-        self._health = Health(runner.self_test, report_unhealthy, self._draining)
+        self._health = Health(runner.self_test, report_health, self._draining)
         self._open: set[Lease] = set()
         self._delivering: set[Lease] = set()
         self._failure: Exception | None = None

@@ -1,5 +1,4 @@
 import io
-import io
 import socket
 from concurrent.futures import ThreadPoolExecutor
 

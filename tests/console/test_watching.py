@@ -83,7 +83,11 @@ def test_a_checker_leads_to_its_work_which_is_followed_to_the_result(page, cours
     task = {"command": "TASK", "task_id": "compile", "task_state": "COMPLETED"}
     ok(course.client.post(f"{it['url']}/progress", json=task), 204)
 
+    report = {"checker": "old", "unhealthy": "<b>No disk</b>"}
+    ok(course.client.post("/checker/v1/heartbeat", json=report))
+
     page.goto(course.console("checkers"))
+    expect(cell(page, "old", "State")).to_have_text("Unhealthy<b>No disk</b>")
     cell(page, "runner-1", "Working on").get_by_role("link").click()
     expect(region(page, "Progress")).to_contain_text("compile: completed")
     expect(region(page, "Payload").locator("dd")).to_contain_text(["héllo", str(10**40 + 1)])

@@ -60,3 +60,26 @@ async def test_accounts_keep_checkers_of_one_name_apart_and_a_confined_one_sees_
         await lease(client, checker="box")
     assert sorted(len(checker["work"]) for checker in await checkers(free)) == [0, 1]
     refused(await confined.get(CHECKERS), 403)
+
+
+async def test_an_unhealthy_checker_shows_its_cause_and_work_waits_for_it(api, clock):
+    async def beat(name, **report):
+        ok(await api.post("/checker/v1/heartbeat", json={"checker": name, **report}))
+        clock.advance(2.5)
+        return {checker["name"]: checker.get("unhealthy") for checker in await checkers(api)}
+
+    async def why(submission):
+        return ok(await api.get(submission["url"])).get("waiting", {}).get("description")
+
+    await lease(api, checker="c", capabilities={"env": "c"})
+    await lease(api, checker="go", capabilities={"env": "go"})
+    assert await beat("c", unhealthy="No disk.") == {"c": "No disk.", "go": None}
+    assert await beat("c") == {"c": "No disk.", "go": None}
+    needs_c = await submit(api, requires={"env": "c"}, reject_if_unrunnable=True)
+    assert await why(needs_c) == "Every checker that fits is unhealthy. One reports: No disk."
+    assert await why(await submit(api)) is None
+    assert await beat("c", unhealthy=None) == {"c": None, "go": None}
+    assert await why(needs_c) is None
+    assert (await beat("new", unhealthy="No grader."))["new"] == "No grader."
+    await lease(api, checker="new")
+    assert (await beat("new"))["new"] is None

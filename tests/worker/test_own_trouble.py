@@ -1,15 +1,24 @@
 """A worker's own trouble, or a proxy's, delays a grade and costs the submission nothing."""
 
+import errno
 import os
 import resource
 import signal
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 
 import pytest
 
 from checkerq.worker.faults import WorkerFault
 from checkerq.worker.folder import Folder
+from checkerq.worker.graders import Command
+from checkerq.worker.loop import Worker
+from checkerq.worker.process import Limits
+from checkerq.worker.runner import Runner
+from checkerq.worker.sandbox import environment
 from tests.support.proxy import PAGES, proxy_to
 from tests.support.server import until
 from tests.support.workers import graded, lines_in, write
@@ -118,6 +127,40 @@ def test_a_worker_without_descriptors_waits_for_some(
     worker = start_worker(shared_server, queue, *FUNCTION)
     assert graded(client, queue).result == 1
     outlasts(few_descriptors(worker.process.pid), "Too many open files")
+
+
+@pytest.mark.parametrize("lacking", ["threads", "processes"])
+def test_a_worker_that_cannot_start_anything_waits_until_it_can(
+    client, queue, monkeypatch, caplog, lacking
+):
+    start, signals = threading.Thread.start, []
+
+    def start_no_job(thread):
+        if thread.name.endswith("(_work)"):
+            raise RuntimeError("no more threads")
+        start(thread)
+
+    def fork_fails(*_, **__):
+        raise BlockingIOError(errno.EAGAIN, "no more processes")
+
+    # Root is exempt from the limit on processes, so the system's refusals are imitated.
+    if lacking == "threads":
+        monkeypatch.setattr(threading.Thread, "start", start_no_job)
+    else:
+        monkeypatch.setattr("subprocess.Popen", fork_fails)
+    runner = Runner(Command(["echo", "1"]), Limits(60, 1 << 30, 1000, 1000), environment({}))
+    worker = Worker(client, partial(client.lease, queue, wait=1), client.report_health, runner, 1)
+    with ThreadPoolExecutor() as pool:
+        ended = pool.submit(worker.run, signals.__len__)
+        try:
+            sent = client.submit(queue, None)
+            until(lambda: client.get(sent.id).attempts, 60)
+            assert f"no more {lacking}" in caplog.text
+            monkeypatch.undo()
+            assert_graded_at_no_cost(client, sent)
+        finally:
+            signals.append(signal.SIGTERM)
+        ended.result()
 
 
 @pytest.mark.parametrize(("blocks", "inodes"), [(3, 1000), (10**6, 0)])

@@ -12,17 +12,19 @@ from checkerq.errors import Conflict, Forbidden, NotFound
 from checkerq.grading.checker_list import Job, ListedChecker
 from checkerq.grading.leases import HeldLease
 from checkerq.grading.links import PREFIX, submission_url
+from checkerq.grading.roster import Checker
 from checkerq.transport.checker.api import Api
 from checkerq.transport.shared.jsonapi import reply
 from checkerq.transport.shared.query import Query
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
-from checkerq.validation import Schema, fields, list_of, text
+from checkerq.validation import Schema, fields, list_of, or_null, text
 
 _HEARTBEAT = Schema(
     fields(
         {
             "checker": text(128),
+            "unhealthy": or_null(text(1000)),
             "leases": list_of(
                 fields({"id": text(128), "lease": text(128)}, ["id", "lease"]), 500, 0
             ),
@@ -71,7 +73,12 @@ class Checkers:
             return None
 
         lost = await asyncio.gather(*map(keep, given.get("leases", ())))
-        await self._registry.record_heartbeat(who.project, who.account, given["checker"])
+        if "unhealthy" in given:
+            cause = given["unhealthy"] or ""
+            checker = Checker(given["checker"], who.account, b"{}", (), 0, 0, unhealthy=cause)
+            await self._registry.record_health(who.project, checker)
+        else:
+            await self._registry.record_heartbeat(who.project, who.account, given["checker"])
         reply(req, resp, {"lost": [loss for loss in lost if loss]})
 
 
@@ -91,5 +98,6 @@ def _render(req: Request, listed: ListedChecker, now: float) -> dict[str, Any]:
         "last_contact": int(checker.seen_at),
         "present": checker.present_until > now or bool(work),
         "work": work,
+        **({"unhealthy": checker.unhealthy} if checker.unhealthy else {}),
         **({"more_work": listed.more_work} if listed.more_work else {}),
     }

@@ -6,14 +6,15 @@ import { duration, terms } from "./format.js";
 import { ago, aside, badge, figures, heading, note } from "./parts.js";
 import { section, submissionLink, table } from "./parts.js";
 
+const TONES = { Working: "busy", Idle: "good", Unhealthy: "warn", Gone: "bad" };
+
 export async function checkersPage() {
   const checkers = await allCheckers();
   checkers.sort((a, b) => b.present - a.present);
-  const busy = checkers.filter((checker) => checker.work.length).length;
-  const gone = checkers.filter((checker) => !checker.present).length;
+  const count = (name) => [name, checkers.filter((checker) => stateOf(checker) === name).length];
   const content = [
     heading("Checkers"),
-    figures(["Working", busy], ["Idle", checkers.length - busy - gone], ["Gone", gone]),
+    figures(...Object.keys(TONES).map(count)),
     section(
       "All checkers",
       checkers.length
@@ -35,6 +36,12 @@ async function allCheckers() {
   return checkers;
 }
 
+function stateOf({ present, unhealthy, work }) {
+  if (!present) return "Gone";
+  if (unhealthy) return "Unhealthy";
+  return work.length ? "Working" : "Idle";
+}
+
 function listing(checkers) {
   const lines = (items) => items.map((item) => h("div", {}, item));
   const job = ({ id, queue, since }) =>
@@ -46,8 +53,10 @@ function listing(checkers) {
       aside(`${queue}, ${duration(now() - since)}`),
     );
   const moreWork = ({ more_work }) => (more_work ? aside(`and ${more_work} more`) : "");
-  const state = ({ present, work }) =>
-    badge(...(work.length ? ["busy", "Working"] : present ? ["good", "Idle"] : ["bad", "Gone"]));
+  const state = (it) => [
+    badge(TONES[stateOf(it)], stateOf(it)),
+    it.unhealthy ? h("div", {}, aside(it.unhealthy)) : "",
+  ];
   return table(checkers, (it) => `${it.account} ${it.name}`, [
     ["Checker", (it) => [it.name || "Unnamed", " ", aside(it.account)], "name"],
     ["State", state],
