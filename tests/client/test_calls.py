@@ -19,13 +19,16 @@ def test_work_goes_to_a_checker_and_its_result_comes_back(client, queue):
     assert output_of(client, ended) == {"log.txt": b"fine"}
 
 
-def test_files_keep_their_names_and_bytes(client, queue):
+def test_files_keep_their_names_and_bytes(shared_server, client, queue):
     names = ["a.py", "src/b.c", "submission", 'q"uo;te\\', "line\nbreak", "é.txt"]
     files = {name: name.encode() + bytes(range(256)) for name in names} | {"empty": b""}
     sent = client.submit(queue, None, files=files)
     assert {file.name: client.download(file) for file in sent.files} == files
-    with pytest.raises(ClientError, match="damaged"):
-        client.download(msgspec.structs.replace(sent.files[0], sha256="0" * 64))
+    with (
+        Client(shared_server.url, retry_for=0) as once,
+        pytest.raises(ClientError, match="damaged"),
+    ):
+        once.download(msgspec.structs.replace(sent.files[0], sha256="0" * 64))
 
 
 def test_a_wait_that_runs_out_gives_the_place_in_line(client, queue):

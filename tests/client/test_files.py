@@ -37,11 +37,14 @@ def test_a_name_does_not_change_how_large_a_file_may_be(client, queue, tmp_path)
     assert (file.name, (tmp_path / "copy").read_bytes() == LARGE) == (name, True)
 
 
-def test_a_damaged_download_leaves_the_path_as_it_was(client, queue, tmp_path):
+def test_a_damaged_download_leaves_the_path_as_it_was(shared_server, client, queue, tmp_path):
     (file,) = client.submit(queue, 1, files={"a": b"new"}).files
     (tmp_path / "a").write_bytes(b"old")
-    with pytest.raises(ClientError, match="damaged"):
-        client.download_to(msgspec.structs.replace(file, sha256="0" * 64), tmp_path / "a")
+    with (
+        Client(shared_server.url, retry_for=0) as once,
+        pytest.raises(ClientError, match="damaged"),
+    ):
+        once.download_to(msgspec.structs.replace(file, sha256="0" * 64), tmp_path / "a")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
 
 
