@@ -36,6 +36,14 @@ def with_files(
         yield {"content": body, "headers": body.headers}
 
 
+def with_other_fields(request: Mapping[str, Any], fields: Mapping[str, object]) -> dict[str, Any]:
+    """The same files as in a request from `with_files`, because a stream is opened only once."""
+    if not isinstance(request["content"], Multipart):
+        return encode(fields)
+    body = Multipart(_json(fields), request["content"].sources, None)
+    return {"content": body, "headers": body.headers}
+
+
 class Multipart:
     """A body that reads its files as it is sent, and from their start each time.
 
@@ -46,6 +54,7 @@ class Multipart:
         self, document: bytes, sources: Mapping[str, Source], progress: Progress | None
     ) -> None:
         boundary, self._progress = secrets.token_hex(16), progress
+        self.sources = sources
         self.sizes = {name: source.size for name, source in sources.items()}
         self.file_bytes = sum(self.sizes.values())
         head = f"--{boundary}\r\nContent-Disposition: form-data; "
@@ -95,3 +104,8 @@ def _json(fields: Mapping[str, object]) -> bytes:
 
 def given(**fields: object) -> dict[str, object]:
     return {name: value for name, value in fields.items() if value is not None}
+
+
+def last_of(text: str | None, length: int) -> str | None:
+    """The end of a text, where an error's cause usually is, as valid Unicode."""
+    return text and text[-length:].encode(errors="replace").decode()
