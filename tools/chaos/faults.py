@@ -6,69 +6,158 @@ import signal
 import sqlite3
 import time
 from collections import defaultdict
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import closing, suppress
 from random import Random
 
 from tools.chaos.admin import Admin
 from tools.chaos.history import Fault, History
+from tools.chaos.relay import REPLIES, REQUESTS
 from tools.chaos.sink import Mood, Sink
 from tools.chaos.site import Site
+from tools.chaos.workers import WorkerProcess
 from tools.chaos.workload import Workload
+from tools.chaos.xqueue import Pushing
 from tools.processes.mongod import Mongod
 from tools.processes.server import until
 
-_AT_ONCE = 2
+_AT_ONCE = 4
 """The most faults at one time. Moves are not counted, so that faults can happen during a move."""
 _PAST_BUSY_TIMEOUT = 3.5
 _MOODS: tuple[Mood, ...] = ("resets", "hangs", "answers 500")
+_SKEWS = (-30, -3, 3, 30)
+_STEPS = (30, 3600, 30 * 86_400)
+
+KINDS = (
+    "kill-server",
+    "stop-server",
+    "kill-server-worker",
+    "stop-server-worker",
+    "kill-checker",
+    "lose-primary",
+    "pool-outage",
+    "move",
+    "dead-callback-target",
+    "dead-push-grader",
+    "full-disk",
+    "clock-skew",
+    "clock-step",
+    "client-partition",
+    "store-partition",
+)
 
 
 class Faults:
+    """Each of the `KINDS` is the method of that name."""
+
     def __init__(
-        self, history: History, site: Site, sink: Sink, admin: Admin, movable: list[Workload]
+        self,
+        history: History,
+        site: Site,
+        sink: Sink,
+        admin: Admin,
+        queues: list[Workload],
+        checkers: list[WorkerProcess],
     ) -> None:
         self._history, self._site, self._sink = history, site, sink
-        self._admin, self._movable = admin, movable
+        # One queue stays on each pool, so that no fault hits an idle pool.
+        self._admin, self._movable = admin, queues[len(admin.pools) :]
+        self._checkers, self._pushed = checkers, [q for q in queues if isinstance(q, Pushing)]
         self._slots = asyncio.Semaphore(_AT_ONCE)
         self._locks: defaultdict[object, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._numbers = sorted(site.servers)
-        # The longest faults last longer than a storage call's deadline, and longer than the time
-        # for which a server reserves a move.
-        self._lengths = (0.5, 1.5, 1.5, 2.5, 6.0) if site.replicas else (0.5, 1.2)
-        self._kinds: dict[str, Callable[[Random], Awaitable[str]]] = {
-            "kill server": self._kill_server,
-            "stop server": self._stop_server,
-            "kill worker": self._kill_worker,
-            "stop worker": self._stop_worker,
-            "pool outage": self._pool_outage,
-            "move": self._move,
-            "dead callback target": self._dead_target,
-            "full disk": self._full_disk,
-        }
-        if site.replicas:
-            self._kinds["lose primary"] = self._lose_primary
+        # Long faults outlast a storage call's deadline, the time for which a server reserves a
+        # move, and a worker's heartbeat.
+        self._lengths = (0.5, 1.5, 1.5, 2.5, 6.0, 6.0, 12.0) if site.replicas else (0.5, 1.2)
 
-    def plan(self, count: int, random: Random) -> list[str]:
+    def plan(self, count: int, wanted: Sequence[str], random: Random) -> list[str]:
         """The order of the faults: each round has every kind once, in random order."""
+        needs = {
+            "lose-primary": self._site.replicas,
+            "store-partition": self._site.replicas,
+            "move": self._movable,
+            "kill-checker": self._checkers,
+            "dead-push-grader": self._pushed,
+        }
+        possible = [kind for kind in wanted if needs.get(kind, True)]
+        assert possible or not count, "this topology and these queues allow none of those faults"
         kinds: list[str] = []
         while len(kinds) < count:
-            kinds += random.sample(list(self._kinds), len(self._kinds))
+            kinds += random.sample(possible, len(possible))
         return kinds[:count]
 
     async def inject(self, kind: str, random: Random) -> None:
+        fault: Callable[[Random], Awaitable[str]] = getattr(self, f"_{kind.replace('-', '_')}")
         async with self._locks[kind] if kind == "move" else self._slots:
             start = time.time()
-            target = await self._kinds[kind](random)
+            target = await fault(random)
             self._history.faults.append(Fault(kind, target, start, time.time()))
 
     async def _kill_server(self, random: Random) -> str:
         number = random.choice(self._numbers)
-        # A server may refuse to start while its store is down.
-        async with self._locks[number], self._locks["store"]:
-            self._site.kill(number)
-            await asyncio.to_thread(self._site.start, number)
+        async with self._locks[number]:
+            await self._restart(number)
         return f"server {number}"
+
+    async def _restart(self, number: int, clock_offset: int = 0) -> None:
+        # A server may refuse to start while its store is down.
+        async with self._locks["store"]:
+            self._site.kill(number)
+            self._site.clocks[number].set_offset(clock_offset)
+            await asyncio.to_thread(self._site.start, number)
+
+    async def _clock_skew(self, random: Random) -> str:
+        number, offset = random.choice(self._numbers), random.choice(_SKEWS)
+        async with self._locks[number]:
+            await self._restart(number, offset)
+            await asyncio.sleep(max(self._lengths))
+            self._site.clocks[number].set_offset(0)
+        return f"{offset:+} s"
+
+    async def _clock_step(self, random: Random) -> str:
+        number, step = random.choice(self._numbers), random.choice(_STEPS)
+        async with self._locks[number]:
+            for offset in random.sample((step, -step), 2):
+                self._site.clocks[number].set_offset(offset)
+                await asyncio.sleep(min(3, random.choice(self._lengths)))
+            self._site.clocks[number].set_offset(0)
+        return f"{step} s"
+
+    async def _client_partition(self, random: Random) -> str:
+        route = random.choice(self._site.client_routes)
+        async with self._locks[route]:
+            return await self._partition([route], random)
+
+    async def _store_partition(self, random: Random) -> str:
+        number = random.choice(self._numbers)
+        async with self._locks[number]:
+            return await self._partition(self._site.store_routes[number], random)
+
+    async def _partition(self, routes: Collection[str], random: Random) -> str:
+        directions = random.choice(([REQUESTS, REPLIES], [REPLIES]))
+        for route in routes:
+            self._site.relay.silence(route, directions)
+        await self._wait(random)
+        held = sum(self._site.relay.silence(route, ()) for route in routes)
+        return " and ".join(directions) if held else "no traffic"
+
+    async def _kill_checker(self, random: Random) -> str:
+        checker = random.choice(self._checkers)
+        async with self._locks["checker"]:
+            kill = random.random() < 0.7 and checker.queue.may_kill()
+            how = signal.SIGKILL if kill else signal.SIGTERM
+            await asyncio.to_thread(checker.stop, how)
+            checker.start()
+        return how.name
+
+    async def _dead_push_grader(self, random: Random) -> str:
+        queue = random.choice(self._pushed)
+        async with self._locks["grader"]:
+            queue.stop_grader()
+            # The longest outage outlasts all of a submission's attempts and their pauses.
+            await asyncio.sleep(seconds := 2 * random.choice(self._lengths))
+            await queue.start_grader()
+        return f"{seconds:g} s"
 
     async def _stop_server(self, random: Random) -> str:
         number = random.choice(self._numbers)
@@ -76,7 +165,7 @@ class Faults:
             await self._freeze(-self._site.servers[number].process.pid, random)
         return f"server {number}"
 
-    async def _kill_worker(self, random: Random) -> str:
+    async def _kill_server_worker(self, random: Random) -> str:
         number = random.choice(self._numbers)
         async with self._locks[number]:
             os.kill(pid := await self._worker(number, random), signal.SIGKILL)
@@ -84,7 +173,7 @@ class Faults:
                 await asyncio.sleep(0.05)
         return f"server {number}"
 
-    async def _stop_worker(self, random: Random) -> str:
+    async def _stop_server_worker(self, random: Random) -> str:
         number = random.choice(self._numbers)
         async with self._locks[number]:
             await self._freeze(await self._worker(number, random), random)
@@ -123,7 +212,7 @@ class Faults:
         pool = random.choice([pool for pool in self._admin.pools if pool != source])
         return "arrived" if await self._admin.move(queue, pool) else "gave up"
 
-    async def _dead_target(self, random: Random) -> str:
+    async def _dead_callback_target(self, random: Random) -> str:
         async with self._locks["sink"]:
             self._sink.mood = mood = random.choice(_MOODS)
             await self._wait(random)

@@ -1,8 +1,17 @@
-"""What a run records. Times are Unix seconds, on the clock that the servers use."""
+"""What a run records. Times are Unix seconds, on the machine's true clock."""
 
+import math
 from enum import StrEnum
 
 from msgspec import Struct, field
+
+ILL_BEHAVED = "ill-behaved"
+"""A submission with this in its mark defeats every checker that takes it."""
+MAX_TRIES = 6
+"""How often an ill-behaved submission may be handed out after the last fault.
+
+This is twice the default attempts, because a server may excuse a lapse during a pause of its own.
+"""
 
 
 class Outcome(StrEnum):
@@ -25,16 +34,29 @@ class Kind(StrEnum):
     READ = "read"
     PAGE = "page"
     COUNT = "count"
+    DOWNLOAD = "download"
+    LOGIN = "login"
+    PUSH = "push"
+    """The server's call to a push grader. `sent` holds the grader's reply."""
+    FORBIDDEN = "forbidden"
+    """A call with a revoked key, or without the role that it needs."""
 
 
 class Item(Struct, frozen=True, gc=False):
     """A message or a submission, as it appeared in one call or callback."""
 
     mark: str
-    """Its body, which is unique in the run."""
+    """The start of its body, which is unique in the run."""
     id: str = ""
     token: str = ""
     result: str | None = None
+    """In a submit call, the result that a `checkerq worker` must compute."""
+    digest: str | None = None
+    """Of the whole body. None if the body was not shown."""
+    file: str | None = None
+    """The digest of its file, or "" if it has no file. None if that was not shown."""
+    state: str = ""
+    """Its final state, with the cause unless that is SUCCESS. Empty if it has not ended."""
 
 
 class Call(Struct, gc=False):
@@ -60,6 +82,8 @@ class Call(Struct, gc=False):
 class Callback(Struct, frozen=True, gc=False):
     project: str
     item: Item
+    last: bool = False
+    """Whether it stands for the final read, which XQueue's protocol does not have."""
 
 
 class Fault(Struct, frozen=True):
@@ -67,6 +91,23 @@ class Fault(Struct, frozen=True):
     target: str
     start: float
     end: float
+
+
+class Stay(Struct):
+    """A time during which a queue was certainly in one SQLite file."""
+
+    project: str
+    queue: str
+    file: str
+    start: float
+    end: float = math.inf
+
+
+class WriteAheadLog(Struct):
+    written: dict[int, float] = field(default_factory=dict)
+    """When each tag was first written."""
+    syncs: list[tuple[float, float]] = field(default_factory=list)
+    """When each successful sync began and ended."""
 
 
 class History(Struct):
@@ -77,3 +118,7 @@ class History(Struct):
     """Tracebacks in the servers' logs, and waits that timed out."""
     complete: bool = False
     """Whether the queues were emptied and the final reads were completed."""
+    load_ended: float = 0.0
+    stays: list[Stay] = field(default_factory=list)
+    logs: dict[str, WriteAheadLog] | None = None
+    """By the name of the SQLite file. None if syncs were not observed."""

@@ -4,9 +4,10 @@ import asyncio
 from collections.abc import Sequence
 from typing import Any
 
+from tools.chaos import content
 from tools.chaos.client import Client
 from tools.chaos.history import Call, Item, Kind, Outcome
-from tools.chaos.workload import WAIT, LeasedWorkload, Workload
+from tools.chaos.workload import LeasedWorkload, Workload
 
 _TTL = 7 * 86_400
 _PAGE = 20
@@ -16,8 +17,9 @@ class _Posting(Workload):
     async def produce_one(self, client: Client, number: int) -> int:
         """A post has no idempotency key, so it is never retried."""
         marks = [self.mark(f"{number}.{n}") for n in range(client.random.randint(1, 8))]
-        call = self.call(Kind.POST, *map(Item, marks))
-        batch = {"messages": [{"body": mark, "ttl": _TTL} for mark in marks]}
+        bodies = [content.text(mark, client.random, self.large_share) for mark in marks]
+        call = self.call(Kind.POST, *map(content.item, bodies))
+        batch = {"messages": [{"body": body, "ttl": _TTL} for body in bodies]}
         reply = await client.send(call, "POST", f"{self.zaqar_path}/messages", batch)
         if call.outcome is Outcome.SUCCEEDED:
             ids = [href.rpartition("/")[2] for href in reply["resources"]]
@@ -27,10 +29,12 @@ class _Posting(Workload):
 
 class Claiming(_Posting, LeasedWorkload):
     queue = "work"
+    producers, consumers = 2, 3
+    crowd = (32, 128)
 
     async def take(self, client: Client) -> Call:
         call = self.call(Kind.LEASE, seconds=self.lease_seconds)
-        path = f"{self.zaqar_path}/claims?limit={client.random.randint(1, 6)}&wait={WAIT}"
+        path = f"{self.zaqar_path}/claims?limit={client.random.randint(1, 6)}&wait={self.wait}"
         call.got = _items(await client.send(call, "POST", path, {"ttl": int(call.seconds)}))
         return call
 
@@ -56,6 +60,7 @@ class Following(_Posting):
     """Nothing is deleted, and each reader follows `next` links to the end."""
 
     queue = "log"
+    producers = 2
 
     async def produce_one(self, client: Client, number: int) -> int:
         await asyncio.sleep(client.random.uniform(0, 0.15))  # Keeps the queue small enough to move.
@@ -74,7 +79,7 @@ class Following(_Posting):
             elif call.last and call.outcome is Outcome.SUCCEEDED:
                 return
             if len(call.got) < _PAGE:
-                await asyncio.sleep(0.03)
+                await asyncio.sleep(0.3 if self.paced else 0.03)
 
     async def drained(self, client: Client) -> bool:
         return True
@@ -82,6 +87,6 @@ class Following(_Posting):
 
 def _items(reply: Any) -> tuple[Item, ...]:
     return tuple(
-        Item(str(message["body"]), message["id"], message.get("claim_id") or "")
+        content.item(str(message["body"]), message["id"], message.get("claim_id") or "")
         for message in reply.get("messages", ())
     )

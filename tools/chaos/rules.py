@@ -1,11 +1,13 @@
 """The rules that a run must obey. Each is a pure function that yields a history's violations."""
 
+import bisect
 import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 
-from tools.chaos.history import Call, History, Item, Kind, Outcome
+from tools.chaos import content
+from tools.chaos.history import ILL_BEHAVED, MAX_TRIES, Call, History, Item, Kind, Outcome, Stay
 
 Rule = Callable[[History], Iterator[str]]
 
@@ -16,6 +18,7 @@ _REFUSALS = {
     Kind.RESULT: (409,),
     Kind.DELETE: (400, 403),
     Kind.READ: (404,),
+    Kind.FORBIDDEN: (401, 403),
 }
 
 
@@ -29,15 +32,20 @@ def judged(history: History) -> dict[str, Rule]:
 
     A run that stopped early cannot show that anything is permanently missing.
     """
-    return {n: rule for n, rule in RULES.items() if history.complete or n not in _NEED_THE_END}
+    skipped = [*(() if history.complete else _NEED_THE_END)]
+    if history.logs is None:
+        skipped.append("synced")
+    return {name: rule for name, rule in RULES.items() if name not in skipped}
 
 
 def _lost(history: History) -> Iterator[str]:
-    graded = {i.mark for c in history.calls if c.last for i in c.got if i.result is not None}
+    last = [item for call in history.calls if call.last for item in call.got]
+    last += (callback.item for callback in history.callbacks if callback.last)
+    ended = {item.mark for item in last if item.state}
     deleted = {i.mark for c in _possible(history, Kind.DELETE) for i in c.sent}
     followed = {(c.project, c.queue) for c in history.calls if c.kind is Kind.PAGE}
-    for mark in {i.mark for c in _succeeded(history, Kind.SUBMIT) for i in c.sent} - graded:
-        yield f"{mark} was acknowledged, and has no result at the end"
+    for mark in {i.mark for c in _succeeded(history, Kind.SUBMIT) for i in c.sent} - ended:
+        yield f"{mark} was acknowledged, and has no final state at the end"
     for call in _succeeded(history, Kind.POST):
         if (call.project, call.queue) not in followed:
             for item in call.sent:
@@ -76,10 +84,12 @@ def _leases(history: History) -> Iterator[str]:
         for item in call.got:
             lasts[item.id, item.token] = call.start + call.seconds
             grants[item.id].append((item, call.end))
-    for call in _succeeded(history, Kind.EXTEND, Kind.RESULT):
-        lease = call.sent[0].id, call.sent[0].token
-        end = math.inf if call.kind is Kind.RESULT else call.start + call.seconds
-        lasts[lease] = max(lasts.get(lease, 0), end)
+    for call in _possible(history, Kind.EXTEND):
+        # An extension replaces the lease's end, so it can also shorten the lease.
+        lease, end = (call.sent[0].id, call.sent[0].token), call.start + call.seconds
+        lasts[lease] = end if call.outcome is Outcome.SUCCEEDED else min(lasts.get(lease, 0), end)
+    for call in _succeeded(history, Kind.RESULT):
+        lasts[call.sent[0].id, call.sent[0].token] = math.inf
     for call in _possible(history, Kind.RELEASE):
         for item in call.sent:
             lasts[item.id, item.token] = min(lasts.get((item.id, item.token), 0), call.start)
@@ -90,13 +100,14 @@ def _leases(history: History) -> Iterator[str]:
 
 
 def _results(history: History) -> Iterator[str]:
-    offered = {(i.id, i.result) for c in _possible(history, Kind.RESULT) for i in c.sent}
+    offers = _possible(history, Kind.RESULT, Kind.PUSH, Kind.SUBMIT)
+    offered = {(i.mark, i.result) for c in offers for i in c.sent if i.result is not None}
     accepted = [item for call in _succeeded(history, Kind.RESULT) for item in call.sent]
     results: defaultdict[str, set[str]] = defaultdict(set)
     for item in itertools.chain(accepted, (item for _, item in _sightings(history))):
         if item.result is not None:
             results[item.id].add(item.result)
-            if (item.id, item.result) not in offered:
+            if (item.mark, item.result) not in offered:
                 yield f"{item.mark} shows {item.result}, which was never sent or was refused"
     for submission, found in results.items():
         if len(found) > 1:
@@ -104,11 +115,11 @@ def _results(history: History) -> Iterator[str]:
 
 
 def _callbacks(history: History) -> Iterator[str]:
-    told = {c.item.id for c in history.callbacks if c.item.result is not None}
-    graded = {i.id: i.mark for _, i in _sightings(history) if i.result is not None}
+    told = {c.item.id for c in history.callbacks if c.item.state}
+    graded = {i.id: i.mark for _, i in _sightings(history) if i.state}
     graded |= {i.id: i.mark for c in _succeeded(history, Kind.RESULT) for i in c.sent}
     for submission in graded.keys() - told:
-        yield f"{graded[submission]} was graded, and its producer was never told"
+        yield f"{graded[submission]} has ended, and its producer was never told"
 
 
 def _batches(history: History) -> Iterator[str]:
@@ -143,6 +154,79 @@ def _projects(history: History) -> Iterator[str]:
             yield f"{project} was shown {item.mark}, which belongs to {owners[item.mark]}"
 
 
+def _grades(history: History) -> Iterator[str]:
+    failed = {i.mark: i.state for _, i in _sightings(history) if i.state not in ("", "SUCCESS")}
+    for mark, state in failed.items():
+        if ILL_BEHAVED not in mark:
+            yield f"{mark} is well-behaved, and ended with {state}"
+
+
+def _attempts(history: History) -> Iterator[str]:
+    handouts = (c for c in _succeeded(history, Kind.LEASE, Kind.PUSH) if c.end > history.load_ended)
+    tries = Counter(item.mark for c in handouts for item in c.got if ILL_BEHAVED in item.mark)
+    for mark, count in tries.items():
+        if count > MAX_TRIES:
+            yield f"{mark} was handed out {count} times after the last fault"
+
+
+def _contents(history: History) -> Iterator[str]:
+    sent = {i.mark: i for c in _possible(history, Kind.SUBMIT, Kind.POST) for i in c.sent}
+    for _, item in _sightings(history):
+        if (original := sent.get(item.mark)) is not None:
+            if item.digest not in (None, original.digest):
+                yield f"the body of {item.mark} differs from the one that was sent"
+            if item.file not in (None, original.file):
+                yield f"the file of {item.mark} differs from the one that was sent"
+
+
+def _access(history: History) -> Iterator[str]:
+    for call in _succeeded(history, Kind.FORBIDDEN):
+        yield f"{call.actor} was allowed to lease"
+
+
+def _synced(history: History) -> Iterator[str]:
+    """Looks for a sync that began after the write, and ended before its reply arrived."""
+    logs, starts, ends = history.logs or {}, {}, {}
+    for file, log in logs.items():
+        syncs = sorted(log.syncs)
+        starts[file] = [start for start, _ in syncs]
+        # For each sync, the earliest end of it or of any that began later.
+        latest_first = [math.inf, *(end for _, end in reversed(syncs))]
+        ends[file] = list(itertools.accumulate(latest_first, min))[::-1]
+    for call, file, labels in sqlite_writes(history):
+        what = f"a {call.kind} of {(call.sent or call.got)[0].mark}"
+        written = logs[file].written if file in logs else {}
+        times = [written.get(content.tag_of(label), math.inf) for label in labels]
+        since = max(times, default=call.start)
+        if file not in logs or since > call.end:
+            yield f"{what} was acknowledged before it was written to {file}"
+        elif ends[file][bisect.bisect_left(starts[file], since)] > call.end:
+            yield f"{what} was acknowledged before {file} was synced"
+
+
+def sqlite_writes(history: History) -> Iterator[tuple[Call, str, list[str]]]:
+    """Each call that certainly wrote to a SQLite file, the file, and the labels of its texts."""
+    stays: defaultdict[tuple[str, str], list[Stay]] = defaultdict(list)
+    for stay in history.stays:
+        stays[stay.project, stay.queue].append(stay)
+    lapses = {i.token: c.start + c.seconds for c in _succeeded(history, Kind.LEASE) for i in c.got}
+    for call in _succeeded(history, *Kind):
+        labels = []
+        if call.kind in (Kind.SUBMIT, Kind.POST):
+            labels = [item.mark for item in call.sent]
+        elif call.kind is Kind.RESULT:
+            labels = [content.label_of(call.sent[0].result or "")]
+        elif call.kind in (Kind.EXTEND, Kind.RELEASE, Kind.DELETE):
+            # After a lapse, the call can succeed with nothing left to write.
+            if call.end >= lapses.get(call.sent[0].token, 0):
+                continue
+        elif call.kind is not Kind.LEASE or not call.got:
+            continue
+        for stay in stays[call.project, call.queue]:
+            if stay.start < call.start and call.end < stay.end:
+                yield call, stay.file, labels
+
+
 def _health(history: History) -> Iterator[str]:
     yield from history.troubles
     for call in history.calls:
@@ -173,5 +257,10 @@ RULES: dict[str, Rule] = {
     "batches": _batches,
     "markers": _markers,
     "projects": _projects,
+    "grades": _grades,
+    "attempts": _attempts,
+    "contents": _contents,
+    "access": _access,
+    "synced": _synced,
     "health": _health,
 }

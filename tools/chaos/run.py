@@ -9,23 +9,20 @@ from random import Random
 from msgspec import Struct, field
 
 from tools.bench.http import Failed
+from tools.chaos import accounts
 from tools.chaos.admin import Admin
 from tools.chaos.client import Client
 from tools.chaos.faults import Faults
-from tools.chaos.grading import Grading
-from tools.chaos.history import History, Item
+from tools.chaos.grading import Grading, Submitter
+from tools.chaos.history import History
 from tools.chaos.messaging import Claiming, Following
 from tools.chaos.sink import Sink
 from tools.chaos.site import Site
-from tools.chaos.workload import WAIT, Workload
+from tools.chaos.workers import WorkerProcess, Working
+from tools.chaos.workload import WAIT, Shared, Workload
+from tools.chaos.xqueue import Pulling, Pushing
 
-_ACTORS = {Grading.queue: (4, 6), Claiming.queue: (2, 8), Following.queue: (2, 2)}
-"""The numbers of producers and consumers on each queue, in each project."""
-_CROWD = 10
-"""When MongoDB is used too, the two queues that stay on SQLite get this many times more clients.
-
-Their calls cost less.
-"""
+QUEUES = ("jobs", "work", "log", "worker", "pull", "push")
 _CLOSING_READERS = 24
 
 
@@ -33,7 +30,9 @@ class Plan(Struct, frozen=True):
     seed: int
     operations: int
     faults: int
-    projects: int
+    fault_interval: float
+    fault_kinds: tuple[str, ...]
+    queues: tuple[str, ...]
     max_seconds: float
 
 
@@ -48,7 +47,6 @@ class Run:
     def __init__(self, plan: Plan, site: Site) -> None:
         self._plan, self._site, self._stack = plan, site, ExitStack()
         self.history, self.totals = History(), Totals()
-        self._known: list[Item] = []
         self._phase = "setting up"
 
     async def perform(self) -> None:
@@ -64,53 +62,82 @@ class Run:
                 f"stopped while {self._phase}: {e}" for e in errors.exceptions
             )
         self.history.troubles += self._site.tracebacks()
+        self._site.syncs.add_to(self.history)
 
     async def _perform(self) -> None:
-        sink, admin, habits = Sink(self.history), Admin(self._site), self.totals.habits
+        site, history = self._site, self.history
+        sink, admin = Sink(history), Admin(history, site)
         self._stack.enter_context(closing(await sink.start()))
-        projects = [f"project-{n}" for n in range(self._plan.projects)]
-        grading = [Grading(project, habits, sink.url, self._known) for project in projects]
-        queues: list[Workload] = []
-        for jobs in grading:
-            queues += jobs, Claiming(jobs.project, habits)
-        queues += (Following(project, habits) for project in projects)
+        queues = self._queues(Shared(history, self.totals.habits, [], sink.url, self._client))
+        checkers: list[WorkerProcess] = []
+        for queue in queues:
+            if isinstance(queue, Pushing):
+                await self._stack.enter_context(closing(queue)).start_grader()
         await admin.prepare(queues)
-        # One queue stays on each pool, so that no fault hits an idle pool.
-        faults = Faults(self.history, self._site, sink, admin, queues[len(admin.pools) :])
+        for queue in queues:
+            if isinstance(queue, Working):
+                for number in site.servers:
+                    checkers.append(WorkerProcess(site, number, queue))
+                    self._stack.callback(checkers[-1].close)
+        faults = Faults(history, site, sink, admin, queues, checkers)
 
         async with asyncio.TaskGroup() as actors:
             producers = []
             for queue in queues:
-                crowd = _CROWD if self._site.replicas and queue in queues[:2] else 1
-                producing, consuming = (crowd * n for n in _ACTORS[queue.queue])
+                usual = queue.producers, queue.consumers
+                producing, consuming = queue.crowd if queue.crowded and queue.crowd else usual
                 for n in range(producing):
-                    client = self._client(queue, f"producer-{n}")
+                    client = self._lasting_client(queue, "producer", n)
                     producers.append(actors.create_task(queue.produce(client)))
                 for n in range(consuming):
-                    actors.create_task(queue.consume(self._client(queue, f"consumer-{n}")))
+                    actors.create_task(queue.consume(self._lasting_client(queue, "consumer", n)))
+            refused = [self._lasting_client(queues[0], r, "rogue") for r in ("producer", "revoked")]
+            forbidden = [actors.create_task(accounts.call_without_right(c)) for c in refused]
             await self._load(faults)
+            for task in forbidden:
+                task.cancel()
             self._phase = "draining"
             for queue in queues:
                 queue.producing = False
             await asyncio.wait(producers)
             for queue in queues:
-                client = self._client(queue, "counter")
+                client = self._lasting_client(queue, "consumer", "counter")
                 while not await queue.drained(client):
                     await asyncio.sleep(WAIT)
             for queue in queues:
                 queue.consuming = False
-        await self._read_back(grading)
+        await self._read_back(queues)
+
+    def _queues(self, shared: Shared) -> list[Workload]:
+        """In the order in which they are assigned to the pools."""
+        projects = self._site.projects
+        queues: list[Workload] = [kind(p, shared) for p in projects for kind in (Grading, Claiming)]
+        queues += (Following(project, shared) for project in projects)
+        queues = [queue for queue in queues if queue.queue in self._plan.queues]
+        singles: list[type[Working | Pulling | Pushing]] = [Working, Pulling, Pushing]
+        for n, kind in enumerate(singles):
+            if kind.queue in self._plan.queues:
+                queues.append(kind(projects[n % len(projects)], shared))
+        if self._site.replicas:
+            # The first two stay on SQLite, where calls cost least, so they carry most of the load.
+            for n, queue in enumerate(queues):
+                queue.crowded = n < 2 and queue.crowd is not None
+                queue.paced = not queue.crowded
+        return queues
 
     async def _load(self, faults: Faults) -> None:
         self._phase = "under load"
-        plan, began = self._plan, time.monotonic()
+        plan, began, random = self._plan, time.monotonic(), Random(self._plan.seed)
         try:
             async with asyncio.TaskGroup() as injecting:
-                for n, kind in enumerate(faults.plan(plan.faults, Random(plan.seed)), 1):
-                    await self._reach(plan.operations * n // (plan.faults + 1))
+                for n, kind in enumerate(faults.plan(plan.faults, plan.fault_kinds, random)):
+                    # Each comes at a random time in its own interval, so that some come together.
+                    due = began + (n + random.random()) * plan.fault_interval
+                    await asyncio.sleep(due - time.monotonic())
                     injecting.create_task(faults.inject(kind, Random(f"{plan.seed}/{n}")))
             await self._reach(plan.operations)
         finally:
+            self.history.load_ended = time.time()
             self.totals.operations = len(self.history.calls)
             self.totals.seconds = time.monotonic() - began
 
@@ -118,18 +145,27 @@ class Run:
         while len(self.history.calls) < operations:
             await asyncio.sleep(0.02)
 
-    async def _read_back(self, grading: list[Grading]) -> None:
+    async def _read_back(self, queues: list[Workload]) -> None:
         self._phase = "waiting for callbacks and reading results"
-        # Include the submissions that were graded although their producer never got an answer.
-        leased = (i for call in self.history.calls if call.queue == Grading.queue for i in call.got)
-        submissions = {item.id: item for item in leased}.values()
         async with asyncio.TaskGroup() as readers:
-            for queue in grading:
-                own = iter([item for item in submissions if item.mark.startswith(queue.mark(""))])
-                for n in range(_CLOSING_READERS):
-                    readers.create_task(queue.read_back(self._client(queue, f"reader-{n}"), own))
+            for queue in queues:
+                if isinstance(queue, Submitter):
+                    own = queue.mark("")
+                    known = {i.id: i for i in queue.shared.known if i.mark.startswith(own)}
+                    items = iter(known.values())
+                    for n in range(_CLOSING_READERS):
+                        client = self._lasting_client(queue, "consumer", f"reader-{n}")
+                        readers.create_task(queue.read_back(client, items))
+                elif isinstance(queue, Pulling | Pushing):
+                    client = self._lasting_client(queue, "consumer", "reader")
+                    readers.create_task(queue.wait_for_grades(client))
 
-    def _client(self, queue: Workload, role: str) -> Client:
-        name, urls = f"{queue.queue}/{role}", self._site.urls
-        client = Client(self.history, urls, queue.project, name, self._plan.seed)
-        return self._stack.enter_context(closing(client))
+    def _client(self, queue: Workload, role: str, name: str) -> Client:
+        site, account = self._site, f"{queue.project}.{role}"
+        # The crowd calls the servers directly, because the relay would slow the run.
+        urls = site.urls if queue.crowded else site.relayed_urls
+        name = f"{queue.queue}/{name}"
+        return Client(self.history, urls, account, site.keys[account], name, self._plan.seed)
+
+    def _lasting_client(self, queue: Workload, role: str, name: object) -> Client:
+        return self._stack.enter_context(closing(self._client(queue, role, str(name))))
