@@ -3,12 +3,13 @@
 import pytest
 from msgspec.structs import replace
 
-from tools.chaos.history import Call, Callback, History, Item, Kind, Outcome
-from tools.chaos.rules import check
+from tools.chaos.content import tag_of
+from tools.chaos.history import Call, Callback, History, Item, Kind, Outcome, Stay, WriteAheadLog
+from tools.chaos.rules import check, judged
 
 ESSAY = Item("essay", "s1")
 LEASED = replace(ESSAY, token="first")
-GRADED = replace(LEASED, result="A")
+GRADED = replace(LEASED, result="A", state="SUCCESS")
 RIVAL = replace(ESSAY, token="second")
 ONE, TWO = Item("one", "m1", "claim"), Item("two", "m2", "claim")
 LINES = Item("line 1", "m3"), Item("line 2", "m4")
@@ -156,6 +157,100 @@ def test_a_callback_must_not_go_to_another_project(calls):
 def test_a_post_may_be_turned_away_only_with_503(calls, status, rules):
     calls["refused"] = call(Kind.POST, "work", 9, outcome=Outcome.UNKNOWN, status=status)
     assert broken(calls) == rules
+
+
+def test_an_extension_that_shortens_a_lease_lets_others_in(calls):
+    calls["earlier"] = call(Kind.LEASE, "jobs", 2, got=[RIVAL], seconds=60)
+    calls["extend"] = call(Kind.EXTEND, "jobs", 4, [RIVAL], outcome=Outcome.UNKNOWN, seconds=1)
+    assert broken(calls) == set()
+
+
+@pytest.mark.parametrize("state", ["EXPIRED", "ERROR"])
+@pytest.mark.parametrize(("mark", "rules"), [("7", {"grades"}), ("7/ill-behaved", set())])
+def test_only_an_ill_behaved_submission_may_end_without_success(calls, state, mark, rules):
+    ended = Item(mark, "s2", state=state)
+    calls["other"] = call(Kind.SUBMIT, "jobs", 0, [Item(mark)])
+    calls["other read"] = call(Kind.READ, "jobs", 90, got=[ended], last=True)
+    assert broken(calls, told=[GRADED, ended]) == rules
+    assert broken(calls, told=[GRADED]) == rules | {"callbacks"}
+
+
+@pytest.mark.parametrize(("told", "rules"), [(True, {"grades"}), (False, {"lost"})])
+def test_an_lms_must_get_a_grade_and_not_a_failure_notice(told, rules):
+    notice = Callback("p", Item("7", "7", state="a failure notice"), last=True)
+    history = History([call(Kind.SUBMIT, "pull", 0, [Item("7")])], [notice] * told, complete=True)
+    assert set(check(history)) == rules
+
+
+@pytest.mark.parametrize("kind", [Kind.LEASE, Kind.PUSH])
+@pytest.mark.parametrize(("load_ended", "rules"), [(2, set()), (0, {"attempts"})])
+def test_an_ill_behaved_submission_gets_six_tries_after_the_last_fault(kind, load_ended, rules):
+    ill = Item("7/ill-behaved", "s2")
+    tries = [call(kind, "jobs", 10 * n, got=[replace(ill, token=str(n))]) for n in range(7)]
+    history = History([call(Kind.SUBMIT, "jobs", 0, [ill]), *tries], load_ended=load_ended)
+    assert set(check(history)) == rules
+
+
+@pytest.mark.parametrize(
+    ("shown", "rules"),
+    [
+        ({"digest": "body", "file": "file"}, set()),
+        ({"digest": "other"}, {"contents"}),
+        ({"file": "other"}, {"contents"}),
+        ({"file": ""}, {"contents"}),
+    ],
+)
+def test_a_body_and_a_file_must_come_back_unchanged(calls, shown, rules):
+    calls["submit"].sent = (replace(ESSAY, digest="body", file="file"),)
+    calls["lease"].got = (replace(LEASED, **shown),)
+    assert broken(calls) == rules
+
+
+@pytest.mark.parametrize(("status", "rules"), [(401, set()), (403, set()), (204, {"access"})])
+def test_a_call_without_the_right_must_be_refused(calls, status, rules):
+    outcome = Outcome.SUCCEEDED if status == 204 else Outcome.FAILED
+    calls["rogue"] = call(Kind.FORBIDDEN, "unused", 2, outcome=outcome, status=status)
+    assert broken(calls) == rules
+
+
+def on_sqlite(calls, written, syncs, file="a.db", until=100):
+    log = WriteAheadLog({tag_of(label): at for label, at in written.items()}, syncs)
+    stays = [Stay("p", "jobs", "a.db", -1, until)]
+    return set(check(History(calls, stays=stays, logs={file: log})))
+
+
+@pytest.mark.parametrize(
+    ("written", "syncs", "rules"),
+    [
+        ({"essay": 0.4}, [(0.5, 0.6)], set()),
+        ({"essay": 0.4}, [(0.5, 3), (0.6, 0.7)], set()),
+        ({"essay": 0.4}, [], {"synced"}),
+        ({"essay": 0.4}, [(0.3, 0.6)], {"synced"}),
+        ({"essay": 0.4}, [(0.5, 1.1)], {"synced"}),
+        ({"essay": 1.1}, [(0.5, 0.6), (1.2, 1.3)], {"synced"}),
+        ({}, [(0.5, 0.6)], {"synced"}),
+    ],
+)
+def test_a_sync_must_lie_between_a_write_and_its_reply(calls, written, syncs, rules):
+    assert on_sqlite([calls["submit"]], written, syncs) == rules
+
+
+@pytest.mark.parametrize(("sync", "rules"), [((20.1, 20.2), set()), ((19, 20.2), {"synced"})])
+def test_a_write_with_no_text_needs_a_sync_during_its_call(calls, sync, rules):
+    made = [calls["submit"], calls["lease"]]
+    assert on_sqlite(made, {"essay": 0.4}, [(0.5, 0.6), sync]) == rules
+
+
+def test_only_a_sync_of_the_queues_own_file_counts(calls):
+    assert on_sqlite([calls["submit"]], {"essay": 0.4}, [(0.5, 0.6)], file="b.db") == {"synced"}
+
+
+def test_a_write_during_a_move_may_have_gone_to_another_store(calls):
+    assert on_sqlite([calls["submit"]], {}, [], until=0.5) == set()
+
+
+def test_syncs_that_were_not_observed_are_not_said_to_hold():
+    assert "synced" not in judged(History(complete=True))
 
 
 def test_a_run_that_was_cut_short_fails_without_calling_its_backlog_lost(calls):

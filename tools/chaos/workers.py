@@ -31,7 +31,7 @@ _MAX_UNFINISHED = 4
 class Working(Submitter):
     queue = "worker"
     consumers = 0
-    ill_every = 25
+    first_ill, ill_every = 24, 25
 
     def __init__(self, project: str, shared: Shared) -> None:
         super().__init__(project, shared)

@@ -94,7 +94,7 @@ class Workload(ABC):
 class Submitting(Workload):
     """A workload of submissions. Some have a file, and a few are ill-behaved."""
 
-    ill_every = 100
+    first_ill, ill_every = 5, 100
 
     def __init__(self, project: str, shared: Shared) -> None:
         super().__init__(project, shared)
@@ -103,7 +103,7 @@ class Submitting(Workload):
 
     def new_submission(self, client: Client, number: int) -> tuple[str, bytes, Item]:
         """Its body, its file, and its record."""
-        ill = number % self.ill_every == self.ill_every - 1
+        ill = number % self.ill_every == self.first_ill
         mark = self.mark(f"{number}/{ILL_BEHAVED}" if ill else number)
         body = content.text(mark, client.random, self.large_share)
         file = content.file(client.random, self.large_share / 2)
@@ -131,9 +131,10 @@ class LeasedWorkload(Workload):
     def lease_seconds(self) -> int:
         """Leases are short under load, so that many lapse.
 
-        They are longer during the drain, so that the drain can finish.
+        They are longer for a crowd, whose calls wait behind one another, and longest during the
+        drain, so that the drain can finish.
         """
-        return 1 if self.producing else 5
+        return (3 if self.crowded else 1) if self.producing else 5
 
     @abstractmethod
     async def take(self, client: Client) -> Call: ...

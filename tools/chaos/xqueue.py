@@ -24,7 +24,8 @@ _PUSH_SECONDS = 5
 
 
 class _Lms(Submitting):
-    ill_every = 40
+    # These take 15 seconds to use up their attempts, so the shortest runs have none.
+    first_ill, ill_every = 39, 40
 
     async def produce_one(self, client: Client, number: int) -> int:
         """XQueue has no idempotency key, so a submission is never retried."""
