@@ -78,7 +78,7 @@ class Submitter(Submitting):
 class Grading(Submitter, LeasedWorkload):
     queue = "jobs"
     producers, consumers = 2, 3
-    crowd = (16, 24)
+    crowd = (6, 9)
 
     def __init__(self, project: str, shared: Shared) -> None:
         super().__init__(project, shared)

@@ -4,7 +4,7 @@ import bisect
 import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from tools.chaos import content
 from tools.chaos.history import ILL_BEHAVED, MAX_TRIES, Call, History, Item, Kind, Outcome, Stay
@@ -206,11 +206,9 @@ def _synced(history: History) -> Iterator[str]:
 
 def sqlite_writes(history: History) -> Iterator[tuple[Call, str, list[str]]]:
     """Each call that certainly wrote to a SQLite file, the file, and the labels of its texts."""
-    stays: defaultdict[tuple[str, str], list[Stay]] = defaultdict(list)
-    for stay in history.stays:
-        stays[stay.project, stay.queue].append(stay)
     lapses = {i.token: c.start + c.seconds for c in _succeeded(history, Kind.LEASE) for i in c.got}
-    for call in _succeeded(history, *Kind):
+    calls = list(_succeeded(history, *Kind))
+    for call, file in zip(calls, sqlite_files(history, calls), strict=True):
         labels = []
         if call.kind in (Kind.SUBMIT, Kind.POST):
             labels = [item.mark for item in call.sent]
@@ -222,9 +220,18 @@ def sqlite_writes(history: History) -> Iterator[tuple[Call, str, list[str]]]:
                 continue
         elif call.kind is not Kind.LEASE or not call.got:
             continue
-        for stay in stays[call.project, call.queue]:
-            if stay.start < call.start and call.end < stay.end:
-                yield call, stay.file, labels
+        if file:
+            yield call, file, labels
+
+
+def sqlite_files(history: History, calls: Iterable[Call]) -> Iterator[str | None]:
+    """For each call, the SQLite file that its queue was certainly in, if any."""
+    stays: defaultdict[tuple[str, str], list[Stay]] = defaultdict(list)
+    for stay in history.stays:
+        stays[stay.project, stay.queue].append(stay)
+    for call in calls:
+        known = stays[call.project, call.queue]
+        yield next((s.file for s in known if s.start < call.start and call.end < s.end), None)
 
 
 def _health(history: History) -> Iterator[str]:

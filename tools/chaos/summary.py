@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from msgspec import Struct
 
 from tools.chaos.history import ILL_BEHAVED, History, Kind, Outcome
-from tools.chaos.rules import RULES, judged, sqlite_writes
+from tools.chaos.rules import RULES, judged, sqlite_files, sqlite_writes
 from tools.chaos.run import Totals
 
 _EXAMPLES = 3
@@ -37,6 +37,7 @@ def figures(
         if call.kind in (Kind.LEASE, Kind.PAGE) and call.status // 100 == 2 and not call.got
     )
     counts["by queue"].update(call.queue for call in load)
+    counts["by store"].update("sqlite" if file else "other" for file in sqlite_files(history, load))
     counts["afterwards"].update(call.kind for call in history.calls[totals.operations :])
     done = [call for call in history.calls if call.outcome is Outcome.SUCCEEDED]
     submitted = {call.sent[0].mark: call for call in done if call.kind is Kind.SUBMIT}

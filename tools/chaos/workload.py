@@ -59,7 +59,7 @@ class Workload(ABC):
     @property
     def wait(self) -> float:
         """The length of a long poll."""
-        return 1 if self.paced else WAIT
+        return 1 if self.paced or self.crowded else WAIT
 
     async def produce(self, client: Client) -> None:
         while self.producing:
@@ -69,7 +69,7 @@ class Workload(ABC):
                 sent = await self.produce_one(client, next(self._numbers))
                 self._backlog += sent
                 if self.paced:
-                    await asyncio.sleep(client.random.uniform(0, 0.3) * (1 + sent))
+                    await asyncio.sleep(client.random.uniform(0, 0.6) * (1 + sent))
 
     async def drained(self, client: Client) -> bool:
         stats = await client.send(self.call(Kind.COUNT), "GET", f"{self.zaqar_path}/stats")
