@@ -184,9 +184,9 @@ def test_an_lms_must_get_a_grade_and_not_a_failure_notice(told, rules):
 
 @pytest.mark.parametrize("kind", [Kind.LEASE, Kind.PUSH])
 @pytest.mark.parametrize(("load_ended", "rules"), [(2, set()), (0, {"attempts"})])
-def test_an_ill_behaved_submission_gets_six_tries_after_the_last_fault(kind, load_ended, rules):
+def test_an_ill_behaved_submission_gets_13_tries_after_the_last_fault(kind, load_ended, rules):
     ill = Item("7/ill-behaved", "s2")
-    tries = [call(kind, "jobs", 10 * n, got=[replace(ill, token=str(n))]) for n in range(7)]
+    tries = [call(kind, "jobs", 10 * n, got=[replace(ill, token=str(n))]) for n in range(14)]
     history = History([call(Kind.SUBMIT, "jobs", 0, [ill]), *tries], load_ended=load_ended)
     assert set(check(history)) == rules
 

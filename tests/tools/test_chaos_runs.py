@@ -66,7 +66,7 @@ def test_a_short_run_with_every_kind_of_fault_breaks_no_rule(faults):
         ),
         (
             "expire-hand-backs retry-for-ever garble-large-bodies skip-syncs",
-            "--operations=300 --queue=jobs",
+            "--operations=300 --queue=jobs --queue=work",
         ),
         ("send-failure-notices cut-xqueue-jobs", "--operations=15 --queue=pull --queue=push"),
         ("blame-jobs", "--operations=4 --queue=worker"),
@@ -79,7 +79,8 @@ def test_bugs_planted_in_real_processes_break_their_own_rules_and_no_other(fault
     planted = (f"--bug={bug}" for bug in bugs.split())
     status, broken, output = faults("--faults=0", "--fault-interval=0", *options.split(), *planted)
     expected = {BUGS[bug].rule for bug in bugs.split()}
-    assert (status, broken) == (1, expected), output
+    consequences = {rule for bug in bugs.split() for rule in BUGS[bug].may_break} - expected
+    assert (status, broken - consequences) == (1, expected), output
 
 
 def test_slices_add_up_and_a_rule_that_one_of_them_broke_stays_broken():

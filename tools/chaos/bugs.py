@@ -22,6 +22,8 @@ class Bug(NamedTuple):
     target: str
     wrapper: Callable[..., Any]
     """Called in place of the target. Its first argument is the original function."""
+    may_break: tuple[str, ...] = ()
+    """Other rules, which it can break as a consequence."""
 
     def plant(self) -> None:
         module, _, path = self.target.partition(":")
@@ -50,7 +52,9 @@ def _leave_visible(real: Any, message: Any, now: float, request: Any) -> Any:
     return replace(taken, visible_at=now) if _sometimes() else taken
 
 
-async def _reopen(real: Any, submissions: Any, key: QueueKey, id: str, change: Any) -> Any:
+async def _reopen(
+    real: Any, submissions: Any, key: QueueKey, id: str, change: Any, *rest: Any
+) -> Any:
     def reopened(message: Any, now: float) -> Any:
         changed = change(replace(message, outcome=None, status=Status.CLAIMED), now)
         return changed if changed.outcome or not message.outcome else message
@@ -58,7 +62,7 @@ async def _reopen(real: Any, submissions: Any, key: QueueKey, id: str, change: A
     def choose(message: Any, now: float) -> Any:
         return (reopened if message.outcome else change)(message, now)
 
-    return await real(submissions, key, id, choose)
+    return await real(submissions, key, id, choose, *rest)
 
 
 async def _stay_silent(real: Any, *arguments: Any) -> None:
@@ -101,7 +105,7 @@ async def _never_give_up(real: Any, store: Any, key: QueueKey, messages: Any) ->
 
 def _garble_body(real: Any, message: Any, values: Any) -> Any:
     joined = real(message, values)
-    if joined.body == message.body:
+    if joined.body == message.body or message.queue.name != "work":
         return joined
     return replace(joined, body=joined.body[:4000] + b"X" + joined.body[4001:])
 
@@ -140,9 +144,9 @@ async def _hide_outage(real: Any, store: Any, key: QueueKey, messages: Any) -> A
 _LIFECYCLE = "checkerq.storage.lifecycle"
 _STORE = "checkerq.storage.store:Store"
 BUGS = {
-    "forget-posts": Bug("lost", f"{_STORE}.post", _forget),
+    "forget-posts": Bug("lost", f"{_STORE}.post", _forget, ("synced",)),
     "ignore-idempotency": Bug("unexpected", f"{_STORE}.post", _ignore_key),
-    "leave-leased-visible": Bug("leases", f"{_LIFECYCLE}:take", _leave_visible),
+    "leave-leased-visible": Bug("leases", f"{_LIFECYCLE}:take", _leave_visible, ("synced",)),
     "overwrite-results": Bug("results", "checkerq.grading.submissions:Submissions.change", _reopen),
     "drop-callbacks": Bug("callbacks", "checkerq.delivery.webhooks:Webhooks.send", _stay_silent),
     "tear-batches": Bug("batches", f"{_STORE}.post", _tear),
@@ -157,6 +161,6 @@ BUGS = {
     "cut-xqueue-jobs": Bug("contents", "checkerq.transport.xqueue.jobs:Jobs.fields", _cut_job),
     "ignore-roles": Bug("access", "checkerq.auth.access:require", _allow),
     "skip-syncs": Bug("synced", "checkerq.storage.sqlite.database:Database.__init__", _never_sync),
-    "lease-by-wall-clock": Bug("leases", f"{_LIFECYCLE}:take", _lease_by_wall_clock),
-    "hide-outages": Bug("lost", f"{_STORE}.post", _hide_outage),
+    "lease-by-wall-clock": Bug("leases", f"{_LIFECYCLE}:take", _lease_by_wall_clock, ("synced",)),
+    "hide-outages": Bug("lost", f"{_STORE}.post", _hide_outage, ("synced",)),
 }

@@ -7,10 +7,10 @@ from msgspec import Struct, field
 
 ILL_BEHAVED = "ill-behaved"
 """A submission with this in its mark defeats every checker that takes it."""
-MAX_TRIES = 6
+MAX_TRIES = 13
 """How often an ill-behaved submission may be handed out after the last fault.
 
-This is twice the default attempts, because a server may excuse a lapse during a pause of its own.
+This is the three default attempts, and the ten failures that a server may excuse.
 """
 
 

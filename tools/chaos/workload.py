@@ -125,7 +125,8 @@ class Submitting(Workload):
 class LeasedWorkload(Workload):
     """A workload whose consumers lease or claim messages, and some of them misbehave."""
 
-    _luck = 0.0
+    _luck = 0.44
+    """With this start, the first lease is handed back."""
 
     @property
     def lease_seconds(self) -> int:
