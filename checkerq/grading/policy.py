@@ -1,6 +1,7 @@
 """A queue's grading settings: reserved keys in its metadata override the server's defaults."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import msgspec
 from msgspec import Raw
@@ -9,6 +10,7 @@ from msgspec.structs import replace
 from checkerq.config import GradingSettings
 from checkerq.config.settings import DAY
 from checkerq.core.queues import Queues
+from checkerq.core.uploads import FileLimits
 from checkerq.model import QueueKey, Record
 from checkerq.validation import Definition, integer
 
@@ -20,6 +22,13 @@ class Policy(Record, frozen=True):
     require_lease_token: bool
     max_run_seconds: int | None
     paused: bool
+    max_files: int
+    max_file_bytes: int
+    max_total_file_bytes: int
+
+    @property
+    def file_limits(self) -> FileLimits:
+        return FileLimits(self.max_files, self.max_file_bytes, self.max_total_file_bytes)
 
 
 def policy_fields(settings: GradingSettings) -> dict[str, Definition]:
@@ -31,6 +40,7 @@ def policy_fields(settings: GradingSettings) -> dict[str, Definition]:
         "require_lease_token": {"type": "boolean"},
         "max_run_seconds": integer(1, 3650 * DAY),
         "paused": {"type": "boolean"},
+        **{name: integer(0, getattr(settings, name)) for name in FileLimits._fields},
     }
 
 
@@ -38,16 +48,21 @@ class Policies:
     def __init__(self, queues: Queues, settings: GradingSettings) -> None:
         self._queues = queues
         self.settings = settings
+        self.file_limits = FileLimits(*(getattr(settings, name) for name in FileLimits._fields))
+        """The server's limits. A queue can lower them for submissions, but not for results."""
         self._default = Policy(
-            settings.lease_seconds, settings.max_attempts, settings.retention, False, None, False
+            lease_seconds=settings.lease_seconds,
+            max_attempts=settings.max_attempts,
+            retention=settings.retention,
+            require_lease_token=False,
+            max_run_seconds=None,
+            paused=False,
+            **self.file_limits._asdict(),
         )
 
     async def of(self, key: QueueKey) -> Policy:
         reserved = await self._queues.settings(key)
-        if not reserved:
-            return self._default
-        names = (name for name in Policy.__struct_fields__ if f"_{name}" in reserved)
-        return replace(self._default, **{name: reserved[f"_{name}"] for name in names})
+        return self._from(reserved) if reserved else self._default
 
     async def change(self, key: QueueKey, changes: Mapping[str, object]) -> None:
         """None resets a setting to the default. Other metadata values are kept byte for byte."""
@@ -58,3 +73,14 @@ class Policies:
             return msgspec.json.encode({k: v for k, v in metadata.items() if v is not None})
 
         await self._queues.edit(key, edit)
+
+    def _from(self, reserved: Mapping[str, Any]) -> Policy:
+        names = (name for name in Policy.__struct_fields__ if f"_{name}" in reserved)
+        own = {name: reserved[f"_{name}"] for name in names}
+        for name, most in self.file_limits._asdict().items():
+            # The server's limit may have been lowered since. Also, an earlier release stored any
+            # value under these keys.
+            value = own.get(name)
+            valid = isinstance(value, int | float) and not isinstance(value, bool) and value >= 0
+            own[name] = min(int(own[name]), most) if valid else most
+        return replace(self._default, **own)

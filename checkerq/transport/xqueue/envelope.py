@@ -1,5 +1,6 @@
 """XQueue's replies. Clients read only HTTP 200, so a refusal is a 200 with an error code."""
 
+import asyncio
 import json
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -7,7 +8,6 @@ from urllib.parse import quote
 
 from falcon.asgi import Response
 
-from checkerq.config import GradingSettings
 from checkerq.core.names import check_queue_name
 from checkerq.errors import Error, Forbidden, Invalid, Unauthenticated, Unavailable
 from checkerq.model import QueueKey
@@ -52,15 +52,17 @@ def queue_key(req: Request, name: str, refusal: str | None = None) -> QueueKey:
         raise Invalid(refusal or f"Queue '{name}' not found") from None
 
 
-async def refuse(limits: GradingSettings, req: Request, resp: Response, error: Error) -> None:
+async def refuse(drain_seconds: float, req: Request, resp: Response, error: Error) -> None:
     if isinstance(error, Unavailable):
         refusals.refuse(req, resp, error, refusals.STATUSES)
         return
     # The LMS reads no reply until it has sent its whole body, and it submits before it logs in.
-    largest_body = 3 * limits.max_submission_bytes + limits.max_files * limits.max_file_bytes
-    with suppress(Invalid):
-        async for _ in req.chunks_up_to(2 * largest_body):
-            pass
+    with suppress(Invalid, TimeoutError):
+        async with asyncio.timeout(drain_seconds):
+            async for _ in req.chunks():
+                pass
+    if req.unread:
+        resp.set_header("Connection", "close")
     if isinstance(error, Unauthenticated):
         back = quote(f"{req.path_prefix}{PREFIX}/{req.path.rpartition('/')[2]}/")
         resp.status = 302

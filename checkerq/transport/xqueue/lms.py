@@ -6,7 +6,9 @@ from contextlib import suppress
 import msgspec
 from falcon.asgi import Response
 
+from checkerq import threads
 from checkerq.config import Config
+from checkerq.core.quotas import Quotas
 from checkerq.delivery import Outbox
 from checkerq.errors import Invalid, TooLarge, Unavailable
 from checkerq.grading import Grading, coderesponse, legacy
@@ -29,7 +31,8 @@ class _Header(msgspec.Struct):
 
 
 class Lms:
-    def __init__(self, outbox: Outbox, grading: Grading, config: Config) -> None:
+    def __init__(self, quotas: Quotas, outbox: Outbox, grading: Grading, config: Config) -> None:
+        self._quotas, self._file_limits = quotas, grading.policies.file_limits
         self._outbox, self._submissions, self._limits = outbox, grading.submissions, config.grading
 
     def routes(self) -> list[Route]:
@@ -42,7 +45,10 @@ class Lms:
 
     async def submit(self, req: Request, resp: Response) -> None:
         most = self._limits.max_submission_bytes
-        with Form(self._limits, most) as form:
+        # The queue is named inside the body, so its own limits are applied later.
+        with Form(self._file_limits, most) as form:
+            if size := form.least_file_bytes(req):
+                await self._quotas.require_room(req.principal.project, size)
             await form.read(req)
             header_text, text = form.text("xqueue_header"), form.text("xqueue_body")
             if header_text is None or text is None or len(header_text) > _MAX_HEADER_LENGTH:
@@ -53,15 +59,16 @@ class Lms:
                 raise Invalid(_MALFORMED) from None
             key = queue_key(req, header.queue_name)
             url = self._outbox.guard.check_url(header.lms_callback_url, "lms_callback_url")
-            body, raw = legacy.parse(text), msgspec.json.encode(text)
+            raw = msgspec.json.encode(text)
             if len(raw) > most:
                 raise TooLarge(f"xqueue_body must be at most {most} bytes as JSON text.")
+            type_name, owner = await threads.compute(len(raw), _type_and_owner, text)
             new = NewSubmission(
-                type=coderesponse.NAME if body else legacy.OPAQUE,
-                payload=Document(raw, text),
+                type=type_name,
+                payload=Document(raw),
                 legacy=True,
                 base_url=req.base_url,
-                owner=legacy.owner_of(body),
+                owner=owner,
                 supersede_key=f"xqueue:{hashlib.sha256(url.encode()).hexdigest()}",
                 reaches=req.principal.reaches,
                 callback=grade_to(url, header_text),
@@ -80,3 +87,8 @@ class Lms:
             raise Invalid("'get_queuelen' must provide parameter 'queue_name'")
         key = queue_key(req, name, f"Valid queue names are: {', '.join(req.principal.queues)}")
         answer(resp, await self._submissions.length(key))
+
+
+def _type_and_owner(text: str) -> tuple[str, str | None]:
+    body = legacy.parse(text)
+    return coderesponse.NAME if body else legacy.OPAQUE, legacy.owner_of(body)
