@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import math
 import time
 from abc import ABC, abstractmethod
 from collections import Counter, deque
@@ -17,6 +18,7 @@ WAIT = 0.2
 MAX_DROPS = 2
 """How often the tool may cost a well-behaved submission an attempt. The default allows three."""
 _MAX_BACKLOG = 200
+_MAX_LEASE_SECONDS = 20
 _GOLDEN_RATIO = 0.6180339887
 
 
@@ -127,15 +129,18 @@ class LeasedWorkload(Workload):
 
     _luck = 0.44
     """With this start, the first lease is handed back."""
+    _holding_seconds = 0.0
+    """How long recent holders needed to finish, at the most."""
 
     @property
     def lease_seconds(self) -> int:
         """Leases are short under load, so that many lapse.
 
-        They are longer for a crowd, whose calls wait behind one another, and longest during the
-        drain, so that the drain can finish.
+        They are longer during the drain, so that the drain can finish. They also grow while calls
+        are slow, because otherwise the holders would keep taking each other's work.
         """
-        return (3 if self.crowded else 1) if self.producing else 5
+        needed = min(math.ceil(3 * self._holding_seconds), _MAX_LEASE_SECONDS)
+        return max(1 if self.producing else 5, needed)
 
     @abstractmethod
     async def take(self, client: Client) -> Call: ...
@@ -184,3 +189,4 @@ class LeasedWorkload(Workload):
                     await self.extend(client, call.got)
                 for item in call.got:
                     await self.finish(client, item)
+                self._holding_seconds = max(time.time() - call.end, 0.9 * self._holding_seconds)
