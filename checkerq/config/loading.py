@@ -50,8 +50,11 @@ def load(path: Path | None, environ: Mapping[str, str], flags: Mapping[str, obje
         values |= given
     nested: dict[str, Any] = {}
     for name, value in values.items():
-        section, _, key = name.rpartition(".")
-        (nested.setdefault(section, {}) if section else nested)[key] = value
+        *sections, key = name.split(".")
+        table = nested
+        for section in sections:
+            table = table.setdefault(section, {})
+        table[key] = value
     return msgspec.convert(nested, Config)
 
 

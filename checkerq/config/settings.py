@@ -19,6 +19,7 @@ from checkerq.errors import BadSetting
 
 DAY = 86_400
 UNLIMITED = -1
+ANY_ROLE = "*"
 MAX_QUOTA = 2**53
 
 Text = Annotated[str, Meta(min_length=1)]
@@ -126,6 +127,7 @@ class Recodex(Section, frozen=True):
     api_password: str = ""
     files_username: Text = "recodex"
     files_password: str = ""
+    archive_folder: bool = False
     max_files: Annotated[int, Meta(ge=1, le=5000)] = 1000
     max_file_bytes: FileBytes = 512 << 20
 
@@ -158,6 +160,20 @@ class Quota(Section, frozen=True):
     subscriptions: Allowance = 1000
 
 
+class KeystoneRoles(Section, frozen=True):
+    """For each role, the Keystone roles that give it, apart from the one of the same name."""
+
+    admin: tuple[str, ...] = ()
+    member: tuple[str, ...] = ()
+    producer: tuple[str, ...] = ()
+    checker: tuple[str, ...] = ()
+    reader: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if ANY_ROLE in self.admin:
+            raise BadSetting("keystone.roles.admin must name roles. With *, everyone is an admin.")
+
+
 class Keystone(Section, frozen=True):
     auth_url: str = ""
     username: str = ""
@@ -170,6 +186,8 @@ class Keystone(Section, frozen=True):
     cafile: str = ""
     admin_project_id: str = ""
     cache_seconds: Pause = 60
+    timeout: Seconds = 10
+    roles: KeystoneRoles = KeystoneRoles()
 
 
 class Proxy(Section, frozen=True):

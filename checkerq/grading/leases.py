@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from checkerq.core.blobs import File
 from checkerq.core.long_polls import Wait
 from checkerq.core.names import QueueFilter, everywhere
 from checkerq.core.uploads import Upload
-from checkerq.errors import Conflict, Invalid, NotFound, TooLarge
+from checkerq.errors import Conflict, Invalid, NotFound, TooLarge, Unavailable
 from checkerq.grading import progress, requirements, view
 from checkerq.grading.files import Files
 from checkerq.grading.policy import Policies
@@ -108,6 +109,7 @@ class Leases:
             )
         await self._registry.wait_briefly(write)
         for message in leased:
+            await self._lift_attempt_limit(message)
             if not self._types.is_quick(name := view.notes_of(message).type, "result"):
                 self._leased_types[message.id] = name
             if message.claim and message.handouts == 1:
@@ -115,6 +117,15 @@ class Leases:
                     message.claim.started_at - message.created_at
                 )
         return leased
+
+    async def _lift_attempt_limit(self, message: Message) -> None:
+        """Unlimited attempts also apply to what was submitted before the queue allowed them."""
+        # The checker must get its lease even if this fails. The next lease tries again.
+        with suppress(Unavailable):
+            if message.max_failures and not (await self._policies.of(message.queue)).max_failures:
+                await self._core.messages.change(
+                    message.queue, message.id, lambda stored, _: replace(stored, max_failures=None)
+                )
 
     async def _terms(self, request: LeaseRequest, key: QueueKey, limit: int) -> ClaimRequest:
         policy = await self._policies.of(key)
@@ -147,11 +158,10 @@ class Leases:
 
         return await self._as_holder(held, beat)
 
-    async def report_progress(self, held: HeldLease, event: progress.Event) -> Message:
-
+    async def report_progress(self, held: HeldLease, *events: progress.Event) -> Message:
         def add(message: Message, now: float, claim: Claim) -> Message:
             return replace(
-                progress.with_event(message, event), claim=replace(claim, unacknowledged=False)
+                progress.with_events(message, events), claim=replace(claim, unacknowledged=False)
             )
 
         return await self._as_holder(held, add)

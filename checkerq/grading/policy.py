@@ -8,7 +8,7 @@ from msgspec import Raw
 from msgspec.structs import replace
 
 from checkerq.config import GradingSettings
-from checkerq.config.settings import DAY
+from checkerq.config.settings import DAY, UNLIMITED
 from checkerq.core.queues import Queues
 from checkerq.core.uploads import FileLimits
 from checkerq.model import QueueKey, Record
@@ -27,6 +27,10 @@ class Policy(Record, frozen=True):
     max_total_file_bytes: int
 
     @property
+    def max_failures(self) -> int | None:
+        return None if self.max_attempts == UNLIMITED else self.max_attempts
+
+    @property
     def file_limits(self) -> FileLimits:
         return FileLimits(self.max_files, self.max_file_bytes, self.max_total_file_bytes)
 
@@ -35,7 +39,11 @@ def policy_fields(settings: GradingSettings) -> dict[str, Definition]:
     """The schema of each setting. In metadata its name starts with "_"."""
     return {
         "lease_seconds": integer(1, settings.max_lease_seconds),
-        "max_attempts": integer(1, 1000),
+        "max_attempts": {
+            **integer(UNLIMITED, 1000),
+            "not": {"const": 0},
+            "title": f"a whole number from 1 to 1000, or {UNLIMITED} for no limit",
+        },
         "retention": integer(1, 3650 * DAY),
         "require_lease_token": {"type": "boolean"},
         "max_run_seconds": integer(1, 3650 * DAY),

@@ -1,6 +1,6 @@
 """Progress events, named as in ReCodEx. They are stored in the message, so any server has them."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 
 import msgspec
 from msgspec.structs import replace
@@ -39,10 +39,11 @@ _ABORTED, _FAILED, _FINISHED = Event("ABORTED"), Event("FAILED"), Event("FINISHE
 _encode, _decode = msgspec.msgpack.encode, msgspec.msgpack.Decoder(Event).decode
 
 
-def with_event(message: Message, event: Event) -> Message:
-    if message.progress_count >= MAX_EVENTS:
+def with_events(message: Message, events: Sequence[Event]) -> Message:
+    """Add as many of the events as there is room for."""
+    if (room := MAX_EVENTS - message.progress_count) <= 0:
         raise Conflict(f"A submission keeps at most {MAX_EVENTS} events.", code="too_many_events")
-    return replace(message, progress=(*_so_far(message), _encode(event)))
+    return replace(message, progress=(*_so_far(message), *map(_encode, events[:room])))
 
 
 def events_of(message: Message) -> list[Event]:

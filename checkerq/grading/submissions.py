@@ -142,7 +142,7 @@ class Submissions:
             body=b"",
             created_at=now,
             expires_at=now + self._policies.settings.max_age,
-            max_failures=policy.max_attempts,
+            max_failures=policy.max_failures,
             retention=policy.retention,
             deliveries=tuple(callbacks),
         )

@@ -43,8 +43,8 @@ class Gateway(Server):
     def files(self, auth=LOGIN):
         return httpx.AsyncClient(base_url=self.url, auth=auth, trust_env=False, timeout=HANG)
 
-    def monitor(self):
-        return connect(f"ws://{self.address}/", proxy=None, open_timeout=HANG)
+    def monitor(self, path="/"):
+        return connect(f"ws://{self.address}{path}", proxy=None, open_timeout=HANG)
 
     async def history(self, job_id):
         """All that the monitor says of a job, to its end."""

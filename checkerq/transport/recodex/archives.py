@@ -1,5 +1,6 @@
 """Makes a submission's archive."""
 
+import posixpath
 import re
 import time
 import zipfile
@@ -15,12 +16,13 @@ _REGULAR_FILE = 0o100644 << 16
 
 
 async def zipped(spool: Spool, folder: str, uploads: Collection[Upload]) -> Upload:
-    """Everything goes in one folder, as ReCodEx's file server has it."""
+    """With no `folder`, the files are at the root of the archive."""
     _check_paths({upload.name for upload in uploads})
     with spool.appending() as file, zipfile.ZipFile(file, "w") as archive:
-        archive.mkdir(folder, 0o755)
+        if folder:
+            archive.mkdir(folder, 0o755)
         for upload in uploads:
-            entry = zipfile.ZipInfo(f"{folder}/{upload.name}", time.gmtime()[:6])
+            entry = zipfile.ZipInfo(posixpath.join(folder, upload.name), time.gmtime()[:6])
             entry.compress_type, entry.external_attr = zipfile.ZIP_DEFLATED, _REGULAR_FILE
             entry.file_size = upload.size  # From this, zipfile knows whether ZIP64 is needed.
             with archive.open(entry, "w") as content:

@@ -1,4 +1,4 @@
-"""The socket for ReCodEx's API. The API waits only 100 ms for `ack`, so that is sent first."""
+"""The socket for ReCodEx's API. The API waits only 100 ms for `ack`, so a job's is sent first."""
 
 import itertools
 import logging
@@ -33,9 +33,9 @@ class Clients(Service):
 
     async def handle(self, peer: bytes, message: list[bytes]) -> None:
         request = frames.from_client(message)
-        if request is not Control.STATS:
+        if isinstance(request, Eval):
             await self._router.send(peer, "ack")
-        if request in (Control.FREEZE, Control.UNFREEZE):
+        elif request is not Control.STATS:
             self._freezer.set(request is Control.FREEZE)
         if len(self.tasks) >= MAX_UNDER_WAY:
             if isinstance(request, Eval):
@@ -45,7 +45,7 @@ class Clients(Service):
         elif request is Control.STATS:
             self.spawn("Sending statistics", partial(self._send_stats, peer))
         else:
-            self.spawn("Storing the freeze", self._freezer.save)
+            self.spawn("Storing the freeze", partial(self._confirm_freeze, peer))
 
     async def close(self) -> None:
         await super().close()
@@ -66,6 +66,11 @@ class Clients(Service):
             await self._router.send(peer, "reject", str(error))
         else:
             await self._router.send(peer, "accept")
+
+    async def _confirm_freeze(self, peer: bytes) -> None:
+        # No other reply follows this `ack`, so it must mean that the change is on disk.
+        await self._freezer.save()
+        await self._router.send(peer, "ack")
 
     async def _send_stats(self, peer: bytes) -> None:
         frozen, ended = await self._freezer.is_frozen(), self._jobs.ended

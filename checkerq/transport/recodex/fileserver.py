@@ -97,7 +97,8 @@ class FileServer:
         if len(name) > _MAX_ID:
             raise Invalid(f"A job id must be at most {_MAX_ID} characters.")
         with self._form() as form, closing(Spool()) as spool:
-            archive = await archives.zipped(spool, name, await self._uploads(form, req))
+            folder = name if self._settings.archive_folder else ""
+            archive = await archives.zipped(spool, folder, await self._uploads(form, req))
             await self._save(f"archive/{name}.zip", archive, expires=True)
         _reply(
             resp,
@@ -111,6 +112,7 @@ class FileServer:
         with closing(Spool()) as spool:
             result = await spool.add(name, req.chunks_up_to(self._settings.max_file_bytes))
             await self._save(f"result/{name}", result, expires=True)
+        await self._jobs.note_result(name)
         _reply(resp, result="OK")
 
     async def _post_tasks(self, req: Request, resp: Response) -> None:

@@ -1,22 +1,28 @@
 """Jobs as submissions, which can be found again by their ReCodEx ids."""
 
 from collections import Counter
+from contextlib import suppress
 
 import msgspec
 
 from checkerq.core import Core
 from checkerq.core.blobs import Blobs
 from checkerq.delivery.recodex import Reports
-from checkerq.errors import Conflict
-from checkerq.grading import Grading, requirements
+from checkerq.errors import Conflict, NotFound
+from checkerq.grading import Grading, progress, requirements
+from checkerq.grading.leases import HeldLease
 from checkerq.grading.submissions import Document, NewSubmission
-from checkerq.model import BODY, Message, QueueKey, Status
+from checkerq.model import BODY, PROGRESS, Message, QueueKey, Status
 from checkerq.transport.recodex import headers
 from checkerq.transport.recodex.frames import Eval
 from checkerq.transport.recodex.payload import TYPE, Job, job_in
 
+ACCOUNT = "recodex:"
 VALUE = "value"
-"""The name of the one small value in each set of named blobs."""
+"""The name of the main value in each set of named blobs."""
+_RESULT_OF = "result-of"
+"""The id of the job's last run for which the file server has stored a result."""
+_UPLOADED = progress.Event("UPLOADED")
 
 
 class Jobs:
@@ -57,6 +63,39 @@ class Jobs:
         """The latest run of this job."""
         found = await self.core.messages.get(self.key, [await self._latest(job_id)])
         return next(iter(await self.core.messages.load(found, BODY)), None)
+
+    async def note_result(self, file_name: str) -> None:
+        """Record that the file server has stored this result, if an open job is waiting for it."""
+        message = await self.find(file_name.rpartition(".")[0])
+        job = job_in(message) if message and not message.outcome else None
+        if message and job and job.result_url.endswith(f"/results/{file_name}"):
+            await self.blobs(f"job/{job.job_id}").put(_RESULT_OF, message.id.encode())
+
+    async def finish_if_uploaded(self, message: Message) -> bool:
+        """End a leased job whose result has been uploaded, though no `done` has been stored.
+
+        A worker never repeats `done`. But nothing can fail after the upload, so it said OK.
+        """
+        message = await self.core.messages.load_one(message, BODY, PROGRESS)
+        if (job := job_in(message)) is None:
+            return False
+        held, leases = HeldLease.of(message, ACCOUNT), self.grading.leases
+        if _UPLOADED not in progress.events_of(message):
+            if await self.blobs(f"job/{job.job_id}").get(_RESULT_OF) != message.id.encode():
+                return False
+            with suppress(Conflict):
+                await leases.report_progress(held, _UPLOADED)
+        await leases.report(held, Status.SUCCEEDED, document({"status": "OK", "message": ""}))
+        self.ended[Status.SUCCEEDED] += 1
+        return True
+
+    async def finish_uploaded(self) -> None:
+        """Do that for every job that an earlier gateway process left leased."""
+        async for page in self.core.messages.scan(self.key, (Status.CLAIMED,)):
+            for message in page:
+                if message.claim and message.claim.holder == ACCOUNT:
+                    with suppress(Conflict, NotFound):
+                        await self.finish_if_uploaded(message)
 
     def blobs(self, name: str) -> Blobs:
         return Blobs.named(self.core.store, self.key, name)

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import time
-from collections import deque
 from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
 from functools import partial
@@ -12,23 +11,21 @@ from typing import Any
 from checkerq import backoff
 from checkerq.core.long_polls import Wait
 from checkerq.errors import Conflict, NotFound
-from checkerq.grading import breaker, progress
+from checkerq.grading import breaker
 from checkerq.grading.lease_loop import LeaseLoop, Report, retry
 from checkerq.grading.leases import HeldLease, LeaseRequest
 from checkerq.model import BODY, Message, Status
 from checkerq.transport.recodex import headers
 from checkerq.transport.recodex.frames import Done, Init, Ping, Progress, Verdict
-from checkerq.transport.recodex.jobs import Jobs, document
+from checkerq.transport.recodex.inbox import Frame, Inbox
+from checkerq.transport.recodex.jobs import ACCOUNT, Jobs, document
 from checkerq.transport.recodex.payload import job_in
 
 log = logging.getLogger(__name__)
 
-ACCOUNT = "recodex:"
 _WAIT_SECONDS = 20
 _BEATS_PER_LEASE = 10
 """With this many, nearly a whole lease is left whenever the gateway dies."""
-
-Frame = Init | Ping | Progress | Done
 
 
 class WorkerSession(LeaseLoop):
@@ -52,23 +49,20 @@ class WorkerSession(LeaseLoop):
         self._failed: set[str] = set()
         """The jobs on which it has had an internal error since it last finished one."""
         self._beat_at = self._resting_until = 0.0
-        self._inbox: deque[Frame] = deque()
+        self._inbox = Inbox(self._wake)
         self._wakeup: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     def receive(self, frame: Frame) -> None:
         self.missed_pings = 0
         if isinstance(frame, Init) and not self.capabilities:
             self.capabilities, self.name = headers.capabilities(frame), headers.checker_name(frame)
-        if isinstance(frame, Ping) and (self._inbox or not self.held):
-            return
-        # This many pile up only in an outage. Progress is dropped first, since it is optional.
-        if len(self._inbox) < progress.MAX_EVENTS * (1 if isinstance(frame, Progress) else 2):
-            self._inbox.append(frame)
-            self._wake()
+        if not isinstance(frame, Ping) or (self.held and not self._inbox):
+            self._inbox.add(frame)
 
     def leave(self, *, silent: bool) -> None:
         """Handle the frames received so far, and stop. Only a silent worker loses its lease."""
         self.leaving, self._silent = True, self._silent or silent
+        self._inbox.release_done()
         self._wake()
 
     @property
@@ -78,7 +72,7 @@ class WorkerSession(LeaseLoop):
     async def next_job(self) -> Message | None:
         self.held, self._wakeup = None, asyncio.get_running_loop().create_future()
         if self._inbox:
-            return await retry(partial(self._handle_without_lease, self._inbox.popleft()))
+            return await retry(partial(self._handle_without_lease, self._inbox.take()))
         if not self.capabilities or self.running is not None:
             await self._wakeup
             return None
@@ -102,7 +96,7 @@ class WorkerSession(LeaseLoop):
             self._wakeup = asyncio.get_running_loop().create_future()
             if self._inbox:
                 try:
-                    report = await retry(partial(self._handle_with_lease, self._inbox.popleft()))
+                    report = await retry(partial(self._handle_with_lease, *self._inbox.take_run()))
                 except Exception as error:
                     if isinstance(error, Conflict | NotFound):
                         raise
@@ -120,6 +114,9 @@ class WorkerSession(LeaseLoop):
         if job is None:
             result = document({"message": "The submission is not a ReCodEx job."})
             return partial(self._leases.report, self.held, Status.FAILED, result)
+        if message.handouts > 1 and await retry(partial(self._jobs.finish_if_uploaded, message)):
+            self.held = None
+            return None
         # A regrade, or a job whose storing was interrupted, has not been remembered yet.
         await retry(partial(self._jobs.remember, job.job_id, message))
         # The worker may have left during an outage, which must not cost the job an attempt.
@@ -139,19 +136,19 @@ class WorkerSession(LeaseLoop):
             return None
         # What the worker sent while the gateway was down arrives before its introduction.
         if not (self.running or self._introduced) and (resumed := await self._resume(frame.job_id)):
-            self._inbox.appendleft(frame)
+            self._inbox.put_back(frame)
             return resumed
         if self._is_about_its_job(frame) and isinstance(frame, Done):
             log.warning("The worker %s finished %s, which it had lost", self.name, frame.job_id)
             self.running = None
         return None
 
-    async def _handle_with_lease(self, frame: Frame) -> Report | None:
+    async def _handle_with_lease(self, frame: Frame, *more: Progress) -> Report | None:
         if isinstance(frame, Init):
             if await self._is_consistent(frame):
                 # Only the first init shows that a job is gone: a later one may predate an eval.
                 if not self._introduced and frame.current_job != self.running:
-                    self._inbox.appendleft(frame)
+                    self._inbox.put_back(frame)
                     return self._hand_back("The worker came back without the job.")
                 self._introduced = True
         elif isinstance(frame, Ping):
@@ -161,7 +158,9 @@ class WorkerSession(LeaseLoop):
                 return self._finish(frame)
             with suppress(Conflict, NotFound):
                 if self.held:
-                    await self._leases.report_progress(self.held, frame.event)
+                    await self._leases.report_progress(
+                        self.held, *(p.event for p in (frame, *more))
+                    )
             return await self._beat()
         return None
 
@@ -175,7 +174,6 @@ class WorkerSession(LeaseLoop):
 
     def _is_about_its_job(self, frame: Progress | Done) -> bool:
         if frame.job_id != self.running:
-            # It is normal for a worker's last progress to arrive after its `done`.
             level = logging.WARNING if isinstance(frame, Done) else logging.DEBUG
             log.log(level, "The worker %s spoke of %s, not its job", self.name, frame.job_id)
         return frame.job_id == self.running

@@ -15,8 +15,15 @@ from checkerq.transport.shared import refusals
 from checkerq.transport.shared.request import Request
 
 
+class _SocketsToMonitor:
+    """ReCodEx's monitor ignores the path. Its API gives browsers `/ws` by default."""
+
+    async def process_request_ws(self, req: Request, ws: WebSocket) -> None:
+        req.path = "/"
+
+
 def create_app(jobs: Jobs, config: Config, lifespan: Any) -> falcon.asgi.App[Any, Any]:
-    app = falcon.asgi.App(request_type=Request, middleware=[lifespan])
+    app = falcon.asgi.App(request_type=Request, middleware=[lifespan, _SocketsToMonitor()])
     app.add_error_handler((Exception, falcon.HTTPError), _refuse)
     app.add_route("/", Monitor(jobs))
     for template, responders in FileServer(jobs, config).routes():

@@ -24,9 +24,11 @@ class Workers(Service):
 
     def __init__(self, router: Router, jobs: Jobs, settings: Recodex) -> None:
         serve: Duty = partial(router.serve, self.handle)
-        super().__init__(jobs.core.clock, {"Serving workers": serve, "Counting pings": self._watch})
+        duties = {"Serving workers": serve, "Counting pings": self._watch}
+        super().__init__(jobs.core.clock, duties | {"Recovering jobs": self._recover})
         self._router, self._jobs, self._settings = router, jobs, settings
         self._connected: dict[bytes, WorkerSession] = {}
+        self._recovered = False
 
     @property
     def present(self) -> list[WorkerSession]:
@@ -50,6 +52,12 @@ class Workers(Service):
             session.receive(frame)
         if isinstance(frame, frames.Ping):
             await self._router.send(peer, "pong" if session and session.capabilities else "intro")
+
+    async def _recover(self) -> bool:
+        if not self._recovered:
+            await self._jobs.finish_uploaded()
+            self._recovered = True
+        return False
 
     async def _watch(self) -> bool:
         # It counts rounds and not time, so that a pause in this process is not blamed on a worker.

@@ -24,7 +24,7 @@ async def test_a_job_is_routed_by_headers_and_followed_to_its_end(site, receiver
     decision, reason = await site.api.evaluate("exotic", "hwgroup=fast", "env=cobol")
     assert (decision, "cobol" in reason, "fast" in reason) == ("reject", True, False)
 
-    async with gateway.files() as files, gateway.monitor() as browser, asyncio.timeout(HANG):
+    async with gateway.files() as files, gateway.monitor("/ws") as browser, asyncio.timeout(HANG):
         await browser.send("student_1")
         paths = (await files.post("/submissions/student_1", files={"main.c": b"int x;"})).json()
         urls = [gateway.url + paths["archive_path"], gateway.url + paths["result_path"]]
@@ -33,7 +33,7 @@ async def test_a_job_is_routed_by_headers_and_followed_to_its_end(site, receiver
 
         assert await fit.job() == ["student_1", *urls]
         archive = zipfile.ZipFile(io.BytesIO((await files.get(urls[0])).content))
-        assert archive.read("student_1/main.c") == b"int x;"
+        assert archive.read("main.c") == b"int x;"
         await fit.progress("DOWNLOADED")
         assert json.loads(await browser.recv()) == {"command": "DOWNLOADED"}
         running = (await listed())["student_1"]

@@ -6,9 +6,11 @@ from contextlib import AsyncExitStack
 
 import httpx
 import pytest
+from falcon.testing import ASGIConductor
 
 from checkerq import config
 from checkerq.config.settings import DAY
+from checkerq.transport.recodex.frames import Eval
 from checkerq.transport.recodex.web import create_app
 from tests.support.recodex import LOGIN
 
@@ -39,14 +41,19 @@ async def files(make_files):
     return await make_files()
 
 
-async def test_a_submission_comes_back_as_one_folder_in_a_zip(files):
+@pytest.mark.parametrize("folder", ["", "s1/"])
+async def test_a_submission_is_zipped_at_the_root_or_in_a_folder_for_old_workers(
+    make_files, folder
+):
+    files = await (make_files(archive_folder=True) if folder else make_files())
     sent = {"job-config.yml": b"tasks: []", "src/úloha.bin": LARGE, "empty": b""}
     reply = await files.post("/submissions/s1", files=sent, data={"plain.txt": "field"})
     paths = {"archive_path": "/submission_archives/s1.zip", "result_path": "/results/s1.zip"}
     assert reply.json() == paths
     archive = zipfile.ZipFile(io.BytesIO((await files.get(paths["archive_path"])).content))
-    expected = {f"s1/{name}": data for name, data in (sent | {"plain.txt": b"field"}).items()}
-    assert {name: archive.read(name) for name in archive.namelist()} == {"s1/": b"", **expected}
+    expected = {folder + name: data for name, data in (sent | {"plain.txt": b"field"}).items()}
+    expected |= {folder: b""} if folder else {}
+    assert {name: archive.read(name) for name in archive.namelist()} == expected
 
 
 async def test_no_path_can_leave_the_archive(files):
@@ -113,3 +120,14 @@ async def test_head_gives_a_files_size_without_its_content(files):
     reply = await files.head("/results/s1.zip")
     assert (reply.status_code, reply.headers["Content-Length"]) == (200, str(len(LARGE)))
     assert reply.content == b""
+
+
+async def test_the_monitor_answers_on_any_path_even_one_of_the_file_servers(api, jobs_on):
+    jobs = jobs_on(api)
+    await jobs.submit(Eval("job", (), "archive", "result"))
+    await jobs.grading.submissions.cancel(jobs.key, (await jobs.find("job")).id)
+    conductor = ASGIConductor(create_app(jobs, config.load(None, {}, {}), NoLifespan()))
+    for path in ("/", "/ws", "/recodex/ws/", "/tasks"):
+        async with conductor.simulate_ws(path) as socket:
+            await socket.send_text("job")
+            assert await socket.receive_json() == {"command": "FAILED"}

@@ -19,7 +19,6 @@ async def test_a_killed_gateway_loses_no_job_and_takes_running_ones_back(site, l
         await site.api.submit(job_id, "hwgroup=a")
     await site.api.send("freeze")
     assert await site.api.receive() == ["ack"]
-    await site.api.sees("is-frozen", 1)
     gateway.kill()
 
     quick.silent = True
@@ -43,6 +42,28 @@ async def test_a_killed_gateway_loses_no_job_and_takes_running_ones_back(site, l
     await site.api.submit("new")
 
 
+async def test_a_job_whose_done_was_lost_in_a_crash_ends_if_its_result_was_uploaded(site, listed):
+    gateway = await site.start(grading_lease_seconds=3600)
+    for name in ("stored", "announced", "unfinished"):
+        worker = await site.worker(name, name)
+        await site.api.submit(name, f"hwgroup={name}")
+        await worker.job()
+        await worker.progress("UPLOADED" if name == "announced" else "STARTED")
+        async with gateway.monitor() as browser:
+            await browser.send(name)
+            await browser.recv()
+        worker.silent = True
+    async with gateway.files() as files:
+        assert (await files.put("/results/stored.zip", content=b"results")).status_code == 200
+    gateway.kill()
+
+    gateway = await site.start()
+    reports = await site.reports(2)
+    assert reports == {f"job-status/{name}": {"status": "OK"} for name in ("stored", "announced")}
+    assert commands(await gateway.history("stored")) == ["STARTED", "UPLOADED", "FINISHED"]
+    assert (await listed())["unfinished"]["state"] == "LEASED"
+
+
 @sqlite_only
 async def test_current_job_alone_moves_a_lease_to_a_workers_new_connection(site, listed):
     await site.start(recodex_liveness=20)
@@ -58,7 +79,9 @@ async def test_current_job_alone_moves_a_lease_to_a_workers_new_connection(site,
 
 
 @sqlite_only
-async def test_ack_and_pong_do_not_wait_for_storage_but_accept_does(site, store_uri):
+async def test_a_jobs_ack_and_pong_do_not_wait_for_storage_but_accept_and_a_freeze_do(
+    site, store_uri
+):
     await site.start()
     worker = await site.worker("only")
     await site.api.submit("first")
@@ -66,8 +89,9 @@ async def test_ack_and_pong_do_not_wait_for_storage_but_accept_does(site, store_
     with closing(sqlite3.connect(store_uri.removeprefix("sqlite://"), timeout=30)) as rival:
         rival.execute("BEGIN IMMEDIATE")
         await worker.done()
+        await site.api.send("unfreeze")
         await site.api.send("eval", "second", "", "archive", "result")
         assert await site.api.receive() == ["ack"]
         await worker.known()
-        assert (await site.api.receive())[0] == "reject"
+        assert (await site.api.receive())[0] == "reject"  # The only ack was the job's.
     assert (await site.reports(1))["job-status/first"] == {"status": "OK"}

@@ -1,11 +1,16 @@
 """A worker's session, driven step by step in process."""
 
+import asyncio
 from unittest.mock import AsyncMock
 
+import pytest
+
+from checkerq.grading.leases import HeldLease
+from checkerq.grading.progress import Event, events_of
 from checkerq.grading.submissions import NewSubmission
-from checkerq.model import Status
-from checkerq.transport.recodex.frames import Done, Eval, Init, Verdict
-from checkerq.transport.recodex.jobs import document
+from checkerq.model import PROGRESS, Status
+from checkerq.transport.recodex.frames import Done, Eval, Init, Progress, Verdict
+from checkerq.transport.recodex.jobs import ACCOUNT, document
 from checkerq.transport.recodex.session import WorkerSession
 
 
@@ -48,3 +53,63 @@ async def test_a_worker_that_fails_every_job_stops_costing_attempts(api, jobs_on
         await (await session.grade(message))()
         message = name != names[-1] and await session.next_job()
     assert [(await jobs.find(name)).failures for name in names] == [1, 1, 0, 0, 0]
+
+
+async def history(jobs, job_id):
+    return events_of(await jobs.core.messages.load_one(await jobs.find(job_id), PROGRESS))
+
+
+@pytest.mark.parametrize(
+    ("verdict", "ending"),
+    [(Verdict.OK, ["ENDED", "UPLOADED", "FINISHED"]), (Verdict.INTERNAL_ERROR, ["ABORTED"])],
+)
+async def test_progress_that_done_overtook_is_kept(api, jobs_on, monkeypatch, verdict, ending):
+    monkeypatch.setattr("checkerq.transport.recodex.inbox.LATE_PROGRESS_SECONDS", 1000)
+    jobs, send = jobs_on(api), AsyncMock(return_value=True)
+    await jobs.submit(Eval("job", (), "archive", "result"))
+    session, message = await leased(jobs, send)
+    events = [*(Event("TASK", str(n), "COMPLETED") for n in range(100)), *map(Event, ending)]
+    session.receive(Progress("job", events[0]))
+    session.receive(Done("job", verdict))
+    for event in events[1:]:
+        session.receive(Progress("job", event))
+    await (await session.grade(message))()
+    assert await history(jobs, "job") == events
+    # A write for each event would leave `done` unstored, and at risk from a crash, for longer.
+    assert (await jobs.find("job")).version - message.version < 5
+
+
+async def test_a_done_that_waits_for_progress_is_stored_when_the_gateway_stops(
+    api, jobs_on, monkeypatch
+):
+    monkeypatch.setattr("checkerq.transport.recodex.inbox.LATE_PROGRESS_SECONDS", 1000)
+    jobs, sent = jobs_on(api), asyncio.Event()
+    await jobs.submit(Eval("job", (), "archive", "result"))
+    session, message = await leased(jobs, AsyncMock(side_effect=lambda *_: sent.set() or True))
+    grading = asyncio.create_task(session.grade(message))
+    await sent.wait()
+    session.receive(Done("job", Verdict.OK))
+    session.leave(silent=False)
+    await (await grading)()
+    assert (await jobs.find("job")).status is Status.SUCCEEDED
+
+
+async def test_a_job_that_was_uploaded_is_not_run_again_when_its_lease_lapses(api, jobs_on, clock):
+    jobs, send = jobs_on(api), AsyncMock(return_value=True)
+    await jobs.submit(Eval("job", (), "archive", "result"))
+    _, message = await leased(jobs, send)
+    await jobs.grading.leases.report_progress(HeldLease.of(message, ACCOUNT), Event("UPLOADED"))
+    clock.advance(61)
+    session, message = await leased(jobs, send)
+    assert await session.grade(message) is None
+    assert (await jobs.find("job")).status is Status.SUCCEEDED
+    send.assert_not_called()
+
+
+async def test_an_earlier_runs_result_does_not_finish_a_job(api, jobs_on):
+    jobs, request = jobs_on(api), Eval("job", (), "archive", "http://files/results/job.zip")
+    for uploads in (True, False):
+        await jobs.submit(request)
+        _, message = await leased(jobs, AsyncMock())
+        await jobs.note_result("job.zip" if uploads else "job.log")
+        assert await jobs.finish_if_uploaded(message) is uploads
