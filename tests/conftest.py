@@ -10,6 +10,7 @@ from checkerq import config
 from checkerq.cli.node import Node
 from tests.support import mongod, slowness, time_limits
 from tests.support.clock import ManualClock
+from tests.support.identity import Identity
 from tests.support.receiver import Receiver
 from tests.support.server import Server, zaqar_headers
 
@@ -125,6 +126,14 @@ async def start_receiver():
 @pytest.fixture
 async def receiver(start_receiver):
     return await start_receiver()
+
+
+@pytest.fixture
+def identity(monkeypatch):
+    """A small stand-in for Keystone."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with closing(Identity()) as identity:
+        yield identity
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from msgspec.structs import asdict
 from checkerq.auth.principal import Principal, Role, check_project, known_roles
 from checkerq.cache import Cache
 from checkerq.clock import Clock
+from checkerq.config.settings import ANY_ROLE, KeystoneRoles
 from checkerq.config.settings import Keystone as Settings
 from checkerq.errors import Unauthenticated, Unavailable
 from checkerq.model import Record
@@ -18,7 +19,6 @@ from checkerq.threads import Threads
 
 log = logging.getLogger(__name__)
 
-_TIMEOUT = 4
 _ACCEPTED = 204
 """The status of the application behind the middleware, which only a valid token reaches."""
 
@@ -47,14 +47,15 @@ class Keystone:
         # It logs a warning for every bad token, and advice on options that are not offered here.
         logging.getLogger("keystonemiddleware").setLevel(logging.CRITICAL + 1)
         self._settings, self._clock = settings, clock
-        # Apart from two that only checkerq reads, the settings are the middleware's own options.
+        # Apart from those that only checkerq reads, the settings are the middleware's own options.
         options = asdict(settings)
         del options["admin_project_id"], options["cache_seconds"]
+        del options["timeout"], options["roles"]
         options |= {
             "auth_type": "password",
             "www_authenticate_uri": settings.auth_url,
             "service_type": "messaging",
-            "http_connect_timeout": str(_TIMEOUT),
+            "http_connect_timeout": str(settings.timeout),
             "http_request_max_retries": "0",
             "token_cache_time": "-1",
         }
@@ -78,13 +79,16 @@ class Keystone:
 
     async def _validate(self, request: _Request) -> _ValidToken:
         try:
-            async with asyncio.timeout(_TIMEOUT):
+            async with asyncio.timeout(self._settings.timeout):
                 environ = await self._threads.run(
                     self._run_middleware, request, caller=request.address
                 )
         except Exception as error:
             if not self._failing:
-                log.warning("Keystone cannot judge tokens: %s: %s", type(error).__name__, error)
+                cause = (
+                    str(error) or f"no answer within keystone.timeout, {self._settings.timeout} s"
+                )
+                log.warning("Keystone cannot judge tokens: %s: %s", type(error).__name__, cause)
             self._failing = True
             raise Unavailable(
                 "Keystone cannot be reached, so the token cannot be checked."
@@ -115,10 +119,17 @@ class Keystone:
 
     def _principal(self, environ: dict[str, Any]) -> Principal:
         project = check_project(environ["HTTP_X_PROJECT_ID"], "The token's project")
-        roles = known_roles(environ.get("HTTP_X_ROLES", "").replace("_member_", Role.MEMBER))
+        roles = _roles(environ.get("HTTP_X_ROLES", ""), self._settings.roles)
         if Role.ADMIN in roles and self._settings.admin_project_id not in ("", project):
             roles = roles - {Role.ADMIN} | {Role.MEMBER}
         return Principal(project, roles, f"keystone:{environ['HTTP_X_USER_ID']}")
+
+
+def _roles(listed: str, mapping: KeystoneRoles) -> frozenset[str]:
+    held = {name.strip().lower() for name in listed.split(",")} - {""}
+    held |= {ANY_ROLE} if held else set()
+    mapped = {role for role, names in asdict(mapping).items() if held & set(map(str.lower, names))}
+    return known_roles(listed) | mapped | ({Role.MEMBER} if "_member_" in held else set())
 
 
 def _bad_token() -> Unauthenticated:

@@ -132,6 +132,7 @@ class Node:
         self.drain()
         for services in (self._foreground, self._background):
             await asyncio.gather(*(service.close() for service in services))
+        await self.outbox.trusts.close()
         await self.outbox.http.close()
         await self.reports.close()
         await self.store.close()

@@ -33,6 +33,14 @@ class Style(StrEnum):
 WORK_STYLES = (Style.NOTICE, Style.PUSH)
 
 
+class Grant(Record, frozen=True):
+    """A user's permission to send in that user's name, such as a Keystone trust."""
+
+    id: str
+    owned: bool
+    """Whether it was made for this subscription, and so should end with it."""
+
+
 class Subscription(Record, frozen=True):
     id: str
     key: QueueKey
@@ -47,6 +55,7 @@ class Subscription(Record, frozen=True):
     """A JSON object."""
     state: bytes = b""
     """Private data of the service that handles this style."""
+    grant: Grant | None = None
 
 
 class _Subscriptions(EntryKind[Subscription]):
@@ -70,6 +79,7 @@ class Subscriptions:
             for style, stamps in self._stamps.items()
         }
         self._only_process = config.workers == 1 and config.store_uri.startswith("sqlite:")
+        self.on_grant_unused: Callable[[Grant], None] = lambda grant: None
 
     async def propagate(self) -> None:
         """Wait until every process knows of the changes so far, so that no post is missed."""
@@ -85,12 +95,14 @@ class Subscriptions:
         *,
         options: bytes = b"{}",
         ttl: float | None = None,
+        grant: Grant | None = None,
     ) -> Subscription:
         now = self._clock()
         # Ids rise with time, so that listings are oldest first.
         new_id = f"{int(now * 1000):012x}{secrets.token_hex(6)}"
         expires_at = None if ttl is None else now + ttl
         new = Subscription(new_id, key, style, endpoint, base_url, now, expires_at, options=options)
+        new = replace(new, grant=grant)
         if len(await self.of_queue(key)) >= MAX_PER_QUEUE:
             raise Invalid(f"A queue may have at most {MAX_PER_QUEUE} subscriptions.")
         async with self._quotas.one_more(key.project, "subscriptions", self._count):
@@ -149,16 +161,18 @@ class Subscriptions:
         self, subscription: Subscription, edit: Callable[[Subscription], Subscription | None]
     ) -> Subscription | None:
         """Atomically edit it, if it still exists."""
-        announce = False
+        announce, grant = False, None
 
         def watched(old: Subscription | None) -> Subscription | None:
-            nonlocal announce
-            new = edit(old) if old else None
+            nonlocal announce, grant
+            new, grant = (edit(old), old.grant) if old else (None, None)
             announce = old is not None and (new is None or replace(new, state=old.state) != old)
             return new
 
         name = _prefix(subscription.key) + subscription.id
         stored = await _KIND.edit(self._catalogue, name, watched)
+        if grant and not (stored and stored.grant and stored.grant.id == grant.id):
+            self.on_grant_unused(grant)
         await self._changed(subscription, stored, announce=announce)
         return stored
 

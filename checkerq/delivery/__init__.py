@@ -8,6 +8,7 @@ from checkerq.delivery.forwarding import Forwarding
 from checkerq.delivery.guard import Guard
 from checkerq.delivery.http import Http
 from checkerq.delivery.notifications import Notifications
+from checkerq.delivery.trusts import Trusts
 from checkerq.delivery.webhooks import Webhooks
 
 
@@ -21,5 +22,7 @@ class Outbox:
         self.guard = Guard(config.delivery.allow, allow_loopback=not config.auth)
         self.http = Http(self.guard, config.delivery)
         self.webhooks = Webhooks(core, self.http, machine_clock)
-        self.notifications = Notifications(core, self.webhooks, config)
+        self.trusts = Trusts(config, machine_clock)
+        core.subscriptions.on_grant_unused = self.trusts.delete
+        self.notifications = Notifications(core, self.webhooks, self.trusts, config)
         self.forwarding = Forwarding(core, self.notifications, config)

@@ -14,6 +14,7 @@ from checkerq.core.uploads import Upload
 from checkerq.delivery import mail, retry_policy
 from checkerq.delivery.http import origin
 from checkerq.delivery.outbox import outbox_message
+from checkerq.delivery.trusts import TRUST_PREFIX, Trusts
 from checkerq.delivery.webhooks import Webhooks
 from checkerq.errors import NotFound
 from checkerq.model import BODY, Delivery, Encoding, Message, QueueKey
@@ -33,8 +34,9 @@ _decode_policy = msgspec.json.Decoder(_Policy).decode
 
 
 class Notifications:
-    def __init__(self, core: Core, webhooks: Webhooks, config: Config) -> None:
+    def __init__(self, core: Core, webhooks: Webhooks, trusts: Trusts, config: Config) -> None:
         self._core, self._subscriptions, self._webhooks = core, core.subscriptions, webhooks
+        self._trusts = trusts
         self._mail = mail.Mail(config.smtp, config.delivery.timeout)
         self._only_confirmed = config.zaqar.require_confirmation
         self._retention = config.grading.retention
@@ -78,7 +80,7 @@ class Notifications:
             Delivery(
                 NOTIFICATION,
                 subscriber.endpoint,
-                mail.PLACE if _by_mail(subscriber.endpoint) else origin(subscriber.endpoint),
+                mail.PLACE if _by_mail(subscriber.endpoint) else origin(_url(subscriber)),
                 options=subscriber.id.encode(),
                 pauses=retry_policy.pauses(of_queue, _decode_policy(subscriber.options).policy),
             )
@@ -100,14 +102,16 @@ class Notifications:
             await self._mail.send(
                 delivery.target, subject, message.body.decode(), options.get("from")
             )
-        elif template := options.get("post_data"):
-            body = _filled(template, message.body)
-            await self._webhooks.send_unsigned(delivery.target, body, options.get("post_headers"))
+            return
+        url, headers = _url(subscriber), options.get("post_headers", {})
+        if subscriber.grant:
+            headers = {name: v for name, v in headers.items() if name.lower() != "x-auth-token"}
+            headers["X-Auth-Token"] = await self._trusts.token(subscriber.grant)
+        if template := options.get("post_data"):
+            await self._webhooks.send_unsigned(url, _filled(template, message.body), headers)
         else:
-            webhook_id, headers = f"{message.id}-{subscriber.id}", options.get("post_headers")
-            await self._webhooks.send(
-                key.project, delivery.target, webhook_id, message.body, headers
-            )
+            webhook_id = f"{message.id}-{subscriber.id}"
+            await self._webhooks.send(key.project, url, webhook_id, message.body, headers)
 
 
 def _notification(message: Message) -> dict[str, Any]:
@@ -131,6 +135,10 @@ def _filled(template: str, notification: bytes) -> Upload:
                 yield chunk
 
     return Upload("", len(first) + sum(len(notification) + len(text) for text in rest), chunks)
+
+
+def _url(subscription: Subscription) -> str:
+    return subscription.endpoint.removeprefix(TRUST_PREFIX)
 
 
 def _by_mail(endpoint: str) -> bool:

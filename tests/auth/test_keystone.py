@@ -1,35 +1,25 @@
 """The real keystonemiddleware, against a small identity server."""
 
+import asyncio
 import logging
-from contextlib import closing
+import tomllib
 from datetime import UTC, datetime
 
 import pytest
 
-from tests.support import calls
+from checkerq.errors import BadSetting
+from tests.support import calls, v2
 from tests.support.accounts import add, caller, status
-from tests.support.calls import refused
-from tests.support.identity import SERVICE_PASSWORD, Identity
+from tests.support.calls import ok, refused
+from tests.support.manual import example
 
 # Raised by WebOb as it is imported.
 pytestmark = pytest.mark.filterwarnings("ignore:'cgi' is deprecated:DeprecationWarning")
 
 
 @pytest.fixture
-def identity(monkeypatch):
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with closing(Identity()) as identity:
-        yield identity
-
-
-@pytest.fixture
 def settings(identity):
-    return {
-        "auth": "keystone",
-        "keystone.auth_url": identity.url,
-        "keystone.username": "checkerq",
-        "keystone.password": SERVICE_PASSWORD,
-    }
+    return identity.settings
 
 
 @pytest.fixture
@@ -55,6 +45,47 @@ async def test_roles_come_from_the_token(api, identity):
     for role, expected in {"Member": 201, "_member_": 204, "reader": 403, "other": 403}.items():
         reply = await caller(api, token(identity.issue(role))).put(calls.QUEUE)
         assert reply.status_code == expected, role
+
+
+async def test_the_manuals_roles_admit_heat_and_aodh(api, make_api, settings, identity):
+    roles = tomllib.loads(example("compatibility", "heat_stack_user", "toml"))["keystone"]["roles"]
+    mapped = await make_api(settings | {f"keystone.roles.{k}": v for k, v in roles.items()})
+    for role in ("heat_stack_user", "service"):
+        headers = token(identity.issue(role, project=role))
+        refused(await caller(api, headers).put(v2.QUEUE), 403)
+        client = caller(mapped, headers)
+        ok(await client.put(v2.QUEUE), 201)
+        ok(await client.post(f"{v2.QUEUE}/share", json={"methods": ["GET", "DELETE"]}))
+        await v2.post(client, "signal")
+        popped = ok(await client.delete(f"{v2.QUEUE}/messages?pop=1"))["messages"]
+        assert calls.bodies(popped) == ["signal"]
+        ok(await client.delete(v2.QUEUE), 204)
+        refused(await client.get("/v2/pools"), 403)
+    assert await status(mapped, token(identity.issue("other"))) == 403
+
+
+async def test_a_mapped_role_obeys_the_rules_of_the_role_itself(make_api, settings, identity):
+    mapping = {"keystone.roles.admin": "Operator", "keystone.roles.reader": "*"}
+    api = await make_api(settings | mapping | {"keystone.admin_project_id": "ops"})
+    for project, expected in {"ops": 200, "course": 403}.items():
+        headers = token(identity.issue("operator", project=project))
+        assert await status(api, headers, "/v1.1/pools") == expected
+    anyone = caller(api, token(identity.issue("other")))
+    assert await calls.queue_names(anyone) == []
+    refused(await anyone.put(calls.QUEUE), 403)
+    with pytest.raises(BadSetting, match="everyone is an admin"):
+        await make_api(settings | {"keystone.roles.admin": "*"})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
+async def test_a_slow_keystone_is_waited_for_as_long_as_the_setting_says(
+    make_api, settings, identity, caplog
+):
+    nodes = [await make_api(settings | {"keystone.timeout": seconds}) for seconds in (1, 100)]
+    identity.delay, headers = 4.2, token(identity.issue("member"))
+    assert await asyncio.gather(*(status(node, headers) for node in nodes)) == [503, 200]
+    assert "Keystone cannot judge" in caplog.text
 
 
 async def test_admin_can_be_kept_to_one_project(make_api, settings, identity):

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from checkerq import turns
 from checkerq.auth import access
 from checkerq.auth.authenticator import Authenticator
+from checkerq.auth.hashing import KEY_PREFIX
 from checkerq.auth.loopback import check_local
 from checkerq.auth.principal import Principal, Role, check_project, known_roles
 from checkerq.config import Config
@@ -69,6 +70,7 @@ class Gate:
             text = (token or value).strip().decode("latin-1")
             address = self.proxies.client_address(req)
             principal = await self.authenticator.by_token(text, req.method, req.path, address)
+            req.keystone_token = None if text.startswith(KEY_PREFIX) else text
         elif protocol.session is not None:
             principal = await protocol.session(req)
         elif scheme.lower() == b"basic":

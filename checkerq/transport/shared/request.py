@@ -27,7 +27,15 @@ _NO_WAIT = nullcontext(Wait())
 
 
 class Request(falcon.asgi.Request):
-    __slots__ = ("_event", "_next_event", "base_url", "principal", "raw", "unread")
+    __slots__ = (
+        "_event",
+        "_next_event",
+        "base_url",
+        "keystone_token",
+        "principal",
+        "raw",
+        "unread",
+    )
 
     principal: Principal
     base_url: str
@@ -50,6 +58,8 @@ class Request(falcon.asgi.Request):
         if len(self.raw) != len(scope["headers"]):
             # A header is repeated. Falcon knows which ones to join with commas.
             self.raw = {k.encode("latin-1"): v.encode("latin-1") for k, v in self.headers.items()}
+        self.keystone_token: str | None = None
+        """Set by the gate, if the caller was admitted with one."""
         self._event, self._next_event = first_event, receive
         self.unread: bool = first_event is not None and first_event.get("more_body", False)
 

@@ -37,9 +37,12 @@ class Claims:
         api, limits = self._api, self._api.limits
         key, query = api.key(req, queue_name), self._query.read(req)
         _, terms = await api.body(req, self._terms)
+        limit = terms.get("limit")  # openstacksdk sends it in the body.
+        if req.has_param("limit") or type(limit) is not int or limit < 1:
+            limit = query["limit"]
         request = ClaimRequest(
             id=ids.claim_id(key),
-            limit=query["limit"],
+            limit=min(limit, limits.max_messages_per_claim),
             ttl=terms.get("ttl") or limits.default_claim_ttl,
             grace=limits.default_claim_grace if terms.get("grace") is None else terms["grace"],
             max_age=limits.max_message_ttl,

@@ -10,7 +10,6 @@ from checkerq.core import ids
 from checkerq.errors import Invalid, NotFound
 from checkerq.model import BODY, CLAIM_BYTES, Encoding, Listing, Message, QueueKey, Status
 from checkerq.storage import first_slice
-from checkerq.transport.shared import markers
 from checkerq.transport.shared.query import BOOLEAN, Query, default
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
@@ -22,6 +21,7 @@ from checkerq.transport.zaqar.api import (
     reply,
     uuid_digits,
 )
+from checkerq.transport.zaqar.markers import Markers
 from checkerq.validation import Schema, fields, integer, list_of, or_null
 
 _TEXT = {"type": "string"}
@@ -47,6 +47,7 @@ _SPLIT = {
 class Messages:
     def __init__(self, api: Api) -> None:
         self._api, self._messages = api, api.core.messages
+        self._markers = Markers(api.core.messages)
         limits = api.limits
         ttl = or_null(integer(limits.min_message_ttl, limits.max_message_ttl))
         delay = {"delay": or_null(integer(0, limits.max_message_delay))} if api.v2 else {}
@@ -126,12 +127,13 @@ class Messages:
         listing = Listing(
             statuses=(Status.READY, *(status for flag, status in _OPTIONAL if query.get(flag))),
             limit=query["limit"],
-            after=markers.sequence_in(query.get("marker")),
             not_from=None if query["echo"] else client_id(req),
         )
+        after = await self._markers.sequence_of(key, query.get("marker"), listing.statuses)
+        listing = replace(listing, after=after)
         # A page of large messages is shorter. Its link leads to the rest.
         page = first_slice(await self._messages.page(key, listing), lambda m: m.size, CLAIM_BYTES)
-        marker = markers.after(page[-1]) if page else None
+        marker = self._markers.after(page[-1]) if page else None
         links = next_links(f"{self._api.queue_href(key)}/messages", query, marker)
         reply(req, resp, {"messages": await self._api.render(req, page), "links": links})
 

@@ -9,12 +9,13 @@ import msgspec
 from falcon.asgi import Response
 from msgspec.structs import replace
 
-from checkerq.config.settings import DAY
-from checkerq.core.subscriptions import Style, Subscription
+from checkerq.clock import LATEST
+from checkerq.core.subscriptions import Grant, Style, Subscription
 from checkerq.delivery import mail, retry_policy
 from checkerq.delivery.guard import MAX_URL_LENGTH
 from checkerq.delivery.notifications import DECLINED
-from checkerq.errors import Conflict, Invalid, NotFound, quoted
+from checkerq.delivery.trusts import TRUST_PREFIX
+from checkerq.errors import Conflict, Forbidden, Invalid, NotFound, quoted
 from checkerq.model import QueueKey
 from checkerq.storage import NO_METADATA
 from checkerq.transport.shared.query import Query
@@ -28,13 +29,15 @@ _DEFAULT_TTL = 3600
 _OPTIONS: dict[str, Definition] = {
     "post_headers": {"type": "object", "maxProperties": 32, "additionalProperties": text(4096, 0)},
     "post_data": {"type": "string"},
+    "trust_id": text(64),
     "subject": text(256, 0),
     "from": text(320),
     "_retry_policy": retry_policy.SCHEMA,
 }
 _FIELDS = {
     "subscriber": or_null(text(MAX_URL_LENGTH)),
-    "ttl": or_null(integer(60, 3650 * DAY)),
+    # Heat asks for about 7,000 years, to mean "for ever".
+    "ttl": or_null(integer(60, LATEST)),
     "options": or_null(fields(_OPTIONS)),
 }
 _NEW = Schema(fields({**_FIELDS, "subscriber": text(MAX_URL_LENGTH)}, required=["subscriber"]))
@@ -78,11 +81,7 @@ class Subscriptions:
         if subscription is not None and subscription.confirmed:
             raise Conflict("That subscriber already has a confirmed subscription to this queue.")
         if subscription is None:
-            await self._api.core.queues.edit(key, lambda metadata: metadata or NO_METADATA)
-            options, ttl = given.get("options", b"{}"), given.get("ttl", _DEFAULT_TTL)
-            subscription = await self._subscriptions.add(
-                key, Style.COPY, given["endpoint"], req.base_url, options=options, ttl=ttl
-            )
+            subscription = await self._add(req, key, **given)
         elif subscription.state == DECLINED:
             await self._subscriptions.edit(subscription, lambda stored: replace(stored, state=b""))
         await self._request_confirmation(subscription)
@@ -105,7 +104,21 @@ class Subscriptions:
             changes |= {"confirmed": False, "state": b""}
         if "ttl" in changes:
             changes |= {"created_at": now, "expires_at": now + changes.pop("ttl")}
-        if new := await self._subscriptions.edit(old, lambda stored: replace(stored, **changes)):
+        wanted = replace(old, **changes)
+        if old.grant or wanted.endpoint.startswith(TRUST_PREFIX):
+            # Whoever changes the subscription must give the trust. Otherwise they could have
+            # another user's tokens sent to an address of their own.
+            ttl = (wanted.expires_at or LATEST) - now
+            changes["grant"] = await self._trust(req, wanted.endpoint, wanted.options, ttl)
+
+        def edit(stored: Subscription) -> Subscription:
+            if stored.grant != old.grant:
+                raise Conflict("The subscription was changed meanwhile. Send the change again.")
+            return replace(stored, **changes)
+
+        with self._api.outbox.trusts.deleted_if_refused(changes.get("grant")):
+            new = await self._subscriptions.edit(old, edit)
+        if new:
             if moved:
                 await self._request_confirmation(new)
             await self._subscriptions.propagate()
@@ -138,17 +151,44 @@ class Subscriptions:
             terms["options"] = msgspec.json.encode(given["options"])
         if (url := given.get("subscriber")) is None:
             return terms
-        if url.startswith("trust+"):
-            raise Invalid("trust+ subscribers are not supported. Use http, https or mailto.")
         if url.startswith(mail.SCHEME):
             mail.recipient(url)
             return terms | {"endpoint": url}
-        return terms | {"endpoint": self._api.outbox.guard.check_url(url, "subscriber")}
+        prefix = TRUST_PREFIX if url.startswith(TRUST_PREFIX) else ""
+        url = self._api.outbox.guard.check_url(url.removeprefix(prefix), "subscriber")
+        return terms | {"endpoint": prefix + url}
+
+    async def _add(
+        self,
+        req: Request,
+        key: QueueKey,
+        endpoint: str,
+        options: bytes = b"{}",
+        ttl: float = _DEFAULT_TTL,
+    ) -> Subscription:
+        grant = await self._trust(req, endpoint, options, ttl)
+        with self._api.outbox.trusts.deleted_if_refused(grant):
+            await self._api.core.queues.edit(key, lambda metadata: metadata or NO_METADATA)
+            return await self._subscriptions.add(
+                key, Style.COPY, endpoint, req.base_url, options=options, ttl=ttl, grant=grant
+            )
+
+    async def _trust(self, req: Request, endpoint: str, options: bytes, ttl: float) -> Grant | None:
+        if not endpoint.startswith(TRUST_PREFIX):
+            return None
+        if "keystone" not in self._api.config.auth:
+            raise Invalid("trust+ subscribers are not supported on a server without Keystone.")
+        if (token := req.keystone_token) is None:
+            raise Forbidden("A trust+ subscriber must be set by a caller with a Keystone token.")
+        trusts, project = self._api.outbox.trusts, req.principal.project
+        if trust_id := msgspec.json.decode(options).get("trust_id"):
+            return await trusts.adopt(trust_id, token, project)
+        return await trusts.create(token, project, ttl)
 
     async def _request_confirmation(self, subscription: Subscription) -> None:
         if not self._api.config.zaqar.require_confirmation:
             return
-        key, expires = subscription.key, subscription.expires_at or 0
+        key, expires = subscription.key, min(subscription.expires_at or 0, LATEST)
         path = f"{self._path(key)}/{subscription.id}/confirm"
         signed = await self._sharing.sign(key.project, [path], ["PUT"], expires)
         document = {

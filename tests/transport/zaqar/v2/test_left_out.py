@@ -14,7 +14,7 @@ async def test_topics_are_refused(api):
             assert refused(await api.request(method, path), 400, "Topics")["code"] == "unsupported"
 
 
-async def test_trust_subscribers_and_encryption_are_refused(api, receiver):
+async def test_encryption_and_trusts_without_keystone_are_refused(api, receiver):
     trusting = {"subscriber": f"trust+{receiver.url}"}
     refused(await api.post(SUBSCRIPTIONS, json=trusting), 400, "trust+", "not supported")
     refused(await api.put(QUEUE, json={"_enable_encrypt_messages": True}), 400, "encrypt the disk")

@@ -1,3 +1,6 @@
+import pytest
+
+from checkerq.clock import LATEST
 from checkerq.core.subscriptions import CACHED_FOR
 from tests.support.calls import CHECKER_QUEUE, ok, queue_names, refused
 from tests.support.v2 import QUEUE, SUBSCRIPTIONS, publish, subscribe
@@ -79,3 +82,14 @@ async def test_subscribing_returns_once_every_process_knows(make_api, receiver, 
     pause.assert_awaited_once_with(CACHED_FOR)
     await publish(two, "after")
     assert receiver.values("body") == ["after"]
+
+
+@pytest.mark.parametrize("ttl", [220_367_260_800, LATEST])
+async def test_a_subscription_may_last_for_millennia_as_heats_do(make_api, receiver, clock, ttl):
+    api = await make_api({"zaqar.require_confirmation": True})
+    path = await subscribe(api, receiver.url, ttl=ttl, options=None)
+    ok(await api.patch(path, json={"subscriber": receiver.url, "ttl": ttl, "options": None}), 204)
+    refused(await api.patch(path, json={"ttl": LATEST + 1}), 400, "ttl")
+    clock.advance(100 * 365 * 86_400)
+    await api.node.core.subscriptions.sweep()
+    assert ok(await api.get(path))["ttl"] == ttl
