@@ -1,7 +1,6 @@
 """Translates between XQueue's bodies and the Checker API's payloads and results."""
 
 import base64
-import re
 import time
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -10,7 +9,7 @@ import msgspec
 
 from checkerq import documents
 from checkerq.errors import Invalid
-from checkerq.grading import coderesponse, view
+from checkerq.grading import coderesponse, lms_messages, view
 from checkerq.model import Message, Status
 
 OPAQUE = "xqueue"
@@ -22,12 +21,6 @@ _FAILURE_NOTICE = {
     "msg": '<div class="capa_alert">We were unable to grade this answer. Please look it over and '
     "submit it again, and tell the course staff if it keeps happening.</div>",
 }
-# The LMS throws away a grade whose message has one of these, or is empty.
-_NOT_XML = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
-_REFERENCE = re.compile(r"&#(?:[xX]([0-9A-Fa-f]+)|([0-9]+));?")
-# The LMS may show nothing, or fail, if a message starts otherwise, as with "</div>" or "<?xml".
-_SAFE_OPENING = re.compile(r'\s*(?:[^<\s]|<(?:div|p|pre|span)(?: [\w-]+="[^"]*")*>)')
-_EMPTY_MESSAGE = "<span></span>"
 _MAX_NESTING = 100
 _RESULT = ("correct", "score", "msg")
 
@@ -88,7 +81,7 @@ def body_of(message: Message) -> str:
 
 
 def result_of(message: Message) -> str:
-    """The grade to send to the LMS. An XQueue grader's own reply is passed on unchanged."""
+    """The grade to send to the LMS. An XQueue grader's reply has been checked already."""
     if (verbatim := view.legacy_result_of(message)) is not None:
         return verbatim
     raw = message.outcome.body if message.outcome else None
@@ -99,17 +92,10 @@ def result_of(message: Message) -> str:
     if not isinstance(result, dict) or type(score) not in (int, float):
         return _text(_FAILURE_NOTICE)
     said = result.get("msg") or ""
-    shown = _NOT_XML.sub("", bytes(said).decode() if isinstance(said, msgspec.Raw) else str(said))
-    shown = _REFERENCE.sub(_xml_reference, shown)
-    if not _SAFE_OPENING.match(shown):
-        shown = _EMPTY_MESSAGE + shown
+    shown = lms_messages.repaired(
+        bytes(said).decode() if isinstance(said, msgspec.Raw) else str(said)
+    )
     return _text({"correct": result.get("correct") is True, "score": score, "msg": shown})
-
-
-def _xml_reference(found: re.Match[str]) -> str:
-    digits, base = (found[1], 16) if found[1] else (found[2], 10)
-    code = int(digits, base) if len(digits) <= 8 else 0
-    return "\ufffd" if code > 0x10FFFF or _NOT_XML.match(chr(code)) else found[0]
 
 
 def _small_or_raw(text: str) -> Any:

@@ -18,7 +18,7 @@ from checkerq.core.long_polls import Wait
 from checkerq.core.service import Service
 from checkerq.core.subscriptions import Style, Subscription
 from checkerq.delivery.http import Http, Undelivered, origin
-from checkerq.errors import Error, TooLarge, Unavailable
+from checkerq.errors import Error, Invalid, Unavailable
 from checkerq.grading.breaker import Blame, Breaker
 from checkerq.grading.lease_loop import LeaseLoop, Report
 from checkerq.grading.leases import HeldLease, LeaseRequest, Leases
@@ -153,7 +153,7 @@ class _PushLoop(LeaseLoop):
         held = HeldLease.of(message, _ACCOUNT)
         try:
             report = await self._push(self._subscription, message, held, self._timeout)
-        except (Undelivered, TooLarge) as error:
+        except (Undelivered, Invalid) as error:
             blame, text = self._breaker.failed(message.id, error), f"The grader failed. {error}"
             if blame is Blame.GRADER:
                 return partial(self._leases.hand_back, held, None, text)

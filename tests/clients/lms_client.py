@@ -39,7 +39,14 @@ def submit(url, login, callback, body, files):
 def parse(results):
     sys.modules.update({name: MagicMock() for name in FOR_OTHER_PROBLEM_TYPES})
     response = load("responsetypes").CodeResponse
-    return [response._parse_score_msg(None, text)[:3] for text in results]
+
+    def parsed(text):
+        try:
+            return response._parse_score_msg(None, text)[:3]
+        except ValueError:
+            return [False, False, 0]  # The LMS answers the callback with 500.
+
+    return list(map(parsed, results))
 
 
 if __name__ == "__main__":

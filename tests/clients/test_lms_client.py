@@ -110,3 +110,24 @@ async def test_the_lms_accepts_every_result_that_the_server_makes(run, api, lms)
         m for m, grade in zip(messages, grades, strict=True) if grade != [True, True, 7.5]
     ] == []
     assert notice == [True, None, 0]
+
+
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
+async def test_a_graders_reply_is_changed_only_if_the_lms_would_discard_it(run, api, lms):
+    messages = ["Good", "", " \n", "\0", "a\0\x0c\x7f\x85", "\x1b[31mRed\x1b[0m", "\uffff"]
+    messages += ["&#27;", "&#x0001B", "&#0;&#10;&#xD800;&#x110000;", "\udc80", "<h1>Good</h1>"]
+    messages += ["</div>", "</div>a", "</p>", "<td", "<tr><td>", "<td>1", "<a b='>", "<a b='>'>"]
+    messages += ["<!DOCTYPE html>", "<!-- a -- b -->", "<class 'int'>", "1 < 2", "<track>"]
+    messages += ["<!-- \x0c -->"]
+    messages += ['<?xml version="1.0" encoding="UTF-8"?><p/>', '<?xml version="1.0"?><p/>']
+    sent = [xq.grade(msg=message) for message in messages]
+    for text in sent:
+        await xq.submit(api, lms.url, xq.answer())
+        assert await xq.put_result(api, await xq.pull(api), text) == (0, "")
+        await xq.deliver(api)
+
+    told = [post.grade for post in lms.posts]
+    parsed = run("parse", results=sent + told)
+    assert parsed[len(sent) :] == [[True, True, 7.5]] * len(sent)
+    unchanged = {before: before == after for before, after in zip(sent, told, strict=True)}
+    assert unchanged == {text: read[0] for text, read in zip(sent, parsed, strict=False)}

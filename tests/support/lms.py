@@ -85,6 +85,10 @@ def answer(text="print(1)", **changes):
     return json.dumps({**body, "student_response": text, **changes})
 
 
+def grade(**changes):
+    return json.dumps({"correct": True, "score": 7.5, "msg": "Good", **changes})
+
+
 def envelope(response):
     assert response.status_code == 200, response.text
     assert response.content.isascii()

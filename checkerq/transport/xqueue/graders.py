@@ -1,6 +1,7 @@
 """The pull grader's side: fetching a submission, and posting its result."""
 
 import json
+import logging
 
 import msgspec
 from falcon.asgi import Response
@@ -10,7 +11,9 @@ from checkerq.config import Config
 from checkerq.core.long_polls import Wait
 from checkerq.errors import Conflict, Forbidden, Invalid, NotFound
 from checkerq.grading import Grading
+from checkerq.grading.lease_loop import Report
 from checkerq.grading.leases import RESULT_ENVELOPE_BYTES, HeldLease, LeaseRequest
+from checkerq.grading.submissions import already_final
 from checkerq.model import Reason
 from checkerq.transport.shared.forms import NO_FILES, Form
 from checkerq.transport.shared.request import Request
@@ -19,6 +22,8 @@ from checkerq.transport.xqueue import envelope
 from checkerq.transport.xqueue.envelope import NAMED_QUEUE, PREFIX, always, answer, queue_key
 from checkerq.transport.xqueue.jobs import Jobs
 from checkerq.transport.xqueue.tickets import Ticket
+
+log = logging.getLogger(__name__)
 
 _WRONG_KEY = "Incorrect key for submission"
 _UNKNOWN = "Submission does not exist"
@@ -82,7 +87,7 @@ class Graders:
             raise Invalid(_WRONG_KEY if abs(age) < _YEAR else _UNKNOWN) from None
         held = HeldLease(key, ticket.message_id, who.account, ticket.token_end, abridged=True)
         try:
-            report = await self._jobs.parse_reply(held, text)
+            report = await self._parse(held, text)
             await report()
         except NotFound:
             raise Invalid(_UNKNOWN) from None
@@ -93,3 +98,16 @@ class Graders:
             # A repeat, or a result for an answer that has been replaced, is dropped quietly.
             if message.outcome.reason not in (None, Reason.SUPERSEDED):
                 raise conflict from None
+
+    async def _parse(self, held: HeldLease, text: str) -> Report:
+        """A refused reply leaves the lease as it is, so the grader may send a better one."""
+        message = await self._grading.submissions.get(held.key, held.submission_id)
+        try:
+            return await self._jobs.parse_reply(message, held, text)
+        except Invalid as refusal:
+            if message.outcome:
+                raise already_final(message) from None
+            if not (message.claim and held.has_token_of(message.claim)):
+                raise Invalid(_WRONG_KEY) from None
+            log.warning("Refused the reply to %s: %s", message.id, refusal)
+            raise

@@ -4,20 +4,18 @@ import json
 from contextlib import closing
 from functools import partial
 
-import msgspec
-
-from checkerq import documents, memory, threads
+from checkerq import memory, threads
 from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.core.subscriptions import Subscription
 from checkerq.core.uploads import Spool
 from checkerq.delivery.http import Http
-from checkerq.errors import Invalid
 from checkerq.grading import Grading, legacy, view
 from checkerq.grading.lease_loop import Report
 from checkerq.grading.leases import HeldLease
 from checkerq.grading.submissions import Document
 from checkerq.model import BODY, Message
+from checkerq.transport.xqueue import replies
 
 
 class Jobs:
@@ -30,15 +28,11 @@ class Jobs:
         body = await threads.compute(len(message.body), legacy.body_of, message)
         return {"xqueue_body": body, "xqueue_files": json.dumps(urls)}
 
-    async def parse_reply(self, held: HeldLease, text: str) -> Report:
-        try:
-            raw, depth = text.encode(), self._config.limits.max_nesting
-            await threads.compute(len(raw), documents.outline, raw, (), depth)
-            result = Document(raw)
-        except Invalid:
-            result = Document(msgspec.json.encode(text))
-        self._grading.leases.check_size(result)
-        return partial(self._grading.leases.report_legacy, held, result, text)
+    async def parse_reply(self, message: Message, held: HeldLease, text: str) -> Report:
+        depth, leases = self._config.limits.max_nesting, self._grading.leases
+        reply = await threads.compute(len(text), replies.read, text, message, depth)
+        leases.check_size(result := Document(reply.result))
+        return partial(leases.report_legacy, held, result, reply.text)
 
     async def push(
         self, subscription: Subscription, message: Message, held: HeldLease, seconds: float
@@ -55,4 +49,4 @@ class Jobs:
                 seconds=seconds,
                 reply_limit=self._config.grading.max_result_bytes,
             )
-        return await self.parse_reply(held, reply.decode(errors="replace"))
+        return await self.parse_reply(message, held, reply.decode(errors="replace"))

@@ -1,33 +1,20 @@
 """The LMS's side: submitting, and asking how long a queue is."""
 
-import hashlib
 from contextlib import suppress
 
-import msgspec
 from falcon.asgi import Response
+from msgspec.structs import replace
 
-from checkerq import threads
 from checkerq.config import Config
 from checkerq.core.quotas import Quotas
 from checkerq.delivery import Outbox
-from checkerq.errors import Invalid, TooLarge, Unavailable
-from checkerq.grading import Grading, coderesponse, legacy
-from checkerq.grading.callbacks import grade_to
-from checkerq.grading.submissions import Document, NewSubmission
+from checkerq.errors import Invalid, Unavailable
+from checkerq.grading import Grading
 from checkerq.transport.shared.forms import Form
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
-from checkerq.transport.xqueue import envelope
+from checkerq.transport.xqueue import answers, envelope
 from checkerq.transport.xqueue.envelope import NAMED_QUEUE, PREFIX, always, answer, queue_key
-
-_MAX_HEADER_LENGTH = 16_384
-_MALFORMED = "Queue request has invalid format"
-
-
-class _Header(msgspec.Struct):
-    lms_callback_url: str
-    lms_key: msgspec.Raw
-    queue_name: str
 
 
 class Lms:
@@ -51,29 +38,12 @@ class Lms:
                 await self._quotas.require_room(req.principal.project, size)
             await form.read(req)
             header_text, text = form.text("xqueue_header"), form.text("xqueue_body")
-            if header_text is None or text is None or len(header_text) > _MAX_HEADER_LENGTH:
-                raise Invalid(_MALFORMED)
-            try:
-                header = msgspec.json.decode(header_text, type=_Header)
-            except (msgspec.DecodeError, RecursionError):
-                raise Invalid(_MALFORMED) from None
+            if header_text is None or text is None:
+                raise Invalid(answers.MALFORMED)
+            header = answers.read_header(header_text)
             key = queue_key(req, header.queue_name)
-            url = self._outbox.guard.check_url(header.lms_callback_url, "lms_callback_url")
-            raw = msgspec.json.encode(text)
-            if len(raw) > most:
-                raise TooLarge(f"xqueue_body must be at most {most} bytes as JSON text.")
-            type_name, owner = await threads.compute(len(raw), _type_and_owner, text)
-            new = NewSubmission(
-                type=type_name,
-                payload=Document(raw),
-                legacy=True,
-                base_url=req.base_url,
-                owner=owner,
-                supersede_key=f"xqueue:{hashlib.sha256(url.encode()).hexdigest()}",
-                reaches=req.principal.reaches,
-                callback=grade_to(url, header_text),
-                files=list(form.files.values()),
-            )
+            new = await answers.submission(header, text, self._outbox.guard, most, req.base_url)
+            new = replace(new, reaches=req.principal.reaches, files=list(form.files.values()))
             await self._submissions.submit(key, new)
         waiting = 1
         # The answer is stored, so a failure to count must not look like a failure to submit.
@@ -87,8 +57,3 @@ class Lms:
             raise Invalid("'get_queuelen' must provide parameter 'queue_name'")
         key = queue_key(req, name, f"Valid queue names are: {', '.join(req.principal.queues)}")
         answer(resp, await self._submissions.length(key))
-
-
-def _type_and_owner(text: str) -> tuple[str, str | None]:
-    body = legacy.parse(text)
-    return coderesponse.NAME if body else legacy.OPAQUE, legacy.owner_of(body)

@@ -81,6 +81,20 @@ async def test_a_later_try_can_succeed_and_the_failures_are_recorded(make_api, g
     assert "longer than 256" in graded["attempts"][1]["error"]
 
 
+async def test_an_unusable_reply_is_a_failed_try_and_a_damaged_one_is_repaired(
+    make_api, lms, grader
+):
+    api = await make_api({"grading.retry_delay": 0})
+    replies = [xq.grade(score="high"), xq.grade(msg="\x1b[32mGood")]
+    grader.respond = lambda post: (200, replies.pop(0))
+    await subscribe(api, grader)
+    await xq.submit(api, lms.url, xq.answer())
+    await api.node.pusher.run_once()
+    assert json.loads((await lms.received(1))[0].grade)["msg"] == "Good"
+    (listed,) = calls.ok(await api.get(f"{calls.CHECKER_QUEUE}/submission"))["submissions"]
+    assert "score must be a number" in (await calls.read(api, listed))["attempts"][0]["error"]
+
+
 async def test_a_silent_grader_is_given_up_on_after_its_timeout(make_api, grader):
     api = await make_api({"grading.max_attempts": 1})
     grader.answering.clear()

@@ -3,7 +3,7 @@ import json
 import re
 
 from tests.support import lms as xq
-from tests.support.calls import DAY
+from tests.support.calls import CHECKER_QUEUE, DAY, ok, refused
 from tests.support.lms import GRADE, envelope
 
 WRONG_KEY = (1, "Incorrect key for submission")
@@ -24,10 +24,8 @@ async def test_the_grader_gets_a_ticket_and_none_of_the_lms_header(api, lms):
 async def test_the_lms_gets_its_own_header_and_the_graders_own_text(api, lms):
     path = "/courses/course-v1:O+C+R/xqueue/7/block-v1:O+C+R+type@problem/score_update?a=%2F"
     header = f'{{ "é":1,"lms_key":null, "queue_name":"jobs","lms_callback_url":"{lms.url}{path}"}}'
-    for text in (GRADE, "not JSON \0&=+🎉", ""):
-        await api.post(
-            "/xqueue/submit/", data={"xqueue_header": header, "xqueue_body": xq.answer()}
-        )
+    for body, text in ((xq.answer(), GRADE), ("other", "not JSON \0&=+🎉"), ("other", "")):
+        await api.post("/xqueue/submit/", data={"xqueue_header": header, "xqueue_body": body})
         assert await xq.put_result(api, await xq.pull(api), text) == (0, "")
         await xq.deliver(api)
         post = lms.posts.pop()
@@ -112,6 +110,23 @@ async def test_the_learner_is_told_when_attempts_run_out(api, lms, clock):
     (notice,) = [json.loads(post.grade) for post in lms.posts]
     assert (notice["correct"], notice["score"]) == (None, 0)
     assert notice["msg"].startswith('<div class="capa_alert">')
+
+
+async def test_with_unlimited_attempts_an_answer_can_be_looked_at_again_and_again(api, lms, clock):
+    await xq.submit(api, f"{lms.url}/before", xq.answer())
+    ok(await api.patch(CHECKER_QUEUE, json={"max_attempts": -1}), 204)
+    await xq.submit(api, f"{lms.url}/after", xq.answer())
+    for _ in range(6):
+        clock.advance(61)
+        shown = [await xq.pull(api), await xq.pull(api)]
+    for pulled in shown:
+        assert await xq.put_result(api, pulled) == (0, "")
+    await xq.deliver(api)
+    assert {post.path: post.grade for post in lms.posts} == {"/before": GRADE, "/after": GRADE}
+    for wrong in (0, -2):
+        refused(
+            await api.patch(CHECKER_QUEUE, json={"max_attempts": wrong}), 400, "-1 for no limit"
+        )
 
 
 async def test_the_learner_is_told_when_no_grader_ever_comes(api, lms, clock):

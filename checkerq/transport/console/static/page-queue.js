@@ -81,7 +81,7 @@ function submissions(page, view, marker) {
 function settings(given) {
   return facts([
     ["Lease", duration(given.lease_seconds)],
-    ["Attempts", given.max_attempts],
+    ["Attempts", given.max_attempts > 0 ? given.max_attempts : "No limit"],
     ["Longest run", given.max_run_seconds ? duration(given.max_run_seconds) : "No limit"],
     ["Results kept for", duration(given.retention)],
   ]);
