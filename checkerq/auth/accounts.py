@@ -72,18 +72,19 @@ class Accounts:
         roles: Sequence[str],
         queues: Sequence[str] = (),
         password: str | None = None,
+        *,
+        password_hash: str | None = None,
     ) -> tuple[Account, str]:
-        """Returns the account and its key, which cannot be read again."""
-        if not _NAME.fullmatch(name):
-            raise Invalid(
-                "name must be 1 to 64 ASCII letters, digits and . _ @ -, starting with a letter "
-                f"or a digit, not {quoted(name)}."
-            )
+        """Returns the account and its key, which cannot be read again.
+
+        `password_hash` is for an imported password, which need not meet the rules for new ones.
+        """
+        check_account_name(name)
         if queues and Role.ADMIN in roles:
             raise Invalid("An admin has the whole server, and cannot be confined to queues.")
         patterns = tuple(map(check_pattern, queues))
         principal = Principal(check_project(project, "project"), frozenset(roles), name, patterns)
-        key, password_hash = hashing.new_key(), await _hashed(password)
+        key, password_hash = hashing.new_key(), password_hash or await _hashed(password)
         account = Account(name, principal, hashing.hash_key(key), password_hash, self._clock())
 
         def create(old: Account | None) -> Account:
@@ -120,6 +121,15 @@ class Accounts:
     async def _read_keyed(self, key_hash: str) -> Account | None:
         found = await self._catalogue.by_alias(_ACCOUNTS.name, key_hash)
         return _ACCOUNTS.read(found[0]) if found else None
+
+
+def check_account_name(name: str) -> str:
+    if not _NAME.fullmatch(name):
+        raise Invalid(
+            "name must be 1 to 64 ASCII letters, digits and . _ @ -, starting with a letter "
+            f"or a digit, not {quoted(name)}."
+        )
+    return name
 
 
 async def _hashed(password: str | None) -> str | None:

@@ -1,12 +1,15 @@
 """Only hashes of keys and passwords are stored."""
 
+import base64
 import hashlib
 import hmac
+import re
 import secrets
 
 KEY_PREFIX = "cq_"
 
 _COST, _BLOCK, _PARALLELISM = 1 << 14, 8, 5
+_DJANGO = re.compile(r"pbkdf2_(sha256|sha1)\$([1-9][0-9]{0,6})\$([!-#%-~]+)\$([A-Za-z0-9+/=]+)")
 
 
 def new_key() -> str:
@@ -23,11 +26,20 @@ def hash_password(password: str) -> str:
     return _scrypt(password, _COST, _BLOCK, _PARALLELISM, secrets.token_hex(16))
 
 
+def is_django_hash(stored: str) -> bool:
+    """Accounts that were imported from XQueue keep the hash that it stored."""
+    return _DJANGO.fullmatch(stored) is not None
+
+
 def password_matches(password: str, stored: str | None) -> bool:
     """This is equally slow with no stored hash, so timing does not reveal which names exist."""
     if stored is None:
         hash_password(password)
         return False
+    if django := _DJANGO.fullmatch(stored):
+        algorithm, rounds, salt, expected = django.groups()
+        digest = hashlib.pbkdf2_hmac(algorithm, password.encode(), salt.encode(), int(rounds))
+        return hmac.compare_digest(base64.b64encode(digest).decode(), expected)
     _, n, r, p, salt, _ = stored.split("$")
     return hmac.compare_digest(_scrypt(password, int(n), int(r), int(p), salt), stored)
 

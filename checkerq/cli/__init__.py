@@ -2,6 +2,7 @@
 
 from collections import UserDict
 from importlib import import_module
+from keyword import iskeyword
 from typing import Any
 
 import click
@@ -24,13 +25,15 @@ _COMMANDS = (
 # The modules of these commands have plural names.
 _RESOURCES = ("queue", "submission", "account", "quota", "pool", "flavor")
 _MODULES = {name: name for name in _COMMANDS} | {name: f"{name}s" for name in _RESOURCES}
+_MODULES["import"] = "importing"
 
 
 class _LazyCommands(UserDict[str, Any]):
     """Imports a command when it is used, so that a server does not load the client and httpx."""
 
     def __getitem__(self, name: str) -> Any:
-        return getattr(import_module(f"checkerq.cli.{self.data[name]}"), name)
+        module = self.data[name]
+        return getattr(import_module(f"checkerq.cli.{module}"), module if iskeyword(name) else name)
 
 
 class _Group(click.Group):

@@ -175,7 +175,7 @@ class Messages:
         latest = {rival.queue: rival for rival in sorted(rivals, key=lambda m: m.sequence)}
         kept = max(latest.values(), key=lambda m: (m.created_at, m.id), default=None)
         await asyncio.gather(
-            *(self.change(m.queue, m.id, _end_superseded) for m in rivals if m is not kept)
+            *(self.change(m.queue, m.id, end_superseded) for m in rivals if m is not kept)
         )
 
 
@@ -184,5 +184,5 @@ def discard(message: Message, now: float) -> Message | None:
     return message if message.outcome else lifecycle.abandon(message, now, Reason.CANCELLED)
 
 
-def _end_superseded(message: Message, now: float) -> Message | None:
+def end_superseded(message: Message, now: float) -> Message | None:
     return message if message.outcome else lifecycle.abandon(message, now, Reason.SUPERSEDED)

@@ -78,13 +78,15 @@ def test_an_xqueue_site_is_set_up(start_server, shell, own_url, tmp_path):
     server = start_server("--config", "checkerq.toml")
     accounts = example("xqueue", "account add lms").partition("checkerq serve")[0]
     key = shell(server, accounts).split()[-1]
-    shell(server, example("xqueue", "_lease_seconds"), STAFF_KEY=key)
+    for words in ('"max_attempts": -1', '"lease_seconds": 300'):
+        shell(server, example("xqueue", words), STAFF_KEY=key)
     made = shell(
         server, example("xqueue", '"push"'), {"http://grader:1710": own_url}, STAFF_KEY=key
     )
     staff = server.client("site")
     staff.headers["Authorization"] = f"Bearer {key}"
-    assert ok(staff.get("/v2/queues/openedx"))["_max_attempts"] == 5
+    settings = ok(staff.get(f"{API}/queue/openedx?detailed=true"))["settings"]
+    assert (settings["max_attempts"], settings["lease_seconds"]) == (-1, 300)
     assert json.loads(made)["endpoint"] == own_url
 
 

@@ -1,0 +1,1 @@
+"""Brings the users and the waiting submissions of an XQueue site into a store."""
