@@ -28,6 +28,7 @@ _MAX_DIGITS = 4300
 """The JSON decoder's own limit."""
 KEPT_WHOLE_BYTES = 4096
 """`outline` drops no field from a document of up to this size."""
+_SMALL_FIELD_BYTES = 64 << 10
 _ONE_BRACKET = bytes.maketrans(b"{}", b"[]")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
@@ -71,6 +72,21 @@ def outline(data: bytes, names: Collection[str], max_nesting: int | None = None)
         name: raw if raw is None or has_many_values(bytes(raw)) else _decode_json(raw)
         for name, raw in _named(_raw_fields(data, pieces), names).items()
     }
+
+
+def abridged(data: bytes, names: Collection[str]) -> Any:
+    """The value of checked JSON. Of one with very many values, only some small fields are kept.
+
+    Those are the named ones, and the first of the others.
+    """
+    if not has_many_values(data):
+        return _decode_json(data)
+    pieces, kept, room = json_pieces.cut(data), {}, 4 * _SMALL_FIELD_BYTES
+    for name, raw in _raw_fields(data, pieces) if pieces.is_object else ():
+        size = len(name) + len(raw)
+        if size <= _SMALL_FIELD_BYTES and (name in names or size <= room):
+            kept[name], room = _decode_json(raw), room - size
+    return kept
 
 
 def load(data: bytes) -> Any:

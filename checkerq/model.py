@@ -4,6 +4,7 @@ Drivers store these by field name: add fields with defaults, and never rename on
 """
 
 import hashlib
+import unicodedata
 from collections.abc import Callable
 from enum import StrEnum
 from functools import lru_cache
@@ -12,6 +13,7 @@ from msgspec import Struct
 
 REF_LENGTH = 16
 CLAIM_BYTES = 8 << 20
+SUMMARY_SECONDS = 400 * 86_400
 
 
 class Record(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -31,6 +33,11 @@ class QueueKey(Record, frozen=True, array_like=True, order=True):
 @lru_cache(maxsize=4096)
 def _digest(name: str) -> str:
     return hashlib.blake2b(name.encode(), digest_size=REF_LENGTH // 2).hexdigest()
+
+
+def canonical_owner(owner: str) -> str:
+    """Owners that differ only in Unicode composition are one owner."""
+    return unicodedata.normalize("NFC", owner)
 
 
 class Queue(Record, frozen=True):
@@ -68,7 +75,7 @@ class Status(StrEnum):
     FAILED = "failed"
     ABANDONED = "abandoned"
     SPENT = "spent"
-    """Settled and hidden from clients. It is kept only for its deliveries or idempotency key."""
+    """Settled and hidden from clients. It is kept for its deliveries, key or summary."""
 
 
 OPEN = (Status.READY, Status.DELAYED, Status.CLAIMED)
@@ -137,6 +144,15 @@ class Outcome(Record, frozen=True):
     at: float
     body: bytes | None = None
     reason: Reason | None = None
+    status: Status | None = None
+    """The status that it was settled with. It is set once the message is reduced to its summary."""
+
+
+class Retention(Record, frozen=True, array_like=True):
+    """The least times for which a queue keeps what is settled, in seconds."""
+
+    messages: float = 0
+    summaries: float = 0
 
 
 class Delivery(Record, frozen=True):
@@ -205,6 +221,10 @@ class Message(Record, frozen=True, kw_only=True):
     max_failures: int | None = None
     retention: float | None = None
     """Seconds that it is kept once settled. With None, it is removed instead of being settled."""
+    summary_retention: float = SUMMARY_SECONDS
+    """If it has an owner, its summary is kept for this many seconds once it is settled."""
+    follows: int | None = None
+    """It is posted only if its owner's newest message has this sequence, or with 0, is none."""
     deliveries: tuple[Delivery, ...] = ()
     origin: str | None = None
     """For a dead letter, the name of the queue that it came from."""
@@ -212,10 +232,14 @@ class Message(Record, frozen=True, kw_only=True):
     """Data that only the layer that posted the message reads."""
     details: tuple[tuple[str, bytes], ...] = ()
     """Named values of the layer that posted it. Unlike `notes`, they may be large. Set once."""
+    summary: bytes = b""
+    """A few facts about its outcome. They stay, with `notes`, after its retention has ended."""
 
     status: Status = Status.READY
     sequence: int = 0
     rank: int = 0
+    number: int = 0
+    """How many messages its owner has posted up to it, without background ones. 0 is unknown."""
     claim: Claim | None = None
     """The live claim, or a lapsed one that nobody has taken over."""
     handouts: int = 0
@@ -259,7 +283,12 @@ class Message(Record, frozen=True, kw_only=True):
     @property
     def turn(self) -> str | None:
         """The owner that fair ordering counts it for: "" if background, None if it has none."""
-        return "" if self.background else self.owner or None
+        return "" if self.background else canonical_owner(self.owner) if self.owner else None
+
+    @property
+    def is_reduced(self) -> bool:
+        """Whether its retention has ended, and little more than its summary is left."""
+        return self.outcome is not None and self.outcome.status is not None
 
     @property
     def live_claim(self) -> Claim | None:

@@ -80,7 +80,10 @@ def secret(definition: Definition) -> Definition:
 
 def or_null(definition: Definition) -> Definition:
     types = definition["type"]
-    return definition if "null" in types else {**definition, "type": [*_listed(types), "null"]}
+    if "null" in types:
+        return definition
+    choices = {"enum": [*definition["enum"], None]} if "enum" in definition else {}
+    return {**definition, "type": [*_listed(types), "null"], **choices}
 
 
 def fields(

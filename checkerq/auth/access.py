@@ -47,6 +47,7 @@ ACCESS: dict[str, frozenset[str]] = {
     "lease.create": _CHECKER,
     "lease.update": _CHECKER,
     "submissions.list": _READER | _PRODUCER,
+    "marks.get": _READER | _PRODUCER,
     "submissions.regrade": _MEMBER,
     "checkers.list": _READER | _CHECKER,
     "progress.follow": PUBLIC,
@@ -94,14 +95,41 @@ ACCESS: dict[str, frozenset[str]] = {
     "quota.reset": _ADMIN,
 }
 
+FOR_OWNERS = frozenset(
+    {
+        "home.get",
+        "queues.list",
+        "queue.stats",
+        "submission.create",
+        "upload.check",
+        "submission.get",
+        "submission.cancel",
+        "submissions.list",
+        "marks.get",
+    }
+)
+"""All that an owner's account may use. Each of these keeps it to that owner's submissions."""
+
 
 def allows(principal: Principal, route: str) -> bool:
     roles = ACCESS.get(route, frozenset())
+    if principal.owner is not None and route not in FOR_OWNERS:
+        return roles is PUBLIC
     return roles is PUBLIC or not roles.isdisjoint(principal.roles)
 
 
 def require(principal: Principal, route: str) -> None:
     if not allows(principal, route):
+        if principal.owner is not None:
+            raise owners_only()
         needed = " or ".join(role for role in Role if role in ACCESS.get(route, ()))
         why = f"This takes the role {needed}." if needed else "No role may use this route."
         raise Forbidden(why, code="role_required")
+
+
+def owners_only() -> Forbidden:
+    return Forbidden(
+        "An owner's account can only submit, and read its own submissions and marks, on the "
+        "Checker API.",
+        code="owner_forbidden",
+    )

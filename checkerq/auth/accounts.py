@@ -11,7 +11,7 @@ from checkerq.cache import Cache
 from checkerq.clock import Clock
 from checkerq.core.names import check_pattern
 from checkerq.errors import Conflict, Invalid, NotFound, quoted
-from checkerq.model import Entry, Record
+from checkerq.model import Entry, Record, canonical_owner
 from checkerq.storage import Catalogue, EntryKind
 from checkerq.threads import Threads
 
@@ -36,6 +36,7 @@ class Account(Record, frozen=True):
             "project": self.principal.project,
             "roles": sorted(self.principal.roles),
             "queues": list(self.principal.queues),
+            **({"owner": self.principal.owner} if self.principal.owner else {}),
             "password": self.password_hash is not None,
             "created": int(self.created_at),
         }
@@ -72,6 +73,7 @@ class Accounts:
         roles: Sequence[str],
         queues: Sequence[str] = (),
         password: str | None = None,
+        owner: str | None = None,
     ) -> tuple[Account, str]:
         """Returns the account and its key, which cannot be read again."""
         if not _NAME.fullmatch(name):
@@ -81,8 +83,12 @@ class Accounts:
             )
         if queues and Role.ADMIN in roles:
             raise Invalid("An admin has the whole server, and cannot be confined to queues.")
-        patterns = tuple(map(check_pattern, queues))
-        principal = Principal(check_project(project, "project"), frozenset(roles), name, patterns)
+        if owner is not None and set(roles) != {Role.PRODUCER}:
+            raise Invalid("An owner's account must have the role producer, and no other.")
+        patterns, owner = tuple(map(check_pattern, queues)), owner and canonical_owner(owner)
+        principal = Principal(
+            check_project(project, "project"), frozenset(roles), name, patterns, owner
+        )
         key, password_hash = hashing.new_key(), await _hashed(password)
         account = Account(name, principal, hashing.hash_key(key), password_hash, self._clock())
 

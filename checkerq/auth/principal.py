@@ -4,7 +4,7 @@ from enum import StrEnum
 
 from checkerq.core import names
 from checkerq.errors import Forbidden, Invalid, quoted
-from checkerq.model import QueueKey, Record
+from checkerq.model import QueueKey, Record, canonical_owner
 
 DEFAULT_PROJECT = "default"
 MAX_PROJECT_LENGTH = 256
@@ -24,6 +24,23 @@ class Principal(Record, frozen=True):
     account: str = ""
     queues: tuple[str, ...] = ()
     """Patterns for the queue names that it may use. If there are none, it may use any queue."""
+    owner: str | None = None
+    """The only owner that it may submit as, and whose submissions it may see."""
+
+    @property
+    def sees_private(self) -> bool:
+        return not self.roles.isdisjoint((Role.ADMIN, Role.MEMBER, Role.READER))
+
+    def as_owner(self, named: str | None) -> str | None:
+        """The owner to use when the caller names this one."""
+        if self.owner is None:
+            return named
+        if named is not None and canonical_owner(named) != self.owner:
+            raise Forbidden(
+                f"This account may act only for the owner {quoted(self.owner)}.",
+                code="owner_forbidden",
+            )
+        return self.owner
 
     def reaches(self, queue_name: str) -> bool:
         return not self.queues or any(names.matches(p, queue_name) for p in self.queues)

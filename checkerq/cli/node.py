@@ -4,6 +4,7 @@ import asyncio
 import socket
 from collections.abc import Awaitable
 from contextlib import AbstractAsyncContextManager
+from functools import partial
 from typing import Any
 
 from checkerq.auth.accounts import Accounts
@@ -22,7 +23,7 @@ from checkerq.delivery import Outbox
 from checkerq.delivery.dispatcher import Dispatcher, Sender
 from checkerq.delivery.notifications import NOTIFICATION
 from checkerq.delivery.recodex import PLACE, Reports
-from checkerq.grading import Grading, view
+from checkerq.grading import Grading, upgrading
 from checkerq.grading.callbacks import Callbacks
 from checkerq.grading.notifier import Notifier
 from checkerq.grading.push import Pusher
@@ -78,10 +79,15 @@ class Node:
     def _server(self, config: Config) -> Any:
         core, outbox, grading = self.core, self.outbox, self.grading
         self.moves = MoveRunner(self.store, core.clock)
-        self.upgrade = Upgrade(self.store, core.clock, view.upgraded)
+        prepare = partial(upgrading.prepare, core.messages, config.grading.mark_retention)
+        self.upgrade = Upgrade(self.store, core.clock, prepare)
         self.notifier = Notifier(core, outbox.webhooks, config.delivery.timeout)
         self.pusher = Pusher(
-            core, grading.leases, outbox.http, Jobs(core, grading, outbox.http, config).push
+            core,
+            grading.leases,
+            grading.registry,
+            outbox.http,
+            Jobs(core, grading, outbox.http, config).push,
         )
         self._background += [self.moves, self.notifier, self.upgrade]
         self._foreground += [self.pusher]

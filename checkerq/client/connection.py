@@ -127,7 +127,7 @@ class Connection:
         def attempt() -> Any:
             url = self._url(rel, name)
             # A refusal that comes during an upload is often lost when the connection is reset.
-            if "rel/upload-check" in self._routes:
+            if self.offers("upload-check"):
                 self.once("POST", "upload-check", **question)
             return self._json(method, url, rel, timeout=timeout, **request)
 
@@ -152,7 +152,8 @@ class Connection:
             # A proxy may have answered with a page of its own.
             raise Unreachable(f"The file {file.name!r} arrived damaged.")
 
-    def _url(self, rel: str, name: str) -> str:
+    def offers(self, rel: str) -> bool:
+        """Whether the home document lists this relation."""
         if not self._routes:
             home = self._json("GET", str(self._home), "home")
             try:
@@ -162,11 +163,14 @@ class Connection:
                 }
             except (AttributeError, KeyError, TypeError):
                 raise Unreachable(f"{self._origin} has no checkerq home document.") from None
-        if (template := self._routes.get(f"rel/{rel}")) is None:
+        return f"rel/{rel}" in self._routes
+
+    def _url(self, rel: str, name: str) -> str:
+        if not self.offers(rel):
             # The home document lists only what the caller may use.
             description = f"The server does not offer {rel!r} to this account. Check its role."
             raise Refused(403, {"code": "forbidden", "description": description})
-        return str(self._home.join(re.sub(r"{\w+}", segment(name), template)))
+        return str(self._home.join(re.sub(r"{\w+}", segment(name), self._routes[f"rel/{rel}"])))
 
     def _json(self, method: str, url: str, rel: str, **request: Any) -> Any:
         reply, field = self.send(method, url, **request), _REPLY_FIELDS.get(rel)
@@ -180,6 +184,9 @@ class Connection:
         refusal = self.refusal(reply)
         # A proxy's limit on size is the one refusal of a proxy that waiting does not change.
         if refusal.status == 413 or (refusal.code and refusal.status not in _RETRYABLE_STATUSES):
+            return refusal
+        # A rule of the assignment may ask for a wait of hours, which is for the caller to choose.
+        if "retry_at" in refusal.details:
             return refusal
         asked = reply.headers.get("Retry-After", "")
         pause = min(float(asked), _LONGEST_ASKED_PAUSE) if asked.isdecimal() else 0

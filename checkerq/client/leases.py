@@ -70,15 +70,30 @@ class Lease:
         """Renew it now, and wait for the server's answer, which may set `lost`."""
         self._connection.retry(self._renew)
 
-    def succeed(self, result: object, files: Mapping[str, Content] | None = None) -> None:
-        """Report a grade, right or wrong. If the result is refused, the lease stays open."""
-        self._end({"state": "SUCCESS", "result": result}, files)
+    def succeed(
+        self,
+        result: object,
+        files: Mapping[str, Content] | None = None,
+        *,
+        private: object = None,
+        private_files: Mapping[str, Content] | None = None,
+    ) -> None:
+        """Report a grade, right or wrong. If the result is refused, the lease stays open.
+
+        Only staff can read `private` and `private_files`.
+        """
+        self._report({"state": "SUCCESS", "result": result}, files, private, private_files)
 
     def fail(
-        self, result: Mapping[str, object], files: Mapping[str, Content] | None = None
+        self,
+        result: Mapping[str, object],
+        files: Mapping[str, Content] | None = None,
+        *,
+        private: object = None,
+        private_files: Mapping[str, Content] | None = None,
     ) -> None:
         """Report that it cannot be graded, even by trying again. The state becomes ERROR."""
-        self._end({"state": "ERROR", "result": dict(result)}, files)
+        self._report({"state": "ERROR", "result": dict(result)}, files, private, private_files)
 
     def hand_back(self, error: str | None = None, *, note: str | None = None) -> None:
         """Let it be leased again. An `error` counts as a failure, and delays the next lease.
@@ -93,6 +108,24 @@ class Lease:
                 self._end(bodies.given(state="PENDING", **texts), None)
         finally:
             self._ended.set()
+
+    def _report(
+        self,
+        update: Mapping[str, object],
+        files: Mapping[str, Content] | None,
+        private: object,
+        private_files: Mapping[str, Content] | None,
+    ) -> None:
+        files, private_files = files or {}, private_files or {}
+        if both := files.keys() & private_files.keys():
+            raise ClientError(f"The file {min(both)!r} cannot be both public and private.")
+        # A server that knows nothing of private files would show them to the learner.
+        if private_files and not self._connection.retry(
+            partial(self._connection.offers, "upload-check")
+        ):
+            raise ClientError("The server is too old to keep files private. Upgrade it.")
+        hidden = bodies.given(private=private, private_files=list(private_files) or None)
+        self._end({**update, **hidden}, {**files, **private_files})
 
     def _end(self, update: Mapping[str, object], files: Mapping[str, Content] | None) -> None:
         try:

@@ -70,6 +70,18 @@ class Submission(Struct, frozen=True, kw_only=True, omit_defaults=True):
     result: Any = None
     result_files: tuple[File, ...] = ()
     reason: str | None = None
+    score: int | float | None = None
+    max_score: int | float | None = None
+    private: Any = None
+    private_files: tuple[File, ...] = ()
+    kept_until: int | None = None
+    revision: str | None = None
+    regrade_of: str | None = None
+    regraded_as: str | None = None
+    submitted: int | None = None
+    """For a regrade, when its original was made."""
+    replaced: str | None = None
+    """In a listing: `regrade` or `resubmission`, if a newer submission has taken its place."""
 
     @property
     def final(self) -> bool:

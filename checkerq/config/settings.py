@@ -79,6 +79,7 @@ class GradingSettings(Section, frozen=True):
     max_retry_delay: Pause = 300
     max_age: Seconds = 14 * DAY
     retention: Seconds = 7 * DAY
+    mark_retention: Pause = 400 * DAY
     max_submission_bytes: Bytes = 4 << 20
     max_result_bytes: Bytes = 4 << 20
     max_files: Annotated[int, Meta(ge=0, le=5000)] = 1000

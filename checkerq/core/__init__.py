@@ -14,6 +14,7 @@ from checkerq.core.quotas import Quotas
 from checkerq.core.round_robin import RoundRobin
 from checkerq.core.signing import Signer
 from checkerq.core.subscriptions import Subscriptions
+from checkerq.model import Retention
 from checkerq.storage import Store
 
 
@@ -26,7 +27,8 @@ class Core:
         self.quotas = Quotas(store, config.quotas, clock)
         self.long_polls = LongPolls(store, self.quotas)
         self.subscriptions = Subscriptions(store.catalogue, self.quotas, config, clock)
-        self.queues = Queues(store, self.subscriptions, clock)
+        retention = Retention(config.grading.retention, config.grading.mark_retention)
+        self.queues = Queues(store, self.subscriptions, clock, retention)
         self.messages = Messages(store, self.long_polls, self.quotas, dispatcher)
         self.dead_letters = DeadLetters(self.messages, dispatcher, config.grading.retention)
         self.claims = Claims(store, self.queues, self.messages, self.dead_letters, self.long_polls)

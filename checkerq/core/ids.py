@@ -36,5 +36,10 @@ def claim_id(key: QueueKey) -> str:
     return key.ref + _tokens.pop()
 
 
+def time_of(message_id: str) -> float:
+    """When the message was made, to within a millisecond."""
+    return int(message_id[REF_LENGTH : REF_LENGTH + 12], 16) / 1000
+
+
 def is_message_id(text: str) -> bool:
     return _MESSAGE_ID.fullmatch(text) is not None

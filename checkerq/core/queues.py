@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import msgspec
+from msgspec.structs import astuple
 
 from checkerq import memory, threads
 from checkerq.cache import Cache
@@ -12,18 +13,22 @@ from checkerq.clock import Clock
 from checkerq.core.names import QueueFilter, matches
 from checkerq.core.subscriptions import Subscriptions
 from checkerq.errors import NotFound
-from checkerq.model import REF_LENGTH, Queue, QueueKey, Stats
+from checkerq.model import REF_LENGTH, Queue, QueueKey, Retention, Stats
 from checkerq.storage import NO_METADATA, Stamps, Store
 
 SETTINGS_CACHED_FOR = 2.0
 _UNSTAMPED_FOR = 120.0
 """How long other servers miss a change if its server dies before it rewrites the stamp."""
 _PAGE_BYTES = 2 << 20
+_RETENTION_KEYS = ("_retention", "_mark_retention")
 
 
 class Queues:
-    def __init__(self, store: Store, subscriptions: Subscriptions, clock: Clock) -> None:
-        self._store, self._subscriptions = store, subscriptions
+    def __init__(
+        self, store: Store, subscriptions: Subscriptions, clock: Clock, retention: Retention
+    ) -> None:
+        """`retention` is the server's default."""
+        self._store, self._subscriptions, self._retention = store, subscriptions, retention
         # A server reads only the project's stamp every few seconds, and not every queue in use.
         self._stamps = Stamps(store.catalogue, "settings-stamp")
         self._stamp = Cache(self._stamps.read, clock, SETTINGS_CACHED_FOR, stale_in_outage=True)
@@ -33,18 +38,34 @@ class Queues:
 
     async def edit(self, key: QueueKey, edit: Callable[[bytes | None], bytes]) -> bool:
         """Edit the metadata atomically. Returns True if this created the queue."""
-        changed = False
+        before: Mapping[str, Any] = {}
+        after: Mapping[str, Any] = {}
 
         def watched(old: bytes | None) -> bytes:
-            nonlocal changed
+            nonlocal before, after
             new = edit(old)
-            changed = _reserved(new) != _reserved(old or NO_METADATA)
+            before, after = _reserved(old or NO_METADATA), _reserved(new)
             return new
 
         created = await self._store.put_queue(key, watched)
-        if changed:
+        if before != after:
             await self._restamp(key.project)
+        # This is done even if nothing changed, because an earlier try may have failed here.
+        if any(name in before or name in after for name in _RETENTION_KEYS):
+            await self._pass_retention_on(key, after)
         return created
+
+    async def _pass_retention_on(self, key: QueueKey, settings: Mapping[str, Any]) -> None:
+        """The pool needs to know it, to keep what was stored under a shorter one."""
+        written = None
+        while (wanted := self._retention_in(settings)) != written:
+            await self._store.set_retention(key, written := wanted)
+            settings = await self._read_settings((0, key))  # Another edit may have come between.
+
+    def _retention_in(self, settings: Mapping[str, Any]) -> Retention:
+        owns = [settings.get(name, "") for name in _RETENTION_KEYS]
+        given = zip(owns, astuple(self._retention), strict=True)
+        return Retention(*(own if type(own) in (int, float) else usual for own, usual in given))
 
     async def get(self, key: QueueKey) -> Queue | None:
         return await self._store.get_queue(key)

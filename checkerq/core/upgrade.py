@@ -7,14 +7,15 @@ catalogue, and any server continues from there.
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from functools import partial
 
 from msgspec.structs import replace
 
 from checkerq.clock import Clock
 from checkerq.core.service import Service
 from checkerq.errors import Unavailable
-from checkerq.model import Message, QueueKey, Record
+from checkerq.model import Message, QueueKey, Record, canonical_owner
 from checkerq.storage import EntryKind, RecordScan, Store, is_large
 
 log = logging.getLogger(__name__)
@@ -24,6 +25,8 @@ HOLD_SECONDS = 10.0
 _SAVE_EVERY = 1.0
 _LOG_EVERY = 10.0
 _RETRY_AFTER = 60.0
+
+Rewrite = Callable[[Message], Message]
 
 
 class Progress(Record, frozen=True):
@@ -56,10 +59,12 @@ async def describe(store: Store) -> str | None:
 
 
 class Upgrade(Service):
-    def __init__(self, store: Store, clock: Clock, rewrite: Callable[[Message], Message]) -> None:
-        """`rewrite` returns the same object for a message that its layer need not change."""
+    def __init__(
+        self, store: Store, clock: Clock, prepare: Callable[[Message], Awaitable[Rewrite | None]]
+    ) -> None:
+        """`prepare` gives the change that an upper layer needs in a message, if there is one."""
         super().__init__(clock, {"Upgrading stored messages": self.run_once})
-        self._store, self._rewrite = store, rewrite
+        self._store, self._prepare = store, prepare
         self._finished, self._logged_at = False, time.monotonic()
 
     async def run_once(self) -> bool:
@@ -106,16 +111,26 @@ class Upgrade(Service):
         if (records := await self._store.scan(key, scan)) is None:
             return None
 
-        def rewritten(message: Message, now: float) -> Message:
-            # A new object is written again, and a driver writes only in today's format.
-            return replace(self._rewrite(message))
-
-        old = [m for m in records if is_large(m) or m.deliveries[1:] or self._rewrite(m) is not m]
-        await asyncio.gather(*(self._store.change(key, m.id, rewritten, m.size) for m in old))
+        changes = []
+        for message in records:
+            rewrite = await self._prepare(message)
+            if rewrite or _is_stored_differently_now(message):
+                changes.append((message, partial(_rewritten, rewrite)))
+        await asyncio.gather(*(self._store.change(key, m.id, c, m.size) for m, c in changes))
         return len(records)
 
     async def _edit(self, edit: Callable[[Progress], Progress]) -> Progress | None:
         return await _KIND.edit(self._store.catalogue, "", lambda old: edit(old or Progress()))
+
+
+def _is_stored_differently_now(message: Message) -> bool:
+    respelled = message.owner and message.owner != canonical_owner(message.owner)
+    return bool(is_large(message) or message.deliveries[1:] or respelled)
+
+
+def _rewritten(rewrite: Rewrite | None, message: Message, now: float) -> Message:
+    # A new object is written again, and a driver writes only in today's format.
+    return replace(rewrite(message) if rewrite else message)
 
 
 def _free_at(progress: Progress) -> float | None:

@@ -8,6 +8,7 @@ from checkerq.grading.estimates import WaitEstimator
 from checkerq.grading.files import Files
 from checkerq.grading.leases import Leases
 from checkerq.grading.links import Links
+from checkerq.grading.marks import Marks
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemType, ProblemTypes
 from checkerq.grading.registry import CheckerRegistry
@@ -36,3 +37,4 @@ class Grading:
             core, self.submissions, self.policies, types, self.files, self.registry
         )
         self.regrading = Regrading(core, self.submissions, self.files)
+        self.marks = Marks(core)

@@ -29,8 +29,14 @@ class Blame(Enum):
 class Breaker:
     """All of one subscription's loops share it. While it is open, one of them at a time may try."""
 
-    def __init__(self, name: str, probe: Callable[[], Awaitable[int | None]]) -> None:
-        self._name, self._probe = name, probe
+    def __init__(
+        self,
+        name: str,
+        probe: Callable[[], Awaitable[int | None]],
+        report: Callable[[str], Awaitable[None]],
+    ) -> None:
+        """`report` is given the cause before each pause."""
+        self._name, self._probe, self._report = name, probe, report
         self.cause: str | None = None
         """Why it is open, or None while all is well."""
         self._failed: set[str] = set()
@@ -45,6 +51,7 @@ class Breaker:
             self._tester = caller
         while self.cause is not None and not stop.done():
             self._pauses += 1
+            await self._report(self.cause)
             await asyncio.wait(
                 [stop], timeout=backoff.pause(self._pauses, FIRST_PAUSE, LONGEST_PAUSE)
             )

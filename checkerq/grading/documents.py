@@ -8,7 +8,7 @@ import msgspec
 from checkerq import threads
 from checkerq.core.messages import Messages
 from checkerq.core.uploads import Upload
-from checkerq.grading import legacy, requirements, view
+from checkerq.grading import legacy, requirements, scores, view
 from checkerq.grading.files import Files
 from checkerq.grading.links import Links, queue_url, submission_url
 from checkerq.model import BODY, RESULT, Attempt, Delivery, Encoding, Message, QueueKey
@@ -22,6 +22,7 @@ class Documents:
         self._messages, self._files, self._links = messages, files, links
 
     async def whole(self, base_url: str, message: Message) -> dict[str, Any]:
+        """It leaves out the private part, which a caller must add on purpose."""
         message = await self._messages.load_one(message, BODY, *_ALL_BUT_PAYLOAD)
         notes = view.notes_of(message)
         size = len(message.body) if notes.legacy or message.encoding is not Encoding.JSON else 0
@@ -47,7 +48,18 @@ class Documents:
         document = summary(base_url, message)
         if message.outcome and message.outcome.body is not None:
             document["result"] = msgspec.Raw(message.outcome.body)
-        for field in ("files", "result_files"):
+        return document | await self._listed_files(base_url, message, "files", "result_files")
+
+    async def private_part(self, base_url: str, message: Message) -> dict[str, Any]:
+        """The fields that only staff may see."""
+        message = await self._messages.load_one(message, view.PRIVATE, view.PRIVATE_FILES)
+        document = await self._listed_files(base_url, message, "private_files")
+        private = message.detail("private")
+        return document if private is None else document | {"private": msgspec.Raw(private)}
+
+    async def _listed_files(self, base_url: str, message: Message, *fields: str) -> dict[str, Any]:
+        document = {}
+        for field in fields:
             if files := view.files_of(message, field):
                 urls = await self._links.files(base_url, message, files)
                 document[field] = [
@@ -80,6 +92,9 @@ def summary(base_url: str, message: Message) -> dict[str, Any]:
         document["owner"] = message.owner
     if notes.regrade_of is not None:
         document["regrade_of"] = notes.regrade_of
+        document["submitted"] = int(view.submitted_at(message))
+    if notes.revision is not None:
+        document["revision"] = notes.revision
     if notes.regraded_as is not None:
         document["regraded_as"] = notes.regraded_as
     if message.lane:
@@ -92,7 +107,12 @@ def summary(base_url: str, message: Message) -> dict[str, Any]:
     if message.attempts:
         document["attempts"] = list(map(_attempt, message.attempts))
     if outcome := message.outcome:
-        document["finished"] = int(outcome.at)
+        document["finished"], document["kept_until"] = int(outcome.at), int(message.expires_at)
+        # A large result of the first storage format has no score here until it is upgraded.
+        if message.summary or len(outcome.body or b"") <= threads.INLINE_BYTES:
+            score = scores.of(message)
+            given = {"score": score.value, "max_score": score.out_of}
+            document |= {name: number for name, number in given.items() if number is not None}
         if outcome.reason is not None:
             document["reason"] = outcome.reason
         if message.deliveries:

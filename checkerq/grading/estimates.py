@@ -1,5 +1,6 @@
 """Estimates a waiting submission's position and wait, and says why if it cannot be leased."""
 
+import asyncio
 import math
 from contextlib import suppress
 from statistics import median
@@ -12,6 +13,8 @@ from checkerq.model import Listing, Message, QueueKey, Record, Status
 
 _PACE_CACHED_FOR = 5.0
 _SAMPLE = 10
+_PATIENCE = 0.25
+"""How long a status poll waits for the checker registry."""
 
 
 class WaitReason(Record, frozen=True):
@@ -48,8 +51,9 @@ class WaitEstimator:
         reason = None
         # The registry is in the catalogue. Queues on other pools must work while that is down.
         if not self._core.store.catalogue.down:
-            with suppress(Unavailable):
-                reason = await self._registry.why_unrunnable(key, lane)
+            with suppress(Unavailable, TimeoutError):
+                async with asyncio.timeout(_PATIENCE):
+                    reason = await self._registry.why_unrunnable(key, lane)
         return WaitReason("no_checker", reason) if reason else None
 
     async def _seconds_each(self, key: QueueKey) -> float | None:

@@ -1,7 +1,7 @@
 """The checker's side: leasing, extending, handing back and reporting."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,8 +16,8 @@ from checkerq.core.blobs import File
 from checkerq.core.long_polls import Wait
 from checkerq.core.names import QueueFilter, everywhere
 from checkerq.core.uploads import Upload
-from checkerq.errors import Conflict, Invalid, NotFound, TooLarge
-from checkerq.grading import progress, requirements, view
+from checkerq.errors import Conflict, Invalid, NotFound, TooLarge, quoted
+from checkerq.grading import progress, requirements, scores, view
 from checkerq.grading.files import Files
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
@@ -69,6 +69,16 @@ class HeldLease(Struct, frozen=True):
         if self.abridged and self.token:
             return claim.id.endswith(self.token) and claim.holder == self.account
         return claim.id == self.token
+
+
+class Private(Struct, frozen=True):
+    """The part of a result that only staff see."""
+
+    document: Document | None = None
+    file_names: Collection[str] = ()
+
+
+_NOTHING_PRIVATE = Private()
 
 
 class _UncheckedError(Exception):
@@ -182,17 +192,30 @@ class Leases:
         return await self._as_holder(held, hand_back)
 
     async def report(
-        self, held: HeldLease, status: Status, result: Document, uploads: Sequence[Upload] = ()
+        self,
+        held: HeldLease,
+        status: Status,
+        result: Document,
+        uploads: Sequence[Upload] = (),
+        private: Private = _NOTHING_PRIVATE,
     ) -> Message:
         if status is Status.FAILED and not result.is_object:
             raise Invalid("result must be an object when state is ERROR.")
-        self.check_size(result)
+        hidden = private.document.raw if private.document else None
+        self.check_size(result, len(hidden or b""))
+        if unknown := set(private.file_names) - {upload.name for upload in uploads}:
+            raise Invalid(f"private_files names {quoted(min(unknown))}, which was not sent.")
 
         def settle(message: Message, now: float, refusal: Invalid | None) -> Message | None:
             if refusal is not None:
                 raise refusal
-            with_files = view.with_details(message, result_files=files)
-            return lifecycle.settle(with_files, status, Outcome(now, result.raw))
+            detailed = view.with_details(
+                message,
+                result_files=tuple(f for f in files if f.name not in private.file_names),
+                private_files=tuple(f for f in files if f.name in private.file_names),
+                private=hidden,
+            )
+            return lifecycle.settle(detailed, status, Outcome(now, result.raw))
 
         checked = result if status is Status.SUCCEEDED else None
         files: tuple[File, ...] = ()
@@ -201,7 +224,9 @@ class Leases:
                 # This changes nothing. It keeps a caller with no lease from storing any file.
                 await self._as_holder(held, lambda message, *_: message)
                 files = await self._files.put(held.key, held.submission_id, uploads, result=True)
-            settled = await self._settle(held, checked, settle, len(result.raw))
+            settled = await self._settle(
+                held, checked, settle, len(result.raw) + len(hidden or b""), hidden
+            )
         except (Conflict, Invalid, NotFound) as refusal:
             await self._files.discard(held.key, held.submission_id, files)
             if refusal.code == "already_final":
@@ -211,10 +236,11 @@ class Leases:
             await self._files.adopt(settled)
         return settled
 
-    def check_size(self, result: Document) -> None:
+    def check_size(self, result: Document, private_bytes: int = 0) -> None:
         """The limit is on the result alone, so that it is the same in every protocol."""
-        if len(result.raw) > (most := self._policies.settings.max_result_bytes):
-            raise TooLarge(f"A result must be at most {most} bytes as JSON.")
+        if len(result.raw) + private_bytes > (most := self._policies.settings.max_result_bytes):
+            what = "A result and its private part" if private_bytes else "A result"
+            raise TooLarge(f"{what} must be at most {most} bytes as JSON.")
 
     async def _is_stored(self, held: HeldLease, status: Status, result: Document) -> bool:
         message = await self._submissions.get(held.key, held.submission_id, Wait())
@@ -247,11 +273,21 @@ class Leases:
         result: Document | None,
         settle: Callable[[Message, float, Invalid | None], Message | None],
         adds: int,
+        private: bytes | None = None,
     ) -> Message:
         """`settle` is given the problem type's refusal of `result`, if there is one."""
         refusals: dict[str, Invalid | None] = {}
+        summary = b""
+        if result is not None:
+            rank_by = (await self._policies.of(held.key)).rank_by
+            summary = await threads.compute(adds, scores.summarise, result.raw, private, rank_by)
 
         def change(message: Message, now: float, claim: Claim) -> Message | None:
+            settled = checked(message, now)
+            graded = settled is not None and settled.status is Status.SUCCEEDED
+            return replace(settled, summary=summary) if settled and graded else settled
+
+        def checked(message: Message, now: float) -> Message | None:
             name = view.notes_of(message).type
             if result is None or name in refusals:
                 return settle(message, now, refusals.get(name))

@@ -76,7 +76,7 @@ def body_of(message: Message) -> str:
         return payload if isinstance(payload, str) else raw.decode()
     info = payload.get("student_info") or {
         "anonymous_student_id": message.owner or "",
-        "submission_time": time.strftime("%Y%m%d%H%M%S", time.gmtime(message.created_at)),
+        "submission_time": time.strftime("%Y%m%d%H%M%S", time.gmtime(view.submitted_at(message))),
         "random_seed": 1,
     }
     body = {

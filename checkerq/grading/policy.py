@@ -11,8 +11,26 @@ from checkerq.config import GradingSettings
 from checkerq.config.settings import DAY
 from checkerq.core.queues import Queues
 from checkerq.core.uploads import FileLimits
+from checkerq.errors import Invalid
 from checkerq.model import QueueKey, Record
-from checkerq.validation import Definition, integer
+from checkerq.validation import Definition, Schema, integer, number, text
+
+TIME = {**number(0, 2**33), "title": "a Unix time in seconds"}
+PICK: Definition = {"type": "string", "enum": ["latest", "best"]}
+ORDER: Definition = {"type": "string", "enum": ["desc", "asc"]}
+NUMBER_NAME = text(200)
+_ASSIGNMENT = {
+    "mark_retention": integer(0, 3650 * DAY),
+    "opens": TIME,
+    "closes": TIME,
+    "max_submissions": integer(1, 10_000),
+    "max_submissions_per_day": integer(1, 10_000),
+    "submission_pause": integer(1, 365 * DAY),
+    "pick": PICK,
+    "rank_by": NUMBER_NAME,
+    "rank_order": ORDER,
+}
+_ASSIGNMENT_SCHEMAS = {name: Schema(rule) for name, rule in _ASSIGNMENT.items()}
 
 
 class Policy(Record, frozen=True):
@@ -25,6 +43,23 @@ class Policy(Record, frozen=True):
     max_files: int
     max_file_bytes: int
     max_total_file_bytes: int
+    mark_retention: int
+    opens: float | None = None
+    closes: float | None = None
+    max_submissions: int | None = None
+    max_submissions_per_day: int | None = None
+    submission_pause: int | None = None
+    pick: str = "latest"
+    rank_by: str | None = None
+    rank_order: str = "desc"
+
+    @property
+    def has_rules(self) -> bool:
+        return self.limits_owners or self.opens is not None or self.closes is not None
+
+    @property
+    def limits_owners(self) -> bool:
+        return bool(self.max_submissions or self.max_submissions_per_day or self.submission_pause)
 
     @property
     def file_limits(self) -> FileLimits:
@@ -41,6 +76,7 @@ def policy_fields(settings: GradingSettings) -> dict[str, Definition]:
         "max_run_seconds": integer(1, 3650 * DAY),
         "paused": {"type": "boolean"},
         **{name: integer(0, getattr(settings, name)) for name in FileLimits._fields},
+        **_ASSIGNMENT,
     }
 
 
@@ -57,6 +93,7 @@ class Policies:
             require_lease_token=False,
             max_run_seconds=None,
             paused=False,
+            mark_retention=settings.mark_retention,
             **self.file_limits._asdict(),
         )
 
@@ -70,7 +107,12 @@ class Policies:
         def edit(old: bytes | None) -> bytes:
             metadata: dict[str, object] = {**msgspec.json.decode(old or b"{}", type=dict[str, Raw])}
             metadata |= {f"_{name}": value for name, value in changes.items()}
-            return msgspec.json.encode({k: v for k, v in metadata.items() if v is not None})
+            edited = msgspec.json.encode({k: v for k, v in metadata.items() if v is not None})
+            if "opens" in changes or "closes" in changes:
+                policy = self._from(msgspec.json.decode(edited))
+                if policy.closes is not None and policy.closes <= (policy.opens or -1):
+                    raise Invalid("closes must be later than opens.")
+            return edited
 
         await self._queues.edit(key, edit)
 
@@ -83,4 +125,10 @@ class Policies:
             value = own.get(name)
             valid = isinstance(value, int | float) and not isinstance(value, bool) and value >= 0
             own[name] = min(int(own[name]), most) if valid else most
+        for name in own.keys() & _ASSIGNMENT.keys():
+            try:
+                _ASSIGNMENT_SCHEMAS[name].check(own[name])
+                own[name] = int(own[name]) if _ASSIGNMENT[name]["type"] == "integer" else own[name]
+            except Invalid:
+                del own[name]
         return replace(self._default, **own)

@@ -19,9 +19,11 @@ from checkerq.core.service import Service
 from checkerq.core.subscriptions import Style, Subscription
 from checkerq.delivery.http import Http, Undelivered, origin
 from checkerq.errors import Error, TooLarge, Unavailable
-from checkerq.grading.breaker import Blame, Breaker
+from checkerq.grading.breaker import LONGEST_PAUSE, Blame, Breaker
 from checkerq.grading.lease_loop import LeaseLoop, Report
 from checkerq.grading.leases import HeldLease, LeaseRequest, Leases
+from checkerq.grading.registry import CheckerRegistry
+from checkerq.grading.roster import Checker
 from checkerq.model import Message, Record
 
 HOLD_SECONDS = 10.0
@@ -49,10 +51,12 @@ class _Hold(Record, frozen=True):
 class Pusher(Service):
     grace = 5.0
 
-    def __init__(self, core: Core, leases: Leases, http: Http, push: Push) -> None:
+    def __init__(
+        self, core: Core, leases: Leases, registry: CheckerRegistry, http: Http, push: Push
+    ) -> None:
         super().__init__(core.clock, {"Pushing": self.run_once})
         self._subscriptions, self._leases, self._push = core.subscriptions, leases, push
-        self._http = http
+        self._registry, self._http = registry, http
         self._server = secrets.token_hex(8)
         self._stops: dict[str, dict[Subscription, asyncio.Future[None]]] = {}
 
@@ -95,10 +99,16 @@ class Pusher(Service):
         stop = asyncio.get_running_loop().create_future()
         self._stops[subscription.key.project][subscription] = stop
         probe = partial(self._http.status_of, subscription.endpoint)
-        breaker = Breaker(f"The push to {origin(subscription.endpoint)}", probe)
+        report = partial(self._report_unhealthy, subscription)
+        breaker = Breaker(f"The {_name(subscription)}", probe, report)
         for _ in range(_options(subscription).concurrency):
             loop = _PushLoop(subscription, self._leases, self._push, breaker, stop)
             self.spawn("Pushing", loop.run)
+
+    async def _report_unhealthy(self, subscription: Subscription, cause: str) -> None:
+        key = subscription.key
+        checker = Checker(_name(subscription), _ACCOUNT, b"{}", (key.name,), 0, 0, unhealthy=cause)
+        await self._registry.record_health(key.project, checker, round(LONGEST_PAUSE))
 
     async def _keep(self, subscription: Subscription) -> Subscription | None:
         """Take or renew the hold when that is due. Returns None unless this server holds it."""
@@ -129,7 +139,7 @@ class _PushLoop(LeaseLoop):
     ) -> None:
         self._subscription, self._leases, self._push, self._stop = subscription, leases, push, stop
         self._timeout, self._breaker = _options(subscription).timeout, breaker
-        self.name = f"push to {origin(subscription.endpoint)}"
+        self.name = _name(subscription)
 
     @property
     def finished(self) -> bool:
@@ -166,6 +176,10 @@ class _PushLoop(LeaseLoop):
             raise
         self._breaker.succeeded()
         return report
+
+
+def _name(subscription: Subscription) -> str:
+    return f"push to {origin(subscription.endpoint)}"
 
 
 def _options(subscription: Subscription) -> _Options:

@@ -36,7 +36,7 @@ class Selection(Struct, frozen=True, kw_only=True):
         return (
             message.status in self.statuses
             and (self.ids is not None or not (withdrawn or notes.regraded_as))
-            and self.owner in (None, message.owner)
+            and (self.owner is None or view.is_owner(self.owner, message))
             and self.type in (None, notes.type)
             and (self.since is None or message.created_at >= self.since)
             and (self.until is None or message.created_at < self.until)
@@ -63,6 +63,10 @@ class Regrading:
                         made += await self._regrade_slice(some, base_url, call_back)
                         memory.release()
         return made
+
+    async def count(self, key: QueueKey, selection: Selection) -> int:
+        """How many `regrade` would run."""
+        return sum([len(page) async for page in self._selected(key, selection)])
 
     async def _regrade_with_files(self, old: Message, base_url: str, call_back: bool) -> list[str]:
         """Copying can take long, so the body is loaded after it, and is then posted at once."""
@@ -119,7 +123,16 @@ class Regrading:
             lane=old.lane,
             # Two calls at once, or a repeat after a crash, make one regrade.
             idempotency_key=f"regrade\n{old.id}\n{notes.regraded_as}",
-            notes=view.pack(view.Notes(notes.type, legacy=notes.legacy, regrade_of=old.id)),
+            notes=view.pack(
+                view.Notes(
+                    notes.type,
+                    legacy=notes.legacy,
+                    regrade_of=old.id,
+                    first=notes.original_id,
+                    original_number=notes.original_number if old.background else old.number,
+                    revision=notes.revision,
+                )
+            ),
         )
 
     async def _link(self, old: Message, new: Message) -> None:

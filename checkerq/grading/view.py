@@ -6,8 +6,9 @@ import msgspec
 from msgspec.structs import replace
 
 from checkerq import documents
+from checkerq.core import ids
 from checkerq.core.blobs import File
-from checkerq.model import DETAILS, Encoding, Message, Record, Status
+from checkerq.model import DETAILS, Encoding, Message, Record, Status, canonical_owner
 
 
 class State(StrEnum):
@@ -36,20 +37,31 @@ class Notes(Record, frozen=True):
     """Whether the body is an XQueue body, as one JSON string, rather than the payload."""
     regrade_of: str | None = None
     regraded_as: str | None = None
+    first: str | None = None
+    """For a regrade of a regrade, the id of the submission that the owner made."""
+    original_number: int = 0
+    """For a regrade, the `number` of that submission."""
+    revision: str | None = None
+    withdrawn: bool = False
+    """Whether it was cancelled by its producer, and not by staff."""
     # The first storage format kept these three here. They are details now, since they can be large.
     files: tuple[File, ...] = ()
     result_files: tuple[File, ...] = ()
     legacy_result: str | None = None
 
+    @property
+    def original_id(self) -> str | None:
+        return self.first or self.regrade_of
+
 
 FILES, RESULT_FILES = f"{DETAILS}/files", f"{DETAILS}/result_files"
 LEGACY_RESULT = f"{DETAILS}/legacy_result"
+PRIVATE, PRIVATE_FILES = f"{DETAILS}/private", f"{DETAILS}/private_files"
 """The names by which each detail is loaded."""
 
 _PLAIN = Notes()
 _decode = msgspec.msgpack.Decoder(Notes).decode
 _decode_files = msgspec.msgpack.Decoder(tuple[File, ...]).decode
-_LARGE_NOTES = 4096
 
 
 def notes_of(message: Message) -> Notes:
@@ -64,15 +76,20 @@ def with_notes(message: Message, **changes: object) -> Message:
     return replace(message, notes=pack(replace(notes_of(message), **changes)))
 
 
-def with_details(message: Message, **values: tuple[File, ...] | str | None) -> Message:
-    given = [(k, msgspec.msgpack.encode(v)) for k, v in values.items() if v not in (None, ())]
+def with_details(message: Message, **values: tuple[File, ...] | str | bytes | None) -> Message:
+    """Bytes are stored as they are."""
+    given = [
+        (name, value if isinstance(value, bytes) else msgspec.msgpack.encode(value))
+        for name, value in values.items()
+        if value not in (None, ())
+    ]
     return replace(message, details=(*message.details, *given)) if given else message
 
 
 def files_of(message: Message, field: str = "files") -> tuple[File, ...]:
-    """`field` is "files" or "result_files"."""
+    """`field` is "files", "result_files" or "private_files"."""
     stored = message.detail(field)
-    return _decode_files(stored) if stored else getattr(notes_of(message), field)
+    return _decode_files(stored) if stored else getattr(notes_of(message), field, ())
 
 
 def has_files(message: Message) -> bool:
@@ -86,13 +103,20 @@ def legacy_result_of(message: Message) -> str | None:
     return msgspec.msgpack.decode(stored, type=str) if stored else notes_of(message).legacy_result
 
 
-def upgraded(message: Message) -> Message:
-    """Move what the first storage format kept in the notes, if it makes them large."""
-    if len(message.notes) <= _LARGE_NOTES:
-        return message
-    notes = notes_of(message)
-    moved = {name: getattr(notes, name) for name in ("files", "result_files", "legacy_result")}
-    return with_details(with_notes(message, files=(), result_files=(), legacy_result=None), **moved)
+def state_of(message: Message) -> State:
+    """It works on a message of which only the mark is left."""
+    status = message.outcome.status if message.outcome else None
+    return STATES.get(status or message.status, State.EXPIRED)
+
+
+def is_owner(owner: str, message: Message) -> bool:
+    return message.owner is not None and canonical_owner(owner) == canonical_owner(message.owner)
+
+
+def submitted_at(message: Message) -> float:
+    """A regrade has the time of its original."""
+    original = notes_of(message).original_id if message.background else None
+    return ids.time_of(original) if original else message.created_at
 
 
 def payload_of(message: Message) -> bytes:

@@ -2,6 +2,7 @@
 
 from checkerq.storage.drivers import import_drivers
 from checkerq.storage.engine.attachments import Attachments, attachments_lost
+from checkerq.storage.engine.owners import Overtaken
 from checkerq.storage.engine.parts import is_large
 from checkerq.storage.engine.parts import named as named_parts
 from checkerq.storage.engine.scanning import RecordScan
@@ -25,6 +26,7 @@ from checkerq.storage.pooling.moving import with_new_attempt
 from checkerq.storage.pooling.placement import NO_METADATA, Placement, entry_key, project_prefix
 from checkerq.storage.pooling.stamps import Stamps
 from checkerq.storage.pooling.topology import DEFAULT_POOL, Flavor, PoolSpec, Topology
+from checkerq.storage.retention import with_summary
 from checkerq.storage.secrecy import masked_options, masked_uri
 from checkerq.storage.sqlite import file_of
 from checkerq.storage.sqlite.backup import back_up
@@ -40,6 +42,7 @@ __all__ = [
     "Change",
     "EntryKind",
     "Flavor",
+    "Overtaken",
     "Placement",
     "PoolHealth",
     "PoolSpec",
@@ -68,4 +71,5 @@ __all__ = [
     "shrink_file",
     "sliced",
     "with_new_attempt",
+    "with_summary",
 ]

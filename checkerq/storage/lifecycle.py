@@ -17,6 +17,7 @@ from checkerq.model import (
     Reason,
     Status,
 )
+from checkerq.storage import retention
 from checkerq.storage.outages import credit, overlap
 
 MAX_ATTEMPTS_KEPT = 20
@@ -89,7 +90,7 @@ def as_of(message: Message, now: float, outages: Sequence[Outage] = ()) -> Messa
         if (credited := credit(current, outages)) is not current:
             current = credited
         elif current.outcome is not None:
-            return None
+            current = retention.reduced(current)
         elif current.expires_at <= due:
             current = abandon(current, due, Reason.AGE)
         elif claim := current.live_claim:

@@ -23,7 +23,18 @@ from checkerq import turns
 from checkerq.cache import Cache
 from checkerq.clock import Clock
 from checkerq.errors import BadSetting, Unavailable
-from checkerq.model import CONTENT, ClaimRequest, Listing, Message, Queue, QueueKey, Stats, Usage
+from checkerq.model import (
+    CONTENT,
+    ClaimRequest,
+    Listing,
+    Message,
+    Queue,
+    QueueKey,
+    Retention,
+    Stats,
+    Status,
+    Usage,
+)
 from checkerq.storage.engine import batching, outgoing, parts
 from checkerq.storage.engine.attachments import Attachments, attachments_lost
 from checkerq.storage.engine.pool import Pool
@@ -96,6 +107,10 @@ class Store:
         The key "_flavor" in the metadata says which pools may hold the queue.
         """
         return await self.directory.put(key, edit)
+
+    async def set_retention(self, key: QueueKey, least: Retention) -> None:
+        """Keep the queue's settled messages for at least this long, including those stored."""
+        await self._on(key, lambda pool, uid: pool.set_retention(uid, least), None)
 
     async def get_queue(self, key: QueueKey) -> Queue | None:
         placement = await self.directory.get(key)
@@ -194,6 +209,17 @@ class Store:
         """One page, in sequence order."""
         return await self._on(key, lambda pool, uid: pool.list_messages(uid, listing), [])
 
+    async def owned(self, key: QueueKey, after: str, limit: int) -> list[tuple[str, Message]]:
+        """The first messages of the owners that follow `after`, by owner and then sequence."""
+        return await self._on(key, lambda pool, uid: pool.owned(uid, after, limit), [])
+
+    async def newest_owned(self, key: QueueKey, owners: Collection[str]) -> dict[str, Message]:
+        """The newest message of each of these owners that has one, by its canonical owner."""
+        return await self._on(key, lambda pool, uid: pool.newest_owned(uid, owners), {})
+
+    async def with_idempotency_key(self, key: QueueKey, idempotency_key: str) -> Message | None:
+        return await self._on(key, lambda p, u: p.with_idempotency_key(u, idempotency_key), None)
+
     async def held_by(self, key: QueueKey, claim_id: str) -> list[Message]:
         """The messages under a live claim, in sequence order."""
         return await self._on(key, lambda pool, uid: pool.held_by(uid, claim_id), [])
@@ -204,7 +230,10 @@ class Store:
 
     async def length(self, key: QueueKey) -> int:
         """How many messages are ready."""
-        return await self._on(key, Pool.length, 0)
+        return await self.count(key, Status.READY)
+
+    async def count(self, key: QueueKey, status: Status) -> int:
+        return await self._on(key, lambda pool, uid: pool.count(uid, status), 0)
 
     async def position(self, message: Message) -> int:
         """1 plus the ready messages ahead of it, in its own lane and in the lane ""."""

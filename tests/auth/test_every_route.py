@@ -8,28 +8,13 @@ from checkerq.auth.access import ACCESS, PUBLIC
 from checkerq.auth.principal import Role
 from tests.support import calls
 from tests.support.accounts import ACCOUNTS, caller, signed_in
+from tests.support.routes import attempt, label, routes
 
 SECRET = "the course's secret"
 
 REFUSALS = {"/xqueue": (302, 200), "": (401, 403)}
 """By a protocol's prefix: its status for not logged in, and for not allowed."""
 NOT_ALLOWED = re.compile("takes the role|No role may|may use only the queues")
-
-BODIES = {
-    "messages.post": {"messages": [{"body": 1}]},
-    "submission.create": {"type": "essay", "payload": 1},
-    "lease.update": {"state": "SUCCESS", "result": "forged"},
-    "claim.renew": {"ttl": 999},
-}
-"""For routes that would do nothing with {}."""
-
-
-def routes(api):
-    return [route for protocol in api.node.protocols for route in protocol.routes]
-
-
-def label(route):
-    return f"{route.method} {route.template}"
 
 
 def verdict(route, reply):
@@ -39,13 +24,6 @@ def verdict(route, reply):
         return "not logged in"
     said = denied != 200 if route.method == "HEAD" else NOT_ALLOWED.search(reply.text)
     return "not allowed" if reply.status_code == denied and said else "admitted"
-
-
-async def attempt(client, route, values):
-    path = re.sub(r"{(\w+)[^}]*}", lambda found: values.get(found[1], "x"), route.template)
-    body = BODIES.get(route.name, {}) if route.method in ("POST", "PUT", "PATCH") else None
-    query = {"pop": 5} if route.name == "messages.delete" else None
-    return await client.request(route.method, path, json=body, params=query)
 
 
 class Course:

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from checkerq.storage import drivers
-from tests.support import calls, released, uploads
+from tests.support import calls, marks, released, uploads
 from tests.support.calls import ok
 from tests.support.pools import POOLS, finish_moves, move_path, pool_of
 
@@ -49,3 +49,12 @@ async def test_large_work_is_graded_on_it_and_moved_to_and_from_it(api, monkeypa
         assert (await pool_of(api), now["payload"], now["result"]) == (pool, LARGE, LARGE.upper())
         assert (await calls.read(api, last))["position"] == 4
         assert (await api.get(last["files"][0]["url"])).content == bytes(2_000_000)
+
+
+async def test_it_keeps_marks(api, clock):
+    for owner, score in (("Zoe\u0308", 1), ("ada", 2), ("Zo\xeb", 3)):
+        await marks.graded(api, owner, score, headers={"Idempotency-Key": str(score)})
+    clock.advance(30 * calls.DAY)
+    await marks.graded(api, "bob", 4, headers={"Idempotency-Key": "2"})
+    found = [(m["owner"], m["score"], m["submissions"]) for m in await marks.marks(api)]
+    assert (await pool_of(api), found) == ("old", [("Zo\xeb", 3, 2), ("ada", 2, 1), ("bob", 4, 1)])

@@ -13,7 +13,7 @@ from pymongo import MongoClient
 from checkerq.core import upgrade
 from checkerq.model import QueueKey
 from checkerq.storage import RecordScan, is_large
-from tests.support import calls, lms, released, uploads
+from tests.support import calls, lms, marks, released, uploads
 from tests.support.calls import CHECKER_QUEUE, ok
 from tests.support.clock import ManualClock
 from tests.support.mongod import with_database
@@ -167,3 +167,31 @@ async def test_an_old_server_that_is_still_running_refuses_and_damages_nothing(o
     ]
     assert {reply.status_code for reply in await asyncio.gather(*tries)} <= {500, 503}
     assert calls.payloads(await calls.lease(api, count=5)) == ["first", LARGE]
+
+
+async def test_results_of_that_release_have_marks(old, make_api, clock):
+    await marks.graded(old, "Zoe\u0308", {"score": 1, "log": LARGE})
+    await marks.graded(old, "bob", 2)
+    for score in (3, 4):
+        await marks.regrade(old, owner="bob")
+        await marks.grade_next(old, score)
+    await marks.graded(old, "Zo\xeb", {"score": 5, "log": LARGE})
+    old.server.kill()
+    api = await make_api()
+    listing = await api.get(f"{CHECKER_QUEUE}/submission", params={"owner": "Zo\xeb"})
+    assert len(ok(listing)["submissions"]) == 2
+
+    # The results' retention ends before the upgrade has reached them.
+    clock.advance(8 * calls.DAY)
+    assert await marks.column(api) == {"Zo\xeb": 5, "bob": 4}
+    while await api.node.upgrade.run_once():
+        pass
+    while await api.node.store.sweep():
+        pass
+    assert await uploads.stored_bytes(api) < 3000
+    await calls.submit(api, owner="bob")
+    found = await marks.marks(api, pick="best")
+    assert [(m["owner"], m["score"], m["submissions"]) for m in found] == [
+        ("Zo\xeb", 5, 2),
+        ("bob", 4, 2),
+    ]

@@ -89,7 +89,7 @@ async def sweep(db: Connection) -> bool:
 
 async def _check_marker(db: Connection, marker: Entry, message: Message | None, now: float) -> bool:
     """Returns True if attachments are left that must be removed."""
-    if message is None:
+    if message is None or message.is_reduced:
         if await Entries(db, marker.scope).erase_slice(_PART, f"{marker.key}/"):
             return True
         later = None

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from checkerq import telemetry
 from checkerq.model import Message, Outage
-from checkerq.storage import lifecycle
+from checkerq.storage import lifecycle, retention
 from checkerq.storage.engine.batching import MIN_WEIGHT, Job
 from checkerq.storage.engine.tables import QueueState, Swap, Tables
 from checkerq.storage.lifecycle import Change
@@ -21,10 +21,16 @@ Queues = dict[int, QueueState]
 
 
 class Moment(NamedTuple):
-    """The time at which a group of writes runs, with the outages that came before it."""
+    """The time at which a group of writes runs, with the outages before it and its queues."""
 
     now: float
     outages: Sequence[Outage]
+    queues: Queues
+
+    def apply(self, message: Message) -> Message | None:
+        """The message as it is at this moment, or None if it is gone."""
+        kept = retention.extended(message, self.queues[message.queue_uid].retention)
+        return lifecycle.as_of(kept, self.now, self.outages)
 
 
 class ChangeJob(Job[Message | None]):
@@ -76,7 +82,7 @@ def run_changes(tables: Tables, jobs: list[ChangeJob], moment: Moment) -> None:
     swaps: list[Swap] = []
     results: list[tuple[ChangeJob, Message | Exception | None]] = []
     for stored in tables.load(list(edits)):
-        current = lifecycle.as_of(stored, *moment)
+        current = moment.apply(stored)
         if current is not stored:
             current = successor(stored, current)
         for job in edits.pop((stored.queue_uid, stored.id)):
@@ -116,9 +122,7 @@ def catch_up(tables: Tables, uids: Collection[int], moment: Moment) -> set[int]:
     due = tables.due(uids, moment.now, chunk) if uids else []
     if not due:
         return set()
-    lost = swap(
-        tables, [(old, successor(old, lifecycle.as_of(old, *moment))) for old in due], moment.now
-    )
+    lost = swap(tables, [(old, successor(old, moment.apply(old))) for old in due], moment.now)
     counts = Counter(message.queue_uid for message in due)
     full = {uid for uid, count in counts.items() if count >= chunk}
     return full | {message.queue_uid for message in due if message.id in lost}

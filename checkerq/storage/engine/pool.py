@@ -18,9 +18,19 @@ from msgspec.structs import replace
 
 from checkerq.clock import Clock
 from checkerq.errors import Unavailable
-from checkerq.model import OPEN, ClaimRequest, Listing, Message, Stats, Status, Usage, Volume
-from checkerq.storage import lifecycle
-from checkerq.storage.engine import attachments, batching, changelog, ordering, parts
+from checkerq.model import (
+    OPEN,
+    ClaimRequest,
+    Listing,
+    Message,
+    Retention,
+    Stats,
+    Status,
+    Usage,
+    Volume,
+)
+from checkerq.storage import lifecycle, retention
+from checkerq.storage.engine import attachments, batching, changelog, ordering, owners, parts
 from checkerq.storage.engine.changing import CatchUpJob, ChangeJob, Queues
 from checkerq.storage.engine.checkins import CheckIns
 from checkerq.storage.engine.claiming import ClaimJob
@@ -124,6 +134,15 @@ class Pool:
             return await self.db.write(write, uid)
         return False
 
+    async def set_retention(self, uid: int, least: Retention) -> None:
+        def write(tables: Tables) -> None:
+            queue = tables.queues([uid])[uid]
+            if queue.retention != least:
+                queue.retention, queue.version = least, queue.version + 1
+                tables.save_queues([queue])
+
+        await self.db.write(write, uid)
+
     async def stop_tracking(self, uid: int, move: int) -> None:
         if await self.track(uid, move, 0, 0):
             with suppress(NotHere):
@@ -149,9 +168,9 @@ class Pool:
     async def get(self, uid: int, ids: Sequence[str]) -> list[Message]:
         def read(tables: Tables) -> list[Message]:
             found = tables.load({(uid, message_id) for message_id in ids}) if ids else []
-            if not open_queues(tables, [uid]):
+            if not (queues := open_queues(tables, [uid])):
                 raise NotHere
-            return found
+            return [retention.extended(message, queues[uid].retention) for message in found]
 
         found = {message.id: message for message in await self._current(await self.db.read(read))}
         return [found[message_id] for message_id in dict.fromkeys(ids) if message_id in found]
@@ -161,16 +180,30 @@ class Pool:
             page: list[Message] = []
             after = listing.after
             while len(page) < listing.limit:
-                found = tables.page(uid, replace(listing, after=after))
+                found = owners.page(tables, uid, replace(listing, after=after))
                 page += [message for message in found if message.client_id != listing.not_from]
                 if len(found) < listing.limit:
                     break
                 after = found[-1].sequence
                 if found[-1].client_id == listing.not_from:
                     after = ordering.block_end(after)
+            if any(message.outcome for message in page):
+                least = tables.queues([uid])[uid].retention
+                page = [retention.extended(message, least) for message in page]
             return page[: listing.limit]
 
         return await self._read_queue(uid, read)
+
+    async def owned(self, uid: int, after: str, limit: int) -> list[tuple[str, Message]]:
+        return await self._read_queue(uid, lambda t: t.owned(uid, after, limit), slow=True)
+
+    async def newest_owned(self, uid: int, names: Collection[str]) -> dict[str, Message]:
+        found = await self._read_queue(uid, lambda t: owners.newest(t, ((uid, n) for n in names)))
+        return {owner: message for (_, owner), message in found.items()}
+
+    async def with_idempotency_key(self, uid: int, key: str) -> Message | None:
+        found = await self._read_queue(uid, lambda t: t.by_idempotency_key([(uid, key)]))
+        return next((message for message in found if not message.is_reduced), None)
 
     async def held_by(self, uid: int, claim_id: str) -> list[Message]:
         held = await self._read_queue(uid, lambda tables: tables.by_claim(uid, claim_id))
@@ -190,9 +223,9 @@ class Pool:
 
         return await self._read_queue(uid, read, slow=True)
 
-    async def length(self, uid: int) -> int:
+    async def count(self, uid: int, status: Status) -> int:
         def read(tables: Tables) -> int:
-            return self._counts.get((uid, Status.READY), partial(tables.count, uid, Status.READY))
+            return self._counts.get((uid, status), partial(tables.count, uid, status))
 
         return await self._read_queue(uid, read, slow=True)
 

@@ -6,10 +6,10 @@ from msgspec.structs import replace
 
 from checkerq.errors import Invalid, StorageFull
 from checkerq.model import Message, Status
-from checkerq.storage import lifecycle
-from checkerq.storage.engine import ordering
+from checkerq.storage.engine import ordering, parts
 from checkerq.storage.engine.batching import MIN_WEIGHT, Job
 from checkerq.storage.engine.changing import Moment, Queues, successor, swap
+from checkerq.storage.engine.owners import Numberer, Overtaken
 from checkerq.storage.engine.space import require_room
 from checkerq.storage.engine.tables import QueueState, Raced, Tables
 
@@ -41,14 +41,16 @@ def run(
     posts = [(queues[job.uid], message) for job in jobs for message in job.messages]
     earlier = _earlier(tables, posts, moment)
     ranker = ordering.Ranker(tables, posts)
+    numberer = Numberer(tables, ((queue.uid, message) for queue, message in posts))
     fresh: list[Message] = []
     for job in jobs:
         queue = queues[job.uid]
         try:
             if new := [m for m in job.messages if (queue.uid, m.idempotency_key) not in earlier]:
                 require_room(space, job.weight, new_work=any(m.outcome is None for m in new))
+            numberer.admit(queue.uid, new)
             ranker.admit(queue, job.messages)
-        except (Invalid, StorageFull) as error:
+        except (Invalid, Overtaken, StorageFull) as error:
             job.fail(error)
             continue
         first = job.messages[0] if job.messages else None
@@ -66,6 +68,7 @@ def run(
                     sequence=ordering.next_sequence(queue, draft.client_id),
                     rank=ranker.rank(queue, draft),
                 )
+                message = numberer.numbered(message)
                 fresh.append(message)
                 queue.posted += message.outcome is None
                 if message.idempotency_key is not None:
@@ -88,9 +91,21 @@ def _earlier(
     keys = {(q.uid, m.idempotency_key) for q, m in posts if m.idempotency_key is not None}
     if not keys:
         return {}
-    found = [(old, lifecycle.as_of(old, *moment)) for old in tables.by_idempotency_key(keys)]
+    found = [(old, moment.apply(old)) for old in tables.by_idempotency_key(keys)]
     found = [(old, new if new is old else successor(old, new)) for old, new in found]
+    # A key is free again once its message has been reduced. A driver indexes keys only when it
+    # inserts, so such a message is removed and stored again without its key.
+    freed = [new for _, new in found if new and new.is_reduced]
+    found = [(old, None if new and new.is_reduced else new) for old, new in found]
+    again = [replace(_whole(tables, m), idempotency_key=None, version=m.version + 1) for m in freed]
     swaps = [(old, new) for old, new in found if new is not old]
     if swaps and swap(tables, swaps, moment.now):
         raise Raced
+    if again:
+        tables.insert(again)
     return {(new.queue_uid, new.idempotency_key): new for _, new in found if new is not None}
+
+
+def _whole(tables: Tables, message: Message) -> Message:
+    tokens = [part.token for part in message.parts]
+    return parts.join(message, tables.parts(tokens)) if tokens else message

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import msgspec
 from msgspec.structs import replace
 
-from checkerq.model import Message
+from checkerq.model import Message, canonical_owner
 from checkerq.storage import lifecycle
 from checkerq.storage.engine import parts
 from checkerq.storage.engine.tables import QueueState
@@ -56,10 +56,16 @@ def fixed(message: Message) -> Fixed:
         message.lane,
         message.priority,
         message.rank,
-        message.owner,
+        message.owner and canonical_owner(message.owner),
         message.idempotency_key,
         message.body,
     )
+
+
+def corrected_owner(message: Message) -> str | None:
+    """The first format indexed an owner as it was sent. If that differs, this is the right one."""
+    canonical = message.owner and canonical_owner(message.owner)
+    return canonical if canonical != message.owner else None
 
 
 def varying(message: Message) -> Varying:

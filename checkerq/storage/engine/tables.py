@@ -1,5 +1,6 @@
 """What a database must do for the engine. Every method blocks, and runs off the event loop."""
 
+import heapq
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from checkerq.model import Entry, Listing, Message, Status
+from checkerq.model import Entry, Listing, Message, Retention, Status, canonical_owner
 from checkerq.storage.engine.space import Space
 
 CATALOGUE = 0
@@ -50,6 +51,7 @@ class QueueState(Struct):
     """The id of the move for which writers log their changes, or 0."""
     epoch: int = 0
     """Which of that move's passes will copy the changes that are logged now."""
+    retention: Retention = Retention()
 
     @property
     def lanes(self) -> set[str]:
@@ -319,3 +321,26 @@ class Tables(ABC):
         Also returns the turn of the last one counted, or `after` if there is none.
         """
         raise NotImplementedError
+
+    def newest_owned(self, owners: Collection[tuple[int, str]]) -> list[Message]:
+        """The message with the highest sequence of each (uid, owner) that has any."""
+        return [
+            message
+            for uid, owner in owners
+            for message in self.page(
+                uid, Listing(statuses=tuple(Status), limit=1, backwards=True, owner=owner)
+            )
+        ]
+
+    def owned(self, uid: int, after: str, limit: int) -> list[tuple[str, Message]]:
+        """The first messages by owner and then sequence, whose owners follow `after`.
+
+        Each comes with the owner under which it is indexed, and may lack its body.
+        """
+        first: list[tuple[str, int, Message]] = []
+        last = 0
+        while page := self.page(uid, Listing(statuses=tuple(Status), limit=100, after=last)):
+            found = [(canonical_owner(m.owner), m.sequence, m) for m in page if m.owner]
+            first = heapq.nsmallest(limit, first + [item for item in found if item[0] > after])
+            last = page[-1].sequence
+        return [(owner, message) for owner, _, message in first]

@@ -108,7 +108,7 @@ class Writer:
                 self._check_late([job for job in jobs if job.decided and not job.error], logged)
 
     def _apply(self, tables: Tables, queues: Queues, jobs: list[Job[Any]], now: float) -> None:
-        moment = Moment(now, self._watch.outages(tables, now) if queues else ())
+        moment = Moment(now, self._watch.outages(tables, now) if queues else (), queues)
         kinds: defaultdict[type, list[Any]] = defaultdict(list)
         for job in jobs:
             if job.uid and job.uid not in queues:

@@ -38,6 +38,8 @@ def update(old: Message, new: Message, mark: int) -> Document:
     # A message of the first format has its large body in its document until it is first changed.
     if old.body and not new.body:
         fields["body"] = b""
+    if owner := rows.corrected_owner(new):
+        fields["owner"] = owner
     change = {
         "$set": _present(fields),
         "$push": {"writes": {"$each": [mark], "$slice": -WRITES_KEPT}},

@@ -289,6 +289,27 @@ class MongoTables(Tables):
         index = "by_status" if listing.owner is None else "by_owner"
         return self._messages(index, match, sort=[("sequence", order)], limit=listing.limit)
 
+    def newest_owned(self, owners: Collection[tuple[int, str]]) -> list[Message]:
+        by_queue: defaultdict[int, list[str]] = defaultdict(list)
+        for uid, owner in owners:
+            by_queue[uid].append(owner)
+        found: list[Document] = []
+        for uid, names in by_queue.items():
+            # This sort and group make one index seek for each owner.
+            pipeline: list[Document] = [
+                {"$match": {"queue_uid": uid, "owner": {"$in": names}}},
+                {"$sort": {"queue_uid": -1, "owner": -1, "sequence": -1}},
+                {"$group": {"_id": "$owner", "record": {"$first": "$record"}}},
+            ]
+            found += self._db.messages.aggregate(pipeline, self._db.session, hint="by_owner")
+        return [rows.to_message(document["record"], b"") for document in found]
+
+    def owned(self, uid: int, after: str, limit: int) -> list[tuple[str, Message]]:
+        match, order = {"queue_uid": uid, "owner": {"$gt": after}}, [("owner", 1), ("sequence", 1)]
+        options = {"sort": order, "limit": limit, **self._options("by_owner")}
+        found = self._db.messages.find(match, ["owner", "record"], **options)
+        return [(d["owner"], rows.to_message(d["record"], b"")) for d in found]
+
     def count(self, uid: int | None, status: Status, limit: int | None) -> int:
         among = uid or {"$in": self._db.queues.distinct("_id", {"fence": UNFENCED})}
         return self._count("by_status", {"queue_uid": among, "status": str(status)}, limit)

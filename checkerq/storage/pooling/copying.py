@@ -91,8 +91,11 @@ class Copier:
     async def _update_messages(self, ids: Sequence[str]) -> None:
         current = await _load(self._source, self._from, ids)
         copies = {message.id: message for message in await _load(self._target, self._to, ids)}
-        if gone := copies.keys() - {message.id for message in current}:
+        # A swap would leave a key in the index, so a message that has lost its key is copied anew.
+        keys = {message.id: message.idempotency_key for message in current}
+        if gone := {i for i, m in copies.items() if i not in keys or keys[i] != m.idempotency_key}:
             await self._target.db.write(lambda tables: tables.erase(self._to, gone))
+            copies = {i: copy for i, copy in copies.items() if i not in gone}
         changed = [m for m in current if m.id not in copies or copies[m.id].version != m.version]
         await self._write(changed, copies)
 

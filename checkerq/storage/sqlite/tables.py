@@ -33,6 +33,7 @@ _UPDATE = (
 _DELETE = "DELETE FROM messages WHERE queue_uid = ? AND id = ?"
 _ENTRY = ", ".join(f'"{column}"' for column in Entry.__struct_fields__)
 _READY = "messages INDEXED BY by_turn WHERE status = 'ready' AND queue_uid = ? AND lane = ?"
+_OWNED = "messages INDEXED BY by_owner WHERE queue_uid = ?"
 _AMONG = "IN (SELECT value FROM json_each(?))"
 _UNFENCED = (
     f"EXISTS (SELECT 1 FROM queues_v2 WHERE uid = messages.queue_uid AND fence = {UNFENCED})"
@@ -205,6 +206,9 @@ class SqliteTables(Tables):
         # A message of the first format has its large body in its row until it is first changed.
         if emptied := [key for old, new, key in records if new and old.body and not new.body]:
             self._each("UPDATE messages SET body = x'' WHERE queue_uid = ? AND id = ?", emptied)
+        owners = [(o, *key) for _, new, key in records if new and (o := rows.corrected_owner(new))]
+        if owners:
+            self._each("UPDATE messages SET owner = ? WHERE queue_uid = ? AND id = ?", owners)
         if changed := [(*rows.varying(new), *key) for _, new, key in records if new]:
             self._each(_UPDATE, changed)
         if removed := [key for _, new, key in records if new is None]:
@@ -292,6 +296,14 @@ class SqliteTables(Tables):
             listing.limit,
         )
         return [rows.to_message(record, body) for record, body, _ in found]
+
+    def newest_owned(self, owners: Collection[tuple[int, str]]) -> list[Message]:
+        sql = f"SELECT record FROM {_OWNED} AND owner = ? ORDER BY sequence DESC LIMIT 1"
+        return [rows.to_message(r, b"") for owner in owners if (r := self._value(sql, *owner))]
+
+    def owned(self, uid: int, after: str, limit: int) -> list[tuple[str, Message]]:
+        sql = f"SELECT owner, record FROM {_OWNED} AND owner > ? ORDER BY owner, sequence LIMIT ?"
+        return [(o, rows.to_message(r, b"")) for o, r in self._rows(sql, uid, after, limit)]
 
     def count(self, uid: int | None, status: Status, limit: int | None) -> int:
         source = "messages INDEXED BY by_status WHERE status = ? AND queue_uid"

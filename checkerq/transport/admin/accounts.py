@@ -20,6 +20,7 @@ _ACCOUNT = Schema(
             "roles": list_of({"enum": [str(role) for role in Role]}, len(Role)),
             "queues": list_of(text(256), 100, fewest=0),
             "password": _PASSWORD,
+            "owner": or_null(text(256)),
         },
         required=["name", "project", "roles"],
         closed=True,

@@ -13,6 +13,7 @@ from checkerq.transport.checker.deliveries import Deliveries
 from checkerq.transport.checker.files import Files
 from checkerq.transport.checker.history import History
 from checkerq.transport.checker.leases import Leases
+from checkerq.transport.checker.marks import Marks
 from checkerq.transport.checker.progress import Progress
 from checkerq.transport.checker.project import Project
 from checkerq.transport.checker.queues import Queues
@@ -26,8 +27,10 @@ from checkerq.transport.shared.routes import Protocol
 
 def protocol(core: Core, outbox: Outbox, grading: Grading, config: Config) -> Protocol:
     api = Api(core, outbox, grading, config)
+    queues = Queues(api)
     resources = (
-        Queues(api),
+        queues,
+        Marks(api, queues),
         Submissions(api),
         Leases(api),
         Files(api),
@@ -40,4 +43,4 @@ def protocol(core: Core, outbox: Outbox, grading: Grading, config: Config) -> Pr
     )
     routes = [route for resource in resources for route in resource.routes()]
     routes = with_home(PREFIX, routes, MEDIA_TYPES)
-    return Protocol(PREFIX, routes, STATUSES, DEFAULT_PROJECT, paths.normalise)
+    return Protocol(PREFIX, routes, STATUSES, DEFAULT_PROJECT, paths.normalise, knows_owners=True)

@@ -7,7 +7,8 @@ from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.delivery import Outbox
 from checkerq.errors import Invalid
-from checkerq.grading import Grading
+from checkerq.grading import Grading, view
+from checkerq.grading.submissions import no_submission
 from checkerq.model import Encoding, Message, QueueKey
 from checkerq.transport.shared.forms import MULTIPART, Form
 from checkerq.transport.shared.jsonapi import JsonApi
@@ -33,7 +34,19 @@ class Api(JsonApi):
 
     async def locate(self, req: Request, submission_id: str) -> QueueKey:
         key = await self.grading.submissions.locate(req.principal.project, submission_id)
-        return req.principal.key(key.name)
+        key, owner = req.principal.key(key.name), req.principal.owner
+        if owner and not view.is_owner(
+            owner, await self.grading.submissions.get(key, submission_id)
+        ):
+            raise no_submission()
+        return key
+
+    def shown(self, req: Request, document: dict[str, Any]) -> dict[str, Any]:
+        """A checker's error text can quote the tests, so an owner's own account is not shown it."""
+        if req.principal.owner is not None:
+            for attempt in document.get("attempts", ()):
+                attempt.pop("error", None)
+        return document
 
     async def linked(self, req: Request, submission_id: str, purpose: str, *parts: str) -> Message:
         """The submission that a signed link gives access to."""

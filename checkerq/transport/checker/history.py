@@ -33,6 +33,7 @@ _REGRADE = Schema(
             "until": {"type": "number"},
             "ids": list_of(text(128), 100),
             "callback": BOOLEAN,
+            "dry_run": BOOLEAN,
         },
         closed=True,
     )
@@ -56,12 +57,16 @@ class History:
             statuses=_statuses(query.get("state", list(view.State))),
             limit=query["limit"],
             after=markers.sequence_in(query.get("marker")),
-            owner=query.get("owner"),
+            owner=req.principal.as_owner(query.get("owner")),
             backwards=query["newest_first"],
         )
         page = await self._api.core.messages.page(key, listing)
         marker = markers.after(page[-1]) if len(page) == listing.limit else None
-        submissions = [summary(req.base_url, message) for message in page]
+        resubmitted = await self._api.grading.submissions.resubmitted(key, page)
+        submissions = [self._api.shown(req, summary(req.base_url, message)) for message in page]
+        for row in submissions:
+            if "regraded_as" in row or row["id"] in resubmitted:
+                row["replaced"] = "regrade" if "regraded_as" in row else "resubmission"
         reply(req, resp, {"submissions": submissions, "marker": marker})
 
     async def regrade(self, req: Request, resp: Response, queue_name: str) -> None:
@@ -69,9 +74,12 @@ class History:
         call_back, statuses = given.pop("callback", True), _statuses(given.pop("states", _FINAL))
         if "type" in given:
             given["type"] = given["type"].lower()
-        made = await self._api.grading.regrading.regrade(
-            key, Selection(statuses=statuses, **given), req.base_url, call_back=call_back
-        )
+        dry_run, regrading = given.pop("dry_run", False), self._api.grading.regrading
+        selection = Selection(statuses=statuses, **given)
+        if dry_run:
+            reply(req, resp, {"count": await regrading.count(key, selection), "ids": []})
+            return
+        made = await regrading.regrade(key, selection, req.base_url, call_back=call_back)
         reply(req, resp, {"count": len(made), "ids": made}, 201 if made else 200)
 
 

@@ -12,7 +12,7 @@ from checkerq.core.names import check_pattern
 from checkerq.documents import outline, raw_field
 from checkerq.errors import Error, Invalid
 from checkerq.grading import requirements
-from checkerq.grading.leases import RESULT_ENVELOPE_BYTES, HeldLease, LeaseRequest
+from checkerq.grading.leases import RESULT_ENVELOPE_BYTES, HeldLease, LeaseRequest, Private
 from checkerq.grading.links import submission_url
 from checkerq.grading.submissions import Document
 from checkerq.model import Message, QueueKey, Status
@@ -22,7 +22,7 @@ from checkerq.transport.shared.forms import Form
 from checkerq.transport.shared.jsonapi import reply
 from checkerq.transport.shared.request import Request, path_text
 from checkerq.transport.shared.routes import Route
-from checkerq.validation import Schema, fields, integer, number, or_null, text
+from checkerq.validation import Schema, fields, integer, list_of, number, or_null, text
 
 _RESULTS = {"SUCCESS": Status.SUCCEEDED, "ERROR": Status.FAILED}
 _MAX_INLINED_BYTES = 4 << 20
@@ -54,6 +54,8 @@ class Leases:
                     "state": {"enum": [*_RESULTS, "PENDING", "LEASED", None]},
                     "result": {},
                     "result_files": ENCODED_FILES,
+                    "private": {},
+                    "private_files": or_null(list_of(text(255), 5000, fewest=0)),
                     "lease": or_null(text(128)),
                     "seconds": seconds,
                     "expires": _TIME,
@@ -136,10 +138,12 @@ class Leases:
             data = raw_field(data, "submission")
             given = await threads.compute(len(data), outline, data, names)
         if isinstance(given, dict) and "finished" in given:
-            given.pop("result_files", None)  # The client sent a finished submission back whole.
+            # The client sent a finished submission back whole.
+            given = {k: v for k, v in given.items() if k not in ("result_files", "private_files")}
         self._update.check(given)
         # Only the result's bytes are kept while storage works. Its objects are many times larger.
         state, has_result = given.get("state"), given.pop("result", None) is not None
+        has_private = given.pop("private", None) is not None
         key = await self._api.locate(req, submission_id)
         held = HeldLease(key, submission_id, req.principal.account, given.get("lease"))
         if (state in _RESULTS) != has_result:
@@ -147,9 +151,13 @@ class Leases:
         await form.add_encoded(given.get("result_files") or {}, "result_files")
         if form.files and state not in _RESULTS:
             raise Invalid("Files can be attached only to a result.")
+        if has_private and state not in _RESULTS:
+            raise Invalid("private can be sent only with a result.")
         if state in _RESULTS:
-            document = Document(raw_field(data, "result"))
-            await self._leases.report(held, _RESULTS[state], document, list(form.files.values()))
+            document, files = Document(raw_field(data, "result")), list(form.files.values())
+            hidden = Document(raw_field(data, "private")) if has_private else None
+            private = Private(hidden, frozenset(given.get("private_files") or ()))
+            await self._leases.report(held, _RESULTS[state], document, files, private)
         elif state == "PENDING":
             await self._leases.hand_back(held, given.get("error"), given.get("note") or "")
         else:

@@ -5,6 +5,8 @@ from checkerq.grading.links import PREFIX
 
 QUEUE = f"{PREFIX}/queue/{{queue_name}}"
 SUBMISSION = f"{PREFIX}/submission/{{submission_id}}"
+MARKS = "/marks"
+"""Unlike the other suffixes, this may also be the end of a queue's name."""
 
 _QUEUES = f"{PREFIX}/queue/"
 
@@ -14,4 +16,6 @@ def normalise(path: str) -> str:
     if not path.startswith(_QUEUES):
         return path
     name, suffix = split_queue_path(path.removeprefix(_QUEUES))
+    if not suffix and name.endswith(MARKS):
+        name, suffix = name.removesuffix(MARKS), MARKS
     return _QUEUES + name.replace("/", "%2F") + suffix

@@ -29,7 +29,7 @@ class Queues:
     def __init__(self, api: Api) -> None:
         self._api, self._queues = api, api.core.queues
         rules = policy_fields(api.config.grading)
-        self._settings = Schema(
+        self.settings = Schema(
             fields({name: or_null(rule) for name, rule in rules.items()}, closed=True)
         )
 
@@ -38,7 +38,7 @@ class Queues:
         return [
             Route("GET", many, self.page, "queues.list", "queues", _PAGING),
             Route("GET", one, self.get, "queue.stats", "queue", _DETAIL),
-            Route("PATCH", one, self.update, "queue.put", "queue-settings", body=self._settings),
+            Route("PATCH", one, self.update, "queue.put", "queue-settings", body=self.settings),
         ]
 
     async def page(self, req: Request, resp: Response) -> None:
@@ -60,14 +60,15 @@ class Queues:
     async def get(self, req: Request, resp: Response, queue_name: str) -> None:
         key = self._api.key(req, queue_name)
         if _DETAIL.read(req)["detailed"]:
-            reply(req, resp, await self._detailed(req, key))
+            states = await self._api.grading.submissions.counts(key)
+            reply(req, resp, await self._detailed(req, key) | {"states": states})
         else:
             length = await self._api.grading.submissions.length(key)
             reply(req, resp, render_queue(req.base_url, key, length))
 
     async def update(self, req: Request, resp: Response, queue_name: str) -> None:
         key = self._api.key(req, queue_name)
-        await self._api.grading.policies.change(key, await self._api.checked(req, self._settings))
+        await self._api.grading.policies.change(key, await self._api.checked(req, self.settings))
         resp.status = 204
 
     async def _detailed(self, req: Request, key: QueueKey) -> dict[str, Any]:

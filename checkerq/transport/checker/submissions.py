@@ -3,9 +3,13 @@
 from typing import Any
 
 from falcon.asgi import Response
+from msgspec.structs import replace
 
+from checkerq.auth import access
+from checkerq.auth.principal import Principal
 from checkerq.delivery.guard import MAX_URL_LENGTH
 from checkerq.documents import raw_field
+from checkerq.errors import Forbidden
 from checkerq.grading import requirements
 from checkerq.grading.callbacks import callback_to
 from checkerq.grading.submissions import Document, NewSubmission
@@ -30,6 +34,8 @@ _SUBMISSION = Schema(
             "callback": or_null(text(MAX_URL_LENGTH)),
             "files": ENCODED_FILES,
             "reject_if_unrunnable": or_null({"type": "boolean"}),
+            "revision": or_null(text(128)),
+            "exempt": or_null({"type": "boolean"}),
         },
         required=["type", "payload"],
         closed=True,
@@ -70,7 +76,7 @@ class Submissions:
         url = given.get("callback") and self._api.outbox.guard.check_url(
             given["callback"], "callback"
         )
-        return NewSubmission(
+        new = NewSubmission(
             base_url=req.base_url,
             reject_if_unrunnable=bool(given.get("reject_if_unrunnable")),
             callback=callback_to(url) if url else None,
@@ -82,8 +88,13 @@ class Submissions:
             requires=given.get("requires") or {},
             supersede_key=given.get("supersede_key"),
             idempotency_key=idempotency_key,
+            revision=given.get("revision"),
+            exempt=bool(given.get("exempt")),
             reaches=req.principal.reaches,
         )
+        if new.exempt and not access.allows(req.principal, "queue.put"):
+            raise Forbidden("exempt takes the role admin or member.", code="role_required")
+        return new if req.principal.owner is None else _of_owner(req.principal, new)
 
     async def get(self, req: Request, resp: Response, submission_id: str) -> None:
         seconds = self._api.wait.read(req)["wait"]
@@ -100,10 +111,36 @@ class Submissions:
         reply(req, resp, document)
 
     async def cancel(self, req: Request, resp: Response, submission_id: str) -> None:
-        await self._submissions.cancel(await self._api.locate(req, submission_id), submission_id)
+        key, who = await self._api.locate(req, submission_id), req.principal
+        # On an open server everyone is an admin, and so nobody is known to be staff.
+        by_staff = bool(who.account) and access.allows(who, "queue.purge")
+        await self._submissions.cancel(key, submission_id, by_staff=by_staff)
         resp.status = 204
 
     async def _render(self, req: Request, message: Message) -> dict[str, Any]:
         document = await self._api.documents.whole(req.base_url, message)
         document["progress_url"] = await self._api.links.progress(req.base_url, message)
-        return document
+        if message.outcome and req.principal.sees_private:
+            document |= await self._api.documents.private_part(req.base_url, message)
+        return self._api.shown(req, document)
+
+
+def _of_owner(who: Principal, new: NewSubmission) -> NewSubmission:
+    """Keep an owner's account from overtaking, ending or blocking the work of other owners."""
+    for field, used in (
+        ("priority", new.priority > 0),
+        ("requires", new.requires),
+        ("callback", new.callback),
+    ):
+        if used:
+            raise Forbidden(f"An owner's account may not set {field}.", code="owner_forbidden")
+
+    def own(key: str | None) -> str | None:
+        return key and f"owner\n{who.owner!r}\n{key}"
+
+    return replace(
+        new,
+        owner=who.as_owner(new.owner),
+        idempotency_key=own(new.idempotency_key),
+        supersede_key=own(new.supersede_key),
+    )

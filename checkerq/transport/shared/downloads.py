@@ -1,4 +1,4 @@
-"""Sends a stored file, one chunk at a time."""
+"""Sends a stored file or a long listing, one chunk at a time."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -13,6 +13,10 @@ _PIECE_BYTES = 64 << 10
 
 async def send_file(req: Request, resp: Response, size: int, chunks: AsyncIterator[bytes]) -> None:
     resp.content_type, resp.content_length = "application/octet-stream", size
+    await send_chunks(req, resp, chunks)
+
+
+async def send_chunks(req: Request, resp: Response, chunks: AsyncIterator[bytes]) -> None:
     if req.method == "GET":
         # The first chunk is read now, while a failure can still be given its own status.
         resp.stream = _pieces(req, await anext(chunks, b""), chunks)

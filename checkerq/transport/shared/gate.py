@@ -46,6 +46,8 @@ class Gate:
         else:
             principal = await self._from_credentials(req, protocol)
         access.require(principal, route.name)
+        if principal.owner is not None and not protocol.knows_owners:
+            raise access.owners_only()
         req.principal = principal
         turns.project.set(principal.project)
         if route.tenant and not route.admin:

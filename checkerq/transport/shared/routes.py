@@ -63,6 +63,8 @@ class Protocol:
     """Identifies a caller that sent a URL-Signature header."""
     refuse: Callable[[Request, Response, Error], Awaitable[None]] | None = None
     """Renders a refusal, for a protocol that does not use the usual JSON error."""
+    knows_owners: bool = False
+    """Whether it keeps an owner's account to that owner's submissions. Others refuse one."""
 
     def served_routes(self) -> list[Route]:
         """The routes, and a HEAD for each safe GET that has none. Falcon leaves out the body."""

@@ -1,0 +1,64 @@
+"""One owner's submissions to a queue, with each regrade in the place of its original."""
+
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from checkerq.core import ids
+from checkerq.grading import view
+from checkerq.model import Listing, Message, QueueKey, Reason, Status
+from checkerq.storage import Store
+
+MAX_PAGE = 200
+FIRST_PAGE = 4
+"""Most readers need only the newest few."""
+
+
+class Turn(NamedTuple):
+    """One submission that the owner made."""
+
+    submitted: float
+    number: int
+    """1 is the owner's first. 0 is unknown."""
+    message: Message
+    """Its latest regrade, or else the submission itself."""
+
+    @property
+    def withdrawn(self) -> bool:
+        return _reason(self.message) in (Reason.CANCELLED, Reason.SUPERSEDED)
+
+
+async def newest_first(store: Store, key: QueueKey, owner: str) -> AsyncGenerator[Message, None]:
+    """It includes the submissions of which only the mark is left."""
+    listing = Listing(statuses=tuple(Status), limit=FIRST_PAGE, backwards=True, owner=owner)
+    while page := await store.list_messages(key, listing):
+        for message in page:
+            yield message
+        if len(page) < listing.limit:
+            return
+        listing = replace(listing, after=page[-1].sequence, limit=min(8 * listing.limit, MAX_PAGE))
+
+
+async def from_list(oldest_first: Sequence[Message]) -> AsyncGenerator[Message, None]:
+    for message in reversed(oldest_first):
+        yield message
+
+
+async def turns(messages: AsyncIterator[Message]) -> AsyncGenerator[Turn, None]:
+    """Both go from the newest to the oldest, so a regrade is met before its original."""
+    regrades: dict[str, Message] = {}
+    async for message in messages:
+        regrade = regrades.pop(message.id, None)
+        if not message.background or (original := view.notes_of(message).original_id) is None:
+            yield Turn(message.created_at, message.number, regrade or message)
+        elif regrade or _reason(message) is not Reason.CANCELLED:
+            rivals = (regrades.get(original), regrade or message)
+            regrades[original] = max(filter(None, rivals), key=lambda m: m.sequence)
+    # These originals are gone, marks and all.
+    for original in sorted(regrades, reverse=True):
+        yield Turn(ids.time_of(original), 0, regrades[original])
+
+
+def _reason(message: Message) -> Reason | None:
+    return message.outcome.reason if message.outcome else None
