@@ -84,7 +84,8 @@ def abridged(data: bytes, names: Collection[str]) -> Any:
     pieces, kept, room = json_pieces.cut(data), {}, 4 * _SMALL_FIELD_BYTES
     for name, raw in _raw_fields(data, pieces) if pieces.is_object else ():
         size = len(name) + len(raw)
-        if size <= _SMALL_FIELD_BYTES and (name in names or size <= room):
+        fits = size <= _SMALL_FIELD_BYTES and (name in names or size <= room)
+        if fits and not has_many_values(bytes(raw)):
             kept[name], room = _decode_json(raw), room - size
     return kept
 

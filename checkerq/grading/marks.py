@@ -15,7 +15,7 @@ from checkerq.core import Core
 from checkerq.errors import Invalid, NotFound, quoted
 from checkerq.grading import history, scores, view
 from checkerq.grading.history import Turn
-from checkerq.grading.scores import Facts, Number
+from checkerq.grading.scores import Facts, Number, Score
 from checkerq.model import RESULT, Message, QueueKey, Reason, Record, canonical_owner
 
 MAX_RANKED = 100_000
@@ -128,13 +128,24 @@ class Marks:
             messages = history.newest_first(self._store, key, request.owner)
             yield list(filter(None, [await self._mark(messages, request)]))
             return
-        after, limit = "", most
+        after, limit, done = "", most, set[str]()
         while found := await self._store.owned(key, after, limit):
             owners = [(o, [m for _, m in own]) for o, own in groupby(found, itemgetter(0))]
             after, is_last = owners[-1][0], len(found) < limit
-            # The page may end within an owner's submissions. Then those are read from the newest.
-            histories = [history.from_list(own) for _, own in (owners if is_last else owners[:-1])]
-            histories += [] if is_last else [history.newest_first(self._store, key, after)]
+            histories = []
+            for owner, own in owners:
+                # Until the upgrade, the first format's owners are indexed once for each spelling.
+                may_repeat = not (own[0].number or owner.isascii())
+                if may_repeat and canonical_owner(owner) in done:
+                    continue
+                done.update([canonical_owner(owner)] * may_repeat)
+                # The page may end within an owner's submissions. Those are read from the newest.
+                in_part = may_repeat or (owner == after and not is_last)
+                histories.append(
+                    history.newest_first(self._store, key, owner)
+                    if in_part
+                    else history.from_list(own)
+                )
             marks = list(filter(None, [await self._mark(own, request) for own in histories]))
             limit = history.FIRST_PAGE if len(owners) == 1 else min(4 * limit, most)
             del found, owners, histories  # A gradebook keeps this paused for each of its queues.
@@ -169,7 +180,7 @@ class Marks:
 
     async def _describe(self, turn: Turn, count: int, request: Request) -> Mark:
         message = turn.message
-        score, notes = scores.of(message), view.notes_of(message)
+        score, notes = await self._score(message), view.notes_of(message)
         facts = score.seen_by(staff=request.staff)
         if request.tests and facts.more_tests:
             facts = await self._all_facts(message, request) or facts
@@ -190,7 +201,7 @@ class Marks:
         )
 
     async def _value(self, message: Message, request: Request) -> Number | None:
-        score = scores.of(message)
+        score = await self._score(message)
         if request.by is None:
             return score.value
         facts = score.seen_by(staff=request.staff)
@@ -198,15 +209,25 @@ class Marks:
             facts = await self._all_facts(message, request) or facts
         return scores.find(facts.numbers, request.by)
 
+    async def _score(self, message: Message) -> Score:
+        """A result of the first storage format has no summary until the upgrade reaches it."""
+        if message.parts and not message.summary and view.state_of(message) is view.State.SUCCESS:
+            return await self._from_result(message, None) or scores.of(message)
+        return scores.of(message)
+
     async def _all_facts(self, message: Message, request: Request) -> Facts | None:
         """What the summary had no room for is read from the result, while that is kept."""
+        score = await self._from_result(message, request.by)
+        return score.seen_by(staff=request.staff) if score else None
+
+    async def _from_result(self, message: Message, wanted: str | None) -> Score | None:
         with suppress(NotFound):
             message = await self._messages.load_one(message, RESULT, view.PRIVATE)
             if result := message.outcome and message.outcome.body:
-                terms = (result, message.detail("private"), request.by, _WHOLE_RESULT_BYTES)
+                terms = (result, message.detail("private"), wanted, _WHOLE_RESULT_BYTES)
                 score = await threads.compute(message.size, scores.read, *terms)
                 memory.release()
-                return score.seen_by(staff=request.staff)
+                return score
         return None
 
 

@@ -180,6 +180,7 @@ async def test_results_of_that_release_have_marks(old, make_api, clock):
     api = await make_api()
     listing = await api.get(f"{CHECKER_QUEUE}/submission", params={"owner": "Zo\xeb"})
     assert len(ok(listing)["submissions"]) == 2
+    assert [(m["score"], m["submissions"]) for m in await marks.marks(api)] == [(5, 2), (4, 1)]
 
     # The results' retention ends before the upgrade has reached them.
     clock.advance(8 * calls.DAY)

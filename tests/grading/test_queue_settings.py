@@ -39,6 +39,12 @@ async def test_a_change_keeps_the_rest_and_null_restores_the_default(api):
         "max_files": 1000,
         "max_file_bytes": 512 << 20,
         "max_total_file_bytes": 1 << 30,
+        "mark_retention": 400 * 86_400,
+        **dict.fromkeys(("opens", "closes", "max_submissions", "max_submissions_per_day")),
+        "submission_pause": None,
+        "pick": "latest",
+        "rank_by": None,
+        "rank_order": "desc",
     }
     kept = {"note": None, "big": 10**40, "_retention": 100, "_max_attempts": 7}
     assert ok(await api.get(QUEUE)).items() >= kept.items()

@@ -1,8 +1,10 @@
 """Work that no checker can take says why, or is refused if its producer prefers that."""
 
+import asyncio
 from unittest import mock
 
 from checkerq.errors import Unavailable
+from checkerq.grading import estimates
 from tests.support.accounts import ACCOUNTS, signed_in
 from tests.support.calls import (
     CHECKER_QUEUE,
@@ -77,3 +79,16 @@ async def test_a_submission_can_be_read_while_the_list_of_checkers_cannot(api):
     submission = await submit(api)
     with mock.patch.object(api.node.store.catalogue, "scan", side_effect=Unavailable("down")):
         assert (await read(api, submission))["position"] == 1
+
+
+async def test_a_status_poll_does_not_wait_for_a_catalogue_that_hangs(api, monkeypatch):
+    submission, answered = await submit(api), asyncio.Event()
+
+    async def hang(*_):
+        await answered.wait()
+        yield []
+
+    monkeypatch.setattr(estimates, "_PATIENCE", 0.01)
+    monkeypatch.setattr(api.node.store.catalogue, "scan", hang)
+    assert (await read(api, submission))["position"] == 1
+    answered.set()

@@ -25,7 +25,7 @@ async def test_what_was_acknowledged_is_read_back_whole_by_another_connection(qu
         notes=b"\0\xff",
     )
     (stored,) = await queue.store.post(queue.key, [draft])
-    assert replace(stored, sequence=0, rank=0, queue_uid=0) == draft
+    assert replace(stored, sequence=0, rank=0, number=0, queue_uid=0) == draft
     other = TestQueue(connect(), queue.clock)
     assert await other.store.load([await other.get(draft)]) == [stored]
 

@@ -44,6 +44,7 @@ async def test_a_client_reaches_every_operation_from_home(api, receiver):
     assert ok(await call("GET", "project"))["events_queue"] == "events"
     assert ok(await call("POST", "signing-key")) == ok(await call("GET", "signing-key"))
 
+    assert ok(await call("GET", "marks", **queue))["marks"] == []
     endpoint = {"endpoint": receiver.url}
     subscription = ok(await call("POST", "subscriptions", endpoint, **queue), 201)
     assert ok(await call("GET", "subscriptions", **queue)) == {"subscriptions": [subscription]}

@@ -151,6 +151,9 @@ async def test_a_grader_whose_port_is_closed_costs_no_attempt(make_api, short_pa
         await api.node.pusher.run_once()
         for _ in range(20):
             await probes.get()
+        (checker,) = calls.ok(await api.get("/checker/v1/checker"))["checkers"]
+        assert checker["name"].startswith("push to")
+        assert checker["unhealthy"]
         grader.start()
         graded = [await settled(api, submission) for submission in submissions]
     assert {(s["state"], s["failures"]) for s in graded} == {("SUCCESS", 0)}
