@@ -274,7 +274,9 @@ class MongoTables(Tables):
             _Scan({"queue_uid": uid, "due_at": {"$lte": now}}, {"due_at": 1}, limit)
             for uid in behind
         ]
-        return list(map(documents.to_message, self._scan("by_due", scans, MESSAGE_FIELDS)))
+        # A claim that is stored but not confirmed was given to nobody yet, so it must not lapse.
+        found = self._scan("by_due", scans, MESSAGE_FIELDS, confirmed=True)
+        return list(map(documents.to_message, found))
 
     def queues_with_due(self, now: float, uids: Collection[int] | None = None) -> list[int]:
         behind = self._due_in(now, uids)
@@ -450,7 +452,7 @@ class MongoTables(Tables):
         # A bound on the first field makes this one seek for each queue.
         among = {"$gt": 0} if uids is None else {"$in": list(uids)}
         match = {"queue_uid": among, "due_at": {"$lte": now}}
-        found = self._db.latest_messages.distinct("queue_uid", match, session=self._db.session)
+        found = self._db.messages.distinct("queue_uid", match, session=self._db.session)
         return list(map(int, found))
 
     def _may_have_ready(self, uids: Sequence[int]) -> set[int]:
@@ -460,9 +462,11 @@ class MongoTables(Tables):
         match = {"queue_uid": {"$in": list(set(uids))}, "status": _READY}
         return set(self._db.latest_messages.distinct("queue_uid", match))
 
-    def _scan(self, index: str, scans: Sequence[_Scan], fields: Document) -> Iterator[Document]:
+    def _scan(
+        self, index: str, scans: Sequence[_Scan], fields: Document, *, confirmed: bool = False
+    ) -> Iterator[Document]:
         """Run many short index scans in few round trips."""
-        messages = self._db.latest_messages
+        messages = self._db.messages if confirmed else self._db.latest_messages
         if len(scans) == 1:
             match, order, limit = scans[0]
             sort = list(order.items())
