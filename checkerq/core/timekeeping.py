@@ -26,6 +26,8 @@ ADOPT_AFTER = 300.0
 _SLEW = 0.01
 """Otherwise the agreed time moves toward theirs by at most this much each second."""
 _LOOK_EVERY = 0.05
+_LOOKS = round(GAP * 0.6 / _LOOK_EVERY)
+"""Every server that is up checks in during this many looks."""
 
 
 class AgreedClock:
@@ -48,10 +50,12 @@ class AgreedClock:
 
 class Timekeeper(Service):
     def __init__(self, store: Store, clock: AgreedClock) -> None:
-        super().__init__(clock, {"Checking in": self.run_once})
+        super().__init__(clock, {"Checking in": self.run_once, "Comparing clocks": self.compare})
         self._pools, self._agreed, self._server = store.pools, clock, secrets.token_hex(8)
         self._behind_since: float | None = None
         self._joined = self._reported = False
+        self._others: set[str] = set()
+        self._compared: set[str] = set()
 
     async def join_servers(self) -> None:
         """Call this before serving, so that no timeout is applied before an outage is known."""
@@ -72,6 +76,25 @@ class Timekeeper(Service):
             self.spawn(f"Checking in with the pool {name}", partial(self._check_in, name), name)
         return False
 
+    async def compare(self) -> bool:
+        """Watch each other server check in once, and take its time if that is later.
+
+        The record is up to a second old when this server checks in, so a smaller lag would never
+        show there. The other servers would end this one's leases early by that much.
+        """
+        if self._others <= self._compared:
+            return False
+        before = await self._pools.default.uptime.read()
+        for _ in range(_LOOKS):
+            await asyncio.sleep(_LOOK_EVERY)
+            uptime = await self._pools.default.uptime.read()
+            if uptime.latest > self._agreed():
+                self._agreed.set(uptime.latest)
+            self._compared |= {n for n, p in uptime.servers.items() if p != before.servers.get(n)}
+            if self._others <= self._compared:
+                break
+        return False
+
     async def close(self) -> None:
         await super().close()
         pools = [
@@ -86,7 +109,7 @@ class Timekeeper(Service):
         first = latest = await self._pools.default.uptime.read()
         if first.servers and abs(self._agreed.machine() - first.latest) > GAP:
             # Either they have all died, or this machine's clock is wrong. Watching tells which.
-            for _ in range(round(GAP * 0.6 / _LOOK_EVERY)):
+            for _ in range(_LOOKS):
                 await asyncio.sleep(_LOOK_EVERY)
                 if (latest := await self._pools.default.uptime.read()).latest != first.latest:
                     return latest.latest
@@ -114,6 +137,9 @@ class Timekeeper(Service):
         skews = sorted(presence.skew for presence in uptime.servers.values())
         skew = min(skews[(len(skews) - 1) // 2], skews[len(skews) // 2], key=abs)
         self._behind_since = (self._behind_since or now) if skew > TOLERANCE else None
+        self._others = uptime.servers.keys() - {self._server}
+        # A server that has been away may have another time, and so may all if this one is behind.
+        self._compared &= set() if uptime.latest > now else self._others
         if uptime.latest > now:
             self._agreed.set(uptime.latest)
         elif self._behind_since and now - self._behind_since >= ADOPT_AFTER:

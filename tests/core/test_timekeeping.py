@@ -98,3 +98,22 @@ async def test_a_start_on_a_wrong_clock_destroys_or_strands_nothing(start, clock
     for _ in range(8):
         await start.tick(new)
     assert bodies(await new.queue.claim(2)) == ["claimed", "waiting"]
+
+
+@pytest.mark.parametrize("error", [-0.4, -30])
+async def test_a_lag_of_under_a_second_is_made_up(start, clock, error):
+    first = await start()
+    # It is stalled while the second starts, which therefore cannot take its time.
+    first.up = False
+    clock.advance(1)
+    second = await start(error)
+    for _ in range(3):
+        await start.tick(first, seconds=0.5)
+        await start.tick(second, seconds=0.5)
+    assert first.now() - second.now() > 0.3
+    first.up, second.up = True, False
+    await second.keeper.compare()
+    assert second.now() == pytest.approx(first.now(), abs=0.05)
+    compared_at = clock()
+    await second.keeper.compare()
+    assert clock() == compared_at

@@ -4,7 +4,17 @@ import pytest
 from msgspec.structs import replace
 
 from tools.chaos.content import tag_of
-from tools.chaos.history import Call, Callback, History, Item, Kind, Outcome, Stay, WriteAheadLog
+from tools.chaos.history import (
+    Call,
+    Callback,
+    Fault,
+    History,
+    Item,
+    Kind,
+    Outcome,
+    Stay,
+    WriteAheadLog,
+)
 from tools.chaos.rules import check, judged
 
 ESSAY = Item("essay", "s1")
@@ -80,6 +90,24 @@ def test_a_deleted_message_must_not_come_back(calls):
 def test_a_lease_may_follow_only_one_that_can_have_lapsed(calls, seconds, rules):
     calls["earlier"] = call(Kind.LEASE, "jobs", 2, got=[RIVAL], seconds=seconds)
     assert broken(calls) == rules
+
+
+@pytest.mark.parametrize(
+    ("kind", "at", "early", "rules"),
+    [
+        ("clock-skew", 0, 2, set()),
+        ("clock-skew", 0, 3, {"leases"}),
+        ("clock-skew", -60, 0.2, set()),
+        ("clock-skew", -60, 0.5, {"leases"}),
+        ("clock-skew", 60, 0.2, {"leases"}),
+        ("clock-step", 0, 0.2, {"leases"}),
+    ],
+)
+def test_only_a_start_on_a_wrong_clock_lets_a_lease_end_early(calls, kind, at, early, rules):
+    calls["earlier"] = call(Kind.LEASE, "jobs", 2, got=[RIVAL], seconds=19 + early)
+    faults = [Fault(kind, "", at, at + 1)]
+    history = History(list(calls.values()), [Callback("p", GRADED)], faults, complete=True)
+    assert set(check(history)) == rules
 
 
 def test_a_release_in_doubt_may_have_ended_a_lease(calls):

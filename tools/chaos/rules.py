@@ -11,6 +11,7 @@ from tools.chaos.history import ILL_BEHAVED, MAX_TRIES, Call, History, Item, Kin
 
 Rule = Callable[[History], Iterator[str]]
 
+_COMPARING_SECONDS, _LAG_BEFORE_COMPARING, _LAG = 4.0, 2.5, 0.25
 _NEED_THE_END = ("lost", "callbacks", "batches", "markers")
 _REFUSALS = {
     Kind.EXTEND: (404, 409),
@@ -82,11 +83,11 @@ def _leases(history: History) -> Iterator[str]:
     grants: defaultdict[str, list[tuple[Item, float]]] = defaultdict(list)
     for call in _succeeded(history, Kind.LEASE):
         for item in call.got:
-            lasts[item.id, item.token] = call.start + call.seconds
+            lasts[item.id, item.token] = _earliest_lapse(call, history)
             grants[item.id].append((item, call.end))
     for call in _possible(history, Kind.EXTEND):
         # An extension replaces the lease's end, so it can also shorten the lease.
-        lease, end = (call.sent[0].id, call.sent[0].token), call.start + call.seconds
+        lease, end = (call.sent[0].id, call.sent[0].token), _earliest_lapse(call, history)
         lasts[lease] = end if call.outcome is Outcome.SUCCEEDED else min(lasts.get(lease, 0), end)
     for call in _succeeded(history, Kind.RESULT):
         lasts[call.sent[0].id, call.sent[0].token] = math.inf
@@ -97,6 +98,17 @@ def _leases(history: History) -> Iterator[str]:
         for (one, one_began), (other, other_began) in itertools.combinations(granted, 2):
             if lasts[one.id, one.token] > other_began and lasts[other.id, other.token] > one_began:
                 yield f"{one.mark} was held under both {one.token} and {other.token}"
+
+
+def _earliest_lapse(call: Call, history: History) -> float:
+    """After a start on a wrong clock, servers agree on the time only as docs/trouble.md says."""
+    lag = 0.0
+    for skew in (f for f in history.faults if f.kind == "clock-skew" and f.start <= call.end):
+        # The other server may be stalled, and then there is no time to compare with.
+        together = (f for f in history.faults if f.start <= skew.end)
+        compared_by = max(fault.end for fault in together) + _COMPARING_SECONDS
+        lag = max(lag, _LAG_BEFORE_COMPARING if call.start < compared_by else _LAG)
+    return call.start + call.seconds - lag
 
 
 def _results(history: History) -> Iterator[str]:
