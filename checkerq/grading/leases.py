@@ -30,8 +30,6 @@ from checkerq.storage import lifecycle
 GRACE = 60
 """A submission near its maximum age is kept this long after its lease, so a result can arrive."""
 _EXCUSABLE = "excusable"
-RESULT_ENVELOPE_BYTES = 64 << 10
-"""How much larger than the largest result a request that brings one may be."""
 MAX_ERROR_LENGTH = 4096
 """How much of the end of an error text is kept. A traceback's cause comes last."""
 

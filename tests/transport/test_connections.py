@@ -7,6 +7,7 @@ from http.client import HTTPConnection
 
 import pytest
 
+from checkerq.transport.shared.forms import RESULT_ENVELOPE_BYTES
 from tests.support.calls import CHECKER_QUEUE, QUEUE, bodies, ok, refused
 from tests.support.server import zaqar_headers
 
@@ -39,9 +40,10 @@ def chunk(data):
 
 def test_an_oversize_body_is_refused_before_its_end_arrives(server):
     for method, path, status, limit in LIMITS:
+        room = limit + RESULT_ENVELOPE_BYTES * path.endswith("/submission/1")
         for headers, start in [
             ({"Content-Length": str(10**9)}, b"{"),
-            ({"Transfer-Encoding": "chunked"}, chunk(b" " * limit) + chunk(b" ")),
+            ({"Transfer-Encoding": "chunked"}, chunk(b" " * room) + chunk(b" ")),
         ]:
             with begin(server, method, path, headers) as connection:
                 connection.send(start)

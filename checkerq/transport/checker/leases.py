@@ -12,13 +12,13 @@ from checkerq.core.names import check_pattern
 from checkerq.documents import outline, raw_field
 from checkerq.errors import Error, Invalid
 from checkerq.grading import requirements
-from checkerq.grading.leases import RESULT_ENVELOPE_BYTES, HeldLease, LeaseRequest
+from checkerq.grading.leases import HeldLease, LeaseRequest
 from checkerq.grading.links import submission_url
 from checkerq.grading.submissions import Document
 from checkerq.model import Message, QueueKey, Status
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import ENCODED_FILES, Api
-from checkerq.transport.shared.forms import Form
+from checkerq.transport.shared.forms import Form, result_form
 from checkerq.transport.shared.jsonapi import reply
 from checkerq.transport.shared.request import Request, path_text
 from checkerq.transport.shared.routes import Route
@@ -123,8 +123,8 @@ class Leases:
         return documents
 
     async def update(self, req: Request, resp: Response, submission_id: str) -> None:
-        most = self._settings.max_result_bytes + RESULT_ENVELOPE_BYTES
-        with Form(self._api.grading.policies.file_limits, most) as form:
+        limits = self._api.grading.policies.file_limits
+        with result_form(limits, self._settings.max_result_bytes) as form:
             await self._apply(req, form, submission_id)
         resp.status = 204
 

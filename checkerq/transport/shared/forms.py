@@ -2,7 +2,8 @@
 
 import asyncio
 import base64
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Collection, Mapping
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from typing import Any, Self
@@ -16,10 +17,13 @@ from checkerq import memory
 from checkerq.core.uploads import IN_MEMORY_BYTES, FileLimits, Spool, Upload
 from checkerq.documents import field_name
 from checkerq.errors import Invalid, TooLarge
-from checkerq.transport.shared.request import Request, media_type
+from checkerq.transport.shared.request import BodyTooLarge, Request, media_type
 
 MULTIPART, URLENCODED = "multipart/form-data", "application/x-www-form-urlencoded"
 NO_FILES = FileLimits(0, 0, 0)
+
+RESULT_ENVELOPE_BYTES = 64 << 10
+"""How much larger than the largest result a request that brings one may be."""
 
 _MAX_FIELDS = 50
 _PART_OVERHEAD = 8192
@@ -162,7 +166,20 @@ class Form:
         return spooled + sum(map(len, self.fields.values()))
 
     def _fields_too_large(self) -> TooLarge:
-        return TooLarge(f"The form's fields must be at most {self.field_bytes} bytes together.")
+        return BodyTooLarge(f"The form's fields must be at most {self.field_bytes} bytes together.")
+
+
+@contextmanager
+def result_form(limits: FileLimits, max_result_bytes: int) -> Iterator[Form]:
+    """A form that brings a result. Its refusal names the limit that the operator has set."""
+    try:
+        with Form(limits, max_result_bytes + RESULT_ENVELOPE_BYTES) as form:
+            yield form
+    except BodyTooLarge:
+        raise TooLarge(
+            f"A result must be at most {max_result_bytes} bytes as JSON, and the other fields of "
+            f"its request at most {RESULT_ENVELOPE_BYTES} bytes."
+        ) from None
 
 
 def _file_name(part: BodyPart) -> str:

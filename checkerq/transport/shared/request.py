@@ -26,6 +26,10 @@ _MAX_GZIP_RATIO = 1032
 _NO_WAIT = nullcontext(Wait())
 
 
+class BodyTooLarge(TooLarge):
+    """The body, or its fields, went over the limit. It is not about a file."""
+
+
 class Request(falcon.asgi.Request):
     __slots__ = ("_event", "_next_event", "base_url", "principal", "raw", "unread")
 
@@ -194,4 +198,4 @@ def _unzip(data: bytes, coding: str, limit: int) -> bytes:
 
 
 def _too_large(limit: int) -> TooLarge:
-    return TooLarge(f"The body must be at most {limit} bytes.")
+    return BodyTooLarge(f"The body must be at most {limit} bytes.")

@@ -10,9 +10,9 @@ from checkerq.config import Config
 from checkerq.core.long_polls import Wait
 from checkerq.errors import Conflict, Forbidden, Invalid, NotFound
 from checkerq.grading import Grading
-from checkerq.grading.leases import RESULT_ENVELOPE_BYTES, HeldLease, LeaseRequest
+from checkerq.grading.leases import HeldLease, LeaseRequest
 from checkerq.model import Reason
-from checkerq.transport.shared.forms import NO_FILES, Form
+from checkerq.transport.shared.forms import NO_FILES, result_form
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
 from checkerq.transport.xqueue import envelope
@@ -58,7 +58,7 @@ class Graders:
         answer(resp, json.dumps({"xqueue_header": header, **fields}))
 
     async def put_result(self, req: Request, resp: Response) -> None:
-        with Form(NO_FILES, self._limits.max_result_bytes + RESULT_ENVELOPE_BYTES) as form:
+        with result_form(NO_FILES, self._limits.max_result_bytes) as form:
             await form.read(req)
         text = form.text("xqueue_body")
         try:

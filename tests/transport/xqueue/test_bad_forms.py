@@ -94,6 +94,7 @@ async def test_an_oversized_result_leaves_the_lease_in_force(make_api, lms):
     api = await make_api({"grading.max_result_bytes": 500})
     await xq.submit(api, lms.url)
     pulled = await xq.pull(api)
-    for text in ("x" * 501, "\0" * 100):
-        assert (await xq.put_result(api, pulled, text))[0] == 1
+    for text in ("x" * 501, "\0" * 100, "x" * 100_000, "x" * 300_000):
+        code, reason = await xq.put_result(api, pulled, text)
+        assert (code, "at most 500 bytes" in reason) == (1, True)
     assert await xq.put_result(api, pulled) == (0, "")
