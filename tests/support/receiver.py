@@ -24,13 +24,13 @@ class Receiver:
     """It answers with `status`, or hangs up if that is None. Clearing `answering` stalls it."""
 
     def __init__(self, status, tls=None):
-        self._tls, self._connections = tls, []
+        self._tls, self._connections, self._tasks = tls, [], []
         self.status, self.headers, self.received = status, {}, []
         self.answering, self._arrived = asyncio.Event(), asyncio.Event()
         self.answering.set()
 
     async def __aenter__(self):
-        self._server = await asyncio.start_server(self._serve, "127.0.0.1", 0, ssl=self._tls)
+        self._server = await asyncio.start_server(self._accept, "127.0.0.1", 0, ssl=self._tls)
         self.port = self._server.sockets[0].getsockname()[1]
         self.origin = f"{'https' if self._tls else 'http'}://127.0.0.1:{self.port}"
         self.url = f"{self.origin}/hook"
@@ -38,11 +38,15 @@ class Receiver:
 
     async def __aexit__(self, *_):
         self.answering.set()
+        # A connection that has just arrived needs a few turns of the loop to reach `_accept`.
+        asyncio.get_running_loop().remove_reader(self._server.sockets[0])
+        for _ in range(4):
+            await asyncio.sleep(0)
         self._server.close()
         # Closing TLS waits for the peer's goodbye, which may come after the test's loop has ended.
         for connection in self._connections:
             connection.abort()
-        await asyncio.sleep(0)
+        await asyncio.gather(*self._tasks, asyncio.sleep(0), return_exceptions=True)
         await self._server.wait_closed()
 
     def values(self, field):
@@ -56,8 +60,11 @@ class Receiver:
                 await self._arrived.wait()
         return self.received
 
-    async def _serve(self, reader, writer):
+    def _accept(self, reader, writer):
         self._connections.append(writer.transport)
+        self._tasks.append(asyncio.create_task(self._serve(reader, writer)))
+
+    async def _serve(self, reader, writer):
         with suppress(asyncio.IncompleteReadError, ConnectionError):
             first, *lines = (await reader.readuntil(b"\r\n\r\n")).decode().strip().split("\r\n")
             headers = {k.lower(): v for k, _, v in (line.partition(": ") for line in lines)}
