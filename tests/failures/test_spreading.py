@@ -17,7 +17,7 @@ def test_400_queues_land_in_proportion_to_the_weights(start_server, new_database
     held = {}
     for weight, uri in uris.items():
         with MongoClient(uri) as client:
-            held[weight] = client.get_database().queues.count_documents({})
+            held[weight] = client.get_database().queues_v2.count_documents({})
     assert (held[100] + held[300], held[0]) == (400, 0)
     # Chance strays this far less than once in a million runs.
     assert 55 < held[100] < 150

@@ -98,8 +98,8 @@ def after_writes(monkeypatch):
     """Makes each file a write of its own, and runs one of the given steps after each."""
     steps, add = [], Blobs.add
 
-    async def add_then_step(self, values):
-        await add(self, values)
+    async def add_then_step(self, values, **options):
+        await add(self, values, **options)
         if steps and (step := steps.pop(0)):
             await step()
 
@@ -156,7 +156,9 @@ async def test_moving_the_queue_midway_loses_nothing(api, after_writes, tmp_path
 
 async def test_many_small_files_share_their_writes(api, monkeypatch):
     writes, add = [], Blobs.add
-    monkeypatch.setattr(Blobs, "add", lambda self, values: writes.append(1) or add(self, values))
+    monkeypatch.setattr(
+        Blobs, "add", lambda *given, **named: writes.append(1) or add(*given, **named)
+    )
     files = {f"src/{number}.java": b"%d" % number for number in range(1000)}
     listed = ok(await upload(api, files), 201)["files"]
     assert len(writes) == 4

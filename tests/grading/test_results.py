@@ -1,4 +1,5 @@
 import asyncio
+from unittest.mock import ANY
 
 import pytest
 
@@ -102,7 +103,11 @@ async def test_a_token_that_was_taken_over_is_refused(api, clock, fields):
     before = await read(api, fresh)
     error = refused(await update(api, stale, lease=stale["lease"], **fields), 409)
     assert error["code"] == "lease_lost"
-    assert await read(api, fresh) == before
+    # The call shows that the old holder was alive, so its lapse is excused. Nothing else changes.
+    (lapse,) = before["attempts"]
+    excused = {"failures": 0, "attempts": [lapse | {"error": ANY}]}
+    assert before["failures"] == 1
+    assert await read(api, fresh) == before | excused
     ok(await update(api, fresh, lease=fresh["lease"], **fields), 204)
 
 

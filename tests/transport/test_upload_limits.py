@@ -70,7 +70,9 @@ async def test_the_announced_length_is_enough_for_a_refusal(api, make_api, clock
 
 
 async def test_large_uploads_leave_room_on_the_disk(api, monkeypatch):
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=300 * MB))
+    monkeypatch.setattr(
+        shutil, "disk_usage", lambda _: SimpleNamespace(total=1000 * MB, free=300 * MB)
+    )
     for reply in (
         await announce(api, 50 * MB),
         await api.post(CHECK, json={"files": {"a": 50 * MB}}),

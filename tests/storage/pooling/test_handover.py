@@ -35,7 +35,8 @@ async def successor(store, connect, clock, new_uri):
 async def test_the_new_store_takes_over(uris, connect, clock, new_uri, instant_fences):
     old, new = map(connect, uris)
     await populate(old, clock, new_uri())
-    assert await copy(old, new) == 2
+    # The pools and flavors, the queue, and the stamp of its project.
+    assert await copy(old, new) == 3
     await require_serviceable(home(new))
     with pytest.raises(BadSetting, match="--store the-new-store"):
         await require_serviceable(home(old))

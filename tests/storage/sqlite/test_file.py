@@ -121,8 +121,10 @@ async def test_a_deleted_queues_rows_are_purged(store, queue, path):
     await store.delete_queue(queue.key)
     while await store.sweep():
         pass
-    for table in ("messages", "queues_v2", "entries_v2"):
+    for table in ("messages", "queues_v2"):
         assert sql(path, f"SELECT count(*) FROM {table}") == [(0,)]
+    # This belongs to the project, not to the queue.
+    assert sql(path, "SELECT kind FROM entries_v2") == [("queues-stamp",)]
 
 
 @pytest.mark.parametrize(
