@@ -10,7 +10,7 @@ _REFERENCE = re.compile(r"&#(?:[xX]([0-9A-Fa-f]+)|([0-9]+));?")
 _SAFE_OPENING = re.compile(r'\s*(?:[^<\s]|<(?:div|p|pre|span)(?: [\w-]+="[^"]*")*>)')
 _DECLARED_ENCODING = re.compile(r"<\?xml[^>]*encoding")
 _COMMENT = re.compile(r"<[!?]|</[^A-Za-z]")
-"""What starts a comment in HTML. A form feed is refused only there."""
+"""What starts a comment in HTML. A form feed is refused there, and accepted in text."""
 
 _NAME_END = r"(?![^\t\n\f\r />])"
 _REST_OF_TAG = r"""(?>(?:[^>=]+|=\s*(?:"[^"]*"?|'[^']*'?|[^\s>]*))*)"""
@@ -27,9 +27,10 @@ _NO_CONTENT = re.compile(
 
 def is_readable(message: str) -> bool:
     """Whether the LMS accepts a grade with this message."""
+    referred = "".join(map(_character, _REFERENCE.finditer(message)))
     return not (
-        _REFUSED_CHARACTER.search(message)
-        or any(_REFUSED_CHARACTER.match(_character(r)) for r in _REFERENCE.finditer(message))
+        _REFUSED_CHARACTER.search(message + referred)
+        or "\f" in referred
         or ("\f" in message and _COMMENT.search(message))
         or _DECLARED_ENCODING.match(message)
         or _NO_CONTENT.fullmatch(message)

@@ -18,9 +18,10 @@ from checkerq.importing.item import Item
 from checkerq.importing.receipts import digest
 from checkerq.importing.xqueue_database import Row
 from checkerq.importing.xqueue_files import Files
-from checkerq.model import Message, QueueKey
+from checkerq.model import Message, QueueKey, Status
 from checkerq.transport.xqueue import answers
 
+_GRADED = (Status.SUCCEEDED, Status.FAILED)
 _IMPORTED = "xqueue-import\n"
 """The start of an imported submission's idempotency key. No HTTP header can hold it."""
 
@@ -63,6 +64,8 @@ class Rows:
                 return True
             name = f"{_IMPORTED}{row.id:020}{receipt}"
             once = replace(new, files=files, supersede_key=None, idempotency_key=name)
+            # XQueue has accepted the answer, so the queue's dates and caps do not apply to it.
+            once = replace(once, exempt=True)
             try:
                 message = await self._submissions.submit(key, once)
             except Conflict as conflict:
@@ -80,7 +83,8 @@ class Rows:
         """
         change = self._core.messages.change
         rivals = await self._core.store.with_supersede_key(self._project, supersede_key)
-        if any(_is_newer(rival, message) for rival in rivals):
+        graded = await self._graded(message, supersede_key)
+        if any(_is_newer(rival, message) for rival in rivals + graded):
             await change(message.queue, message.id, end_superseded)
             return
         for rival in rivals:
@@ -89,6 +93,13 @@ class Rows:
         await change(
             message.queue, message.id, lambda old, _: replace(old, supersede_key=supersede_key)
         )
+
+    async def _graded(self, message: Message, supersede_key: str) -> list[Message]:
+        """The learner's answers to the same problem that have a result."""
+        if message.owner is None:
+            return []
+        pages = self._core.messages.scan(message.queue, _GRADED, message.owner)
+        return [m async for page in pages for m in page if m.supersede_key == supersede_key]
 
 
 def _is_newer(rival: Message, imported: Message) -> bool:

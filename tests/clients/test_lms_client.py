@@ -118,7 +118,7 @@ async def test_a_graders_reply_is_changed_only_if_the_lms_would_discard_it(run, 
     messages += ["&#27;", "&#x0001B", "&#0;&#10;&#xD800;&#x110000;", "\udc80", "<h1>Good</h1>"]
     messages += ["</div>", "</div>a", "</p>", "<td", "<tr><td>", "<td>1", "<a b='>", "<a b='>'>"]
     messages += ["<!DOCTYPE html>", "<!-- a -- b -->", "<class 'int'>", "1 < 2", "<track>"]
-    messages += ["<!-- \x0c -->"]
+    messages += ["<!-- \x0c -->", "<a href=&#12;>"]
     messages += ['<?xml version="1.0" encoding="UTF-8"?><p/>', '<?xml version="1.0"?><p/>']
     sent = [xq.grade(msg=message) for message in messages]
     for text in sent:

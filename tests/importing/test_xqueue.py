@@ -15,6 +15,7 @@ import pytest
 from checkerq.errors import Unavailable
 from tests.support import lms as xq
 from tests.support.accounts import ACCOUNTS, add, caller
+from tests.support.calls import ok
 
 sqlite_only = pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 
@@ -108,6 +109,17 @@ async def test_a_learners_newest_answer_wins_whenever_the_import_runs(xqueue, ap
     await xqueue.run_import()
     newest = {"sent before the import", "é = '🎉'", "sent after it", "sent to XQueue again"}
     assert (await grade_all(api)).keys() == newest
+
+
+@sqlite_only
+async def test_a_row_is_imported_after_the_deadline_but_not_over_a_newer_grade(xqueue, api):
+    pulled = xqueue.tables["queue_submission"][1]
+    newer = xq.answer("newer", student_info=json.loads(pulled["xqueue_body"])["student_info"])
+    await xq.submit(api, callback_of(pulled), newer, "openedx")
+    assert await grade_all(api) == {"newer": {}}
+    ok(await api.patch("/checker/v1/queue/openedx", json={"closes": 1_600_000_000}), 204)
+    assert ALL_NEW in await xqueue.run_import()
+    assert (await grade_all(api)).keys() == WAITING.keys() - {"pulled"}
 
 
 @sqlite_only
