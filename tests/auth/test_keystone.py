@@ -57,6 +57,7 @@ async def test_the_manuals_roles_admit_heat_and_aodh(api, make_api, settings, id
         ok(await client.put(v2.QUEUE), 201)
         ok(await client.post(f"{v2.QUEUE}/share", json={"methods": ["GET", "DELETE"]}))
         await v2.post(client, "signal")
+        await v2.subscribe(client, "mailto:ops@example.org", ttl=3600)
         popped = ok(await client.delete(f"{v2.QUEUE}/messages?pop=1"))["messages"]
         assert calls.bodies(popped) == ["signal"]
         ok(await client.delete(v2.QUEUE), 204)

@@ -60,6 +60,7 @@ async def test_unretired_rows_are_graded_with_their_files_and_whole_urls(xqueue,
 
 
 @sqlite_only
+@pytest.mark.slow
 async def test_users_log_in_as_before_however_short_their_passwords(xqueue, make_api):
     xqueue.configure(USERS={"lms": "never applied", "new": 42, "former": "disabled"})
     assert "Users: 3 new, 0 here already, 0 refused." in await xqueue.run_import()
