@@ -6,6 +6,9 @@ from typing import Any, TypedDict
 
 import click
 
+from checkerq.cli.amounts import Duration, in_units
+from checkerq.cli.pairs import parse_pairs
+from checkerq.units import BYTES, SECONDS
 from checkerq.cli.output import (
     confirm,
     details,
@@ -21,6 +24,10 @@ from checkerq.cli.submissions import OPEN, cancel_open, scan, submission_path
 from checkerq.errors import Error
 
 _COLUMNS = ["name", "pending", "leased", "oldest_wait", "submitted", "note"]
+_UNITS = {
+    **dict.fromkeys(("lease_seconds", "max_run_seconds", "retention"), SECONDS),
+    **dict.fromkeys(("max_file_bytes", "max_total_file_bytes"), BYTES),
+}
 _name = click.argument("name", metavar="QUEUE")
 
 
@@ -59,6 +66,19 @@ def show(server: Remote, name: str, as_json: bool) -> None:
     else:
         state = {field: found.get(field) for field in _COLUMNS} | {"note": _note(found)}
         details(state | found["settings"])
+
+
+@queue.command("set")
+@_name
+@click.argument("changes", metavar="NAME=VALUE...", nargs=-1, required=True, callback=parse_pairs)
+@with_server
+def set_queue(server: Remote, name: str, changes: dict[str, Any]) -> None:
+    """Change a queue's settings, as in retention=30d. null is the server's default.
+
+    It creates the queue if there is none.
+    """
+    server.call("PATCH", queue_path(name), in_units(changes, _UNITS))
+    say(f"Changed the settings of {name}.")
 
 
 @queue.command()
@@ -100,15 +120,14 @@ def purge(server: Remote, name: str, yes: bool) -> None:
 @_name
 @click.option(
     "--wait",
-    type=click.IntRange(0, 86_400),
+    type=Duration(0, 86_400),
     default=30,
-    metavar="SECONDS",
     help="How long the producers may take to be told. Default 30.",
 )
 @click.option("--force", is_flag=True, help="Delete at once, and tell no producer.")
 @yes_option
 @with_server
-def delete(server: Remote, name: str, wait: int, force: bool, yes: bool) -> None:
+def delete(server: Remote, name: str, wait: float, force: bool, yes: bool) -> None:
     """Delete a queue with its submissions, results, settings and subscriptions.
 
     First it cancels what is waiting or leased, and waits until the producers have been told.

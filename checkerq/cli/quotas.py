@@ -4,6 +4,8 @@ from typing import Any
 
 import click
 
+from checkerq.cli.amounts import in_units
+from checkerq.units import BYTES
 from checkerq.cli.output import json_option, print_json, say, table
 from checkerq.cli.pairs import parse_pairs
 from checkerq.cli.remote import Remote, segment, with_server
@@ -42,8 +44,8 @@ def show(server: Remote, name: str, as_json: bool) -> None:
 @click.argument("changes", metavar="QUOTA=LIMIT...", nargs=-1, required=True, callback=parse_pairs)
 @with_server
 def set_quota(server: Remote, name: str, changes: dict[str, Any]) -> None:
-    """Override quotas, as in messages=5000. -1 is unlimited, and null is the default."""
-    server.call("PATCH", _path(name), changes)
+    """Override quotas, as in messages=5000 bytes=2G. -1 is unlimited, and null is the default."""
+    server.call("PATCH", _path(name), in_units(changes, {"bytes": BYTES}))
     say(f"Changed the quotas of {name}.")
 
 

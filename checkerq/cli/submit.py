@@ -11,6 +11,7 @@ from typing import Any
 import click
 import msgspec
 
+from checkerq.cli.amounts import Duration
 from checkerq.cli.logs import client_logging
 from checkerq.cli.output import say, warn
 from checkerq.cli.pairs import pairs_option
@@ -40,8 +41,7 @@ _MAX_ANSWER_BYTES = 5 << 20
 @click.option("--json", "as_json", is_flag=True, help="Print the submission as JSON.")
 @click.option(
     "--retry-for",
-    metavar="SECONDS",
-    type=click.FloatRange(0),
+    type=Duration(0),
     default=30,
     help="How long to keep trying a server that is down.  [default: 30]",
 )

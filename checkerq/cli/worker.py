@@ -13,6 +13,7 @@ from typing import Any
 
 import click
 
+from checkerq.cli.amounts import Duration, size
 from checkerq.cli.logs import client_logging
 from checkerq.cli.pairs import pairs_option
 from checkerq.cli.remote import client_options, connected
@@ -33,12 +34,6 @@ _EXISTING = click.Path(exists=True, path_type=Path)
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
 
-def _size(context: click.Context, option: click.Parameter, text: str) -> int:
-    if not (match := re.fullmatch(r"([1-9][0-9]{0,9})(?:([KMG])(?:I?B)?)?", text.upper())):
-        raise click.BadParameter("it must be a size, such as 500K, 64M or 2G")
-    return min(int(match[1]) << 10 * " KMG".index(match[2] or " "), 1 << 62)
-
-
 def _variables(context: click.Context, option: click.Parameter, given: list[str]) -> dict[str, str]:
     variables = {}
     for name, equals, value in (text.partition("=") for text in given):
@@ -48,7 +43,7 @@ def _variables(context: click.Context, option: click.Parameter, given: list[str]
     return variables
 
 
-_size_option = partial(click.option, metavar="SIZE", callback=_size)
+_size_option = partial(click.option, metavar="SIZE", callback=size)
 
 
 @click.command(context_settings={"show_default": True})
@@ -58,9 +53,7 @@ _size_option = partial(click.option, metavar="SIZE", callback=_size)
 @click.option("--evalai", type=_EXISTING, help="An EvalAI script, or a challenge's folder.")
 @click.option("--challenges", type=_FOLDER, help="A folder of EvalAI challenges.")
 @click.option("--concurrency", type=click.IntRange(1, 256), default=1, help="Jobs at once.")
-@click.option(
-    "--time-limit", type=click.FloatRange(0.1), metavar="SECONDS", default=300, help="For each job."
-)
+@click.option("--time-limit", type=Duration(0.1), default=300, help="For each job.")
 @_size_option("--memory-limit", default="2G", help="For each process of a job.")
 @_size_option("--output-limit", default="16M", help="For stdout and stderr together.")
 @_size_option("--file-limit", default="1G", help="For each file that a job writes.")
@@ -78,15 +71,13 @@ _size_option = partial(click.option, metavar="SIZE", callback=_size)
 @click.option("--name", help="The checker's name.  [default: HOST-PID]")
 @click.option(
     "--heartbeat",
-    type=click.FloatRange(1, 300),
-    metavar="SECONDS",
+    type=Duration(1, 300),
     default=10,
     help="Its jobs go to others once it has been silent for this long.",
 )
 @click.option(
     "--drain",
-    type=click.FloatRange(0),
-    metavar="SECONDS",
+    type=Duration(0),
     default=0,
     help="How long running jobs may go on after SIGTERM.",
 )
@@ -107,8 +98,6 @@ def worker(
 
     Without --sandbox, a job can do whatever this user can: learners' code is not contained.
     """
-    if math.isnan(drain):
-        raise BadSetting("--drain must be a number.")
     make_undumpable()
     with client_logging(_LOG_LAYOUT), connected(url, key, project, RETRY_SECONDS) as client:
         runner = _runner(**job_options)
@@ -138,8 +127,6 @@ def _runner(
     check: str | None,
     **choices: Any,
 ) -> Runner:
-    if math.isnan(time_limit):
-        raise BadSetting("--time-limit must be a number.")
     limits = Limits(time_limit, memory_limit, output_limit, file_limit)
     try:
         tester = Program(["/bin/sh", "-c", check]) if check else None

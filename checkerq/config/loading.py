@@ -6,18 +6,21 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 from msgspec import inspect
 
 from checkerq.config.settings import Config, Section
 from checkerq.errors import BadSetting, quoted
+from checkerq.units import Unit
 
 PREFIX = "CHECKERQ_"
 # The commands and the tests read these, or Kubernetes sets them for a service named checkerq.
 _NOT_SETTINGS = re.compile(r"CHECKERQ_(CONFIG|URL|KEY|PROJECT|TEST_.*|SERVICE_.*|PORT(_.*)?)")
+_BARE_AMOUNT = re.compile(r"[\w. \t]+=\s*((?:[0-9.]{1,20} ?[A-Za-z]{1,3}){1,4})\s*(#.*)?")
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -36,6 +39,8 @@ def _declared(section: type[Section], prefix: str = "") -> Iterator[tuple[str, A
 
 SETTINGS = dict(_declared(Config))
 """The type of each setting, by its dotted name."""
+UNITS = {name: u for name, kind in SETTINGS.items() for u in get_args(kind) if isinstance(u, Unit)}
+"""The unit of each setting that is a size or a duration."""
 _SECTIONS = {name.rpartition(".")[0] for name in SETTINGS} - {""}
 _VARIABLES = {PREFIX + name.replace(".", "_").upper(): name for name in SETTINGS}
 
@@ -94,15 +99,18 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise BadSetting(f"{path} is not valid TOML: {error}.{_lookalike(text, error)}") from None
+        raise BadSetting(f"{path} is not valid TOML: {error}.{_advice(text, error)}") from None
 
 
-def _lookalike(text: str, error: Exception) -> str:
-    """Names a pasted no-break space or curly quote, which looks right in an editor."""
+def _advice(text: str, error: Exception) -> str:
+    """Names mistakes that look right in an editor, such as a pasted no-break space."""
     if place := re.search(r"line (\d+), column (\d+)", str(error)):
-        found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        line = text.split("\n")[int(place[1]) - 1]
+        found = line[int(place[2]) - 1 :][:1]
         if not found.isascii():
             return f" Retype the {unicodedata.name(found, 'character').lower()} there."
+        if bare := _BARE_AMOUNT.fullmatch(line):
+            return f' Put a size or a duration in quotes: "{bare[1]}".'
     return ""
 
 
@@ -127,11 +135,19 @@ def _checked(name: str, value: object, where: str, *, strict: bool) -> object:
     if isinstance(kind, inspect.VarTupleType) and isinstance(value, str):
         value = [item.strip() for item in value.split(",") if item.strip()]
     try:
-        return msgspec.convert(value, SETTINGS[name], strict=strict)
+        return msgspec.convert(_as_number(value, UNITS.get(name)), SETTINGS[name], strict=strict)
     except msgspec.ValidationError:
         # Text settings can hold passwords, so the message repeats only a number's value.
         found = f", not {value!r:.60}" if isinstance(kind, inspect.IntType) else ""
-        raise BadSetting(f"{where} must be {_expected(kind)}{found}.") from None
+        hint = f" It may be written as {UNITS[name].example}." if name in UNITS else ""
+        raise BadSetting(f"{where} must be {_expected(kind)}{found}.{hint}") from None
+
+
+def _as_number(value: object, unit: Unit | None) -> object:
+    if unit is not None and isinstance(value, str):
+        with suppress(ValueError):
+            return unit.parse(value)
+    return value
 
 
 def _expected(kind: inspect.Type) -> str:

@@ -16,6 +16,7 @@ from checkerq.config.forms import (
     split_address,
 )
 from checkerq.errors import BadSetting
+from checkerq.units import BYTES, SECONDS
 
 DAY = 86_400
 UNLIMITED = -1
@@ -23,12 +24,12 @@ MAX_QUOTA = 2**53
 
 Text = Annotated[str, Meta(min_length=1)]
 Count = Annotated[int, Meta(ge=1, le=1000)]
-Seconds = Annotated[int, Meta(ge=1, le=3650 * DAY)]
-Pause = Annotated[int, Meta(ge=0, le=3650 * DAY)]
+Seconds = Annotated[int, Meta(ge=1, le=3650 * DAY), SECONDS]
+Pause = Annotated[int, Meta(ge=0, le=3650 * DAY), SECONDS]
 Allowance = Annotated[int, Meta(ge=UNLIMITED, le=MAX_QUOTA)]
 # A payload and two forms of its result may share one record, which MongoDB limits to 16 MiB.
-Bytes = Annotated[int, Meta(ge=256, le=5 << 20)]
-FileBytes = Annotated[int, Meta(ge=0, le=64 << 30)]
+Bytes = Annotated[int, Meta(ge=256, le=5 << 20), BYTES]
+FileBytes = Annotated[int, Meta(ge=0, le=64 << 30), BYTES]
 
 
 class Section(Struct, frozen=True, kw_only=True):
@@ -152,7 +153,7 @@ class Smtp(Section, frozen=True):
 class Quota(Section, frozen=True):
     queues: Allowance = 100_000
     messages: Allowance = UNLIMITED
-    bytes: Allowance = UNLIMITED
+    bytes: Annotated[Allowance, BYTES] = UNLIMITED
     requests_per_second: Allowance = UNLIMITED
     long_polls: Allowance = 10_000
     subscriptions: Allowance = 1000

@@ -61,5 +61,5 @@ def _type(info: dict[str, Any]) -> str:
     """Only numbers are told apart from text, because the rest are checks on text."""
     if info.get("is_flag"):
         return "flag"
-    numbers = {"Int": "integer", "Float": "number"}
+    numbers = {"Int": "integer", "Float": "number", "Duration": "number"}
     return numbers.get(info["type"]["param_type"].removesuffix("Range"), "text")
