@@ -19,6 +19,7 @@ CACHED_FOR = 2.0
 """Seconds for which an account is cached. A removal reaches every server within this time."""
 PASSWORD_LENGTHS = range(8, 1025)
 
+_OWNER = re.compile("[^\ud800-\udfff]{1,256}")
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._@-]{0,63}")
 _hashing = Threads("new-password", 2, 1)
 
@@ -83,6 +84,8 @@ class Accounts:
             )
         if queues and Role.ADMIN in roles:
             raise Invalid("An admin has the whole server, and cannot be confined to queues.")
+        if owner is not None and not _OWNER.fullmatch(owner):
+            raise Invalid(f"owner must be 1 to 256 characters of text, not {quoted(owner)}.")
         if owner is not None and set(roles) != {Role.PRODUCER}:
             raise Invalid("An owner's account must have the role producer, and no other.")
         patterns, owner = tuple(map(check_pattern, queues)), owner and canonical_owner(owner)

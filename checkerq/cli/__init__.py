@@ -13,6 +13,7 @@ _HELP_FLAGS = {"help_option_names": ["-h", "--help"]}
 _COMMANDS = (
     "serve",
     "submit",
+    "marks",
     "worker",
     "demo",
     "check",

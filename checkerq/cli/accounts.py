@@ -38,7 +38,8 @@ def account() -> None:
 @account.command()
 @click.argument("name")
 @click.option("--project", required=True)
-@click.option("--role", "roles", type=click.Choice([*map(str, Role)]), multiple=True, required=True)
+@click.option("--role", "roles", type=click.Choice([*map(str, Role)]), multiple=True)
+@click.option("--owner", help="It submits only as this owner, and sees only that owner's work.")
 @click.option("--queue", "queues", metavar="GLOB", multiple=True, help="Confine it to these names.")
 @_password_option
 @store_options
@@ -47,13 +48,21 @@ def add(
     name: str,
     project: str,
     roles: tuple[str, ...],
+    owner: str | None,
     queues: tuple[str, ...],
     password_stdin: bool,
     **where: Any,
 ) -> None:
-    """Add an account and print its key, which is shown only this once."""
+    """Add an account and print its key, which is shown only this once.
+
+    It needs a --role, unless it has an --owner: then its role is producer.
+    """
+    if not roles and owner is None:
+        raise click.UsageError("Give --role, or --owner for a learner's account.")
+    roles = roles or (Role.PRODUCER,)
     given: dict[str, Any] = {"name": name, "project": project, "queues": queues}
     given |= {"roles": sorted(set(roles)), "password": _password() if password_stdin else None}
+    given |= {} if owner is None else {"owner": owner}
     if server := _server(where):
         key = server.call("POST", _PATH, given)["key"]
     else:
@@ -71,7 +80,7 @@ def list_accounts(as_json: bool, **where: Any) -> None:
         rows = server.listing(_PATH, "accounts")
     else:
         rows = list(map(Account.describe, _directly(where, lambda a: a.page("", 1_000_000))))
-    table(rows, ["name", "project", "roles", "queues", "password"], as_json)
+    table(rows, ["name", "project", "roles", "queues", "password", "owner"], as_json)
 
 
 @account.command()

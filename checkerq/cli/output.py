@@ -4,6 +4,7 @@ import json
 import re
 import sys
 import time
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -56,11 +57,25 @@ def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str], as_json: bo
     if as_json:
         print_json(rows)
         return
-    cells = [[column.upper() for column in columns]]
-    cells += [[printable(_cell(row.get(column))) for column in columns] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ([row.get(column) for column in columns] for row in rows)
+    grid([column.upper() for column in columns], lines)
+
+
+def grid(header: Sequence[str], lines: Iterable[Sequence[object]]) -> None:
+    cells = [[printable(_cell(value)) for value in line] for line in (header, *lines)]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
     for line in cells:
-        click.echo("  ".join(map(str.ljust, line, widths)).rstrip())
+        padded = (
+            text + " " * (most - _width(text)) for text, most in zip(line, widths, strict=True)
+        )
+        click.echo("  ".join(padded).rstrip())
+
+
+def score_of(row: Mapping[str, Any]) -> str | None:
+    """Such as "7" or "7/10"."""
+    if row.get("score") is None:
+        return None
+    return "/".join(str(row[name]) for name in ("score", "max_score") if row.get(name) is not None)
 
 
 def show_progress(label: str, steps: Iterable[tuple[int, int]]) -> None:
@@ -71,6 +86,14 @@ def show_progress(label: str, steps: Iterable[tuple[int, int]]) -> None:
             # `update` cannot go backwards, which the bar must do when a move starts again.
             bar.make_step(done - bar.pos)
             bar.render_progress()
+
+
+def _width(text: str) -> int:
+    """On a terminal, a Chinese character takes two columns and a combining accent takes none."""
+    if text.isascii():
+        return len(text)
+    spacing = (c for c in text if unicodedata.category(c) not in ("Mn", "Me"))
+    return sum(2 if unicodedata.east_asian_width(c) in ("W", "F") else 1 for c in spacing)
 
 
 def _cell(value: object) -> str:

@@ -6,9 +6,8 @@ from typing import Any, TypedDict
 
 import click
 
-from checkerq.cli.amounts import Duration, in_units
-from checkerq.cli.pairs import parse_pairs
-from checkerq.units import BYTES, SECONDS
+from checkerq.cli import queue_settings
+from checkerq.cli.amounts import Duration
 from checkerq.cli.output import (
     confirm,
     details,
@@ -21,13 +20,9 @@ from checkerq.cli.output import (
 )
 from checkerq.cli.remote import Remote, queue_path, require_queue, segment, with_server
 from checkerq.cli.submissions import OPEN, cancel_open, scan, submission_path
-from checkerq.errors import Error
+from checkerq.errors import Error, NotFound
 
 _COLUMNS = ["name", "pending", "leased", "oldest_wait", "submitted", "note"]
-_UNITS = {
-    **dict.fromkeys(("lease_seconds", "max_run_seconds", "retention"), SECONDS),
-    **dict.fromkeys(("max_file_bytes", "max_total_file_bytes"), BYTES),
-}
 _name = click.argument("name", metavar="QUEUE")
 
 
@@ -65,20 +60,32 @@ def show(server: Remote, name: str, as_json: bool) -> None:
         print_json(found)
     else:
         state = {field: found.get(field) for field in _COLUMNS} | {"note": _note(found)}
-        details(state | found["settings"])
+        details(state | queue_settings.shown(found["settings"]))
 
 
-@queue.command("set")
+@queue.command("set", epilog=queue_settings.listing())
 @_name
-@click.argument("changes", metavar="NAME=VALUE...", nargs=-1, required=True, callback=parse_pairs)
+@click.argument("pairs", metavar="NAME=VALUE...", nargs=-1, required=True)
 @with_server
-def set_queue(server: Remote, name: str, changes: dict[str, Any]) -> None:
-    """Change a queue's settings, as in retention=30d. null is the server's default.
+def set_queue(server: Remote, name: str, pairs: tuple[str, ...]) -> None:
+    """Change a queue's settings, and create the queue if there is none.
 
-    It creates the queue if there is none.
+    NAME=default returns a setting to the server's default. A DURATION is like 90s or 30d, and a
+    SIZE like 64M. A TIME is like 2026-05-01 or '2026-05-01 17:00'. It is local unless it ends in a
+    zone, such as UTC, +02:00 or Europe/Paris. A date alone includes that whole day.
     """
-    server.call("PATCH", queue_path(name), in_units(changes, _UNITS))
-    say(f"Changed the settings of {name}.")
+    changes = queue_settings.parse(pairs)
+    try:
+        require_queue(server, name)
+        done = f"Changed the settings of {name}."
+    except NotFound:
+        done = f"Created {name}."
+    server.call("PATCH", queue_path(name), changes)
+    say(done)
+    in_force = _state(server, name)["settings"]
+    # Another server may answer with the old values for a moment.
+    chosen = {key: in_force.get(key) if value is None else value for key, value in changes.items()}
+    details(queue_settings.shown(chosen))
 
 
 @queue.command()

@@ -56,6 +56,8 @@ class Remote:
             raise Unavailable(f"{error} Check --url.") from None
         if method == "HEAD" and reply.status_code in (204, 404):
             return reply.is_success
+        if reply.is_success and shape is bytes:
+            return reply.content
         if reply.is_success:
             with suppress(ValueError):
                 empty = not reply.content and shape is Any

@@ -1,7 +1,6 @@
 """`checkerq submission`."""
 
 from collections.abc import Callable, Iterable, Iterator
-from datetime import datetime
 from itertools import islice
 from typing import Any
 
@@ -16,26 +15,39 @@ from checkerq.cli.output import (
     moment,
     print_json,
     say,
+    score_of,
     table,
     warn,
     yes_option,
 )
 from checkerq.cli.remote import Remote, queue_path, require_queue, segment, with_server
+from checkerq.cli.times import Time
 from checkerq.client.bodies import given
-from checkerq.errors import Error, Unavailable
+from checkerq.errors import BadSetting, Error, Unavailable
 
 OPEN = ("PENDING", "LEASED")
 _FINAL = ("SUCCESS", "ERROR", "EXPIRED")
-_COLUMNS = ["id", "state", "type", "owner", "enqueued", "failures", "checker", "reason"]
+_COLUMNS = ["id", "state", "score", "type", "owner", "submitted", "failures", "checker", "note"]
 _TIMES = {"enqueued", "leased", "expires", "deadline", "finished", "started", "ended", "next_try"}
+_TIMES |= {"submitted", "kept_until"}
+_DOCUMENTS = ("payload", "result", "private")
 _LISTS = {
     "attempts": ["checker", "started", "ended", "ending", "error"],
     "deliveries": ["kind", "to", "state", "tries", "next_try", "error"],
     "files": ["name", "size", "sha256"],
     "result_files": ["name", "size", "sha256"],
+    "private_files": ["name", "size", "sha256"],
 }
-_DATE = click.DateTime(["%Y-%m-%d", "%Y-%m-%dT%H:%M:%S", "%Y-%m-%dT%H:%M:%S%z"])
-_owner = click.option("--owner", help="Only this owner's.")
+
+
+def _not_empty(context: click.Context, option: click.Parameter, owner: str | None) -> str | None:
+    """The server takes an empty owner for everyone, and a script's variable may be unset."""
+    if owner == "":
+        raise click.BadParameter("it must not be empty")
+    return owner
+
+
+owner_option = click.option("--owner", callback=_not_empty, help="Only this owner's.")
 
 
 def _states(*states: str) -> Callable[[F], F]:
@@ -57,7 +69,7 @@ def submission() -> None:
 @submission.command("list")
 @click.argument("queue")
 @_states(*OPEN, *_FINAL)
-@_owner
+@owner_option
 @click.option("--limit", type=click.IntRange(0, 10**9), default=50, help="Default 50; 0 for all.")
 @click.option("--oldest-first", is_flag=True, help="Rather than newest first.")
 @json_option
@@ -72,10 +84,12 @@ def list_submissions(
     as_json: bool,
 ) -> None:
     """List a queue's submissions."""
-    require_queue(server, queue)
+    if not queue:
+        raise BadSetting("The queue's name is empty.")
     found = scan(server, queue, states, owner, newest_first=not oldest_first)
-    rows = list(islice(found, limit or None))
-    table(rows if as_json else list(map(_dated, rows)), _COLUMNS, as_json)
+    if not (rows := list(islice(found, limit or None))):
+        require_queue(server, queue)
+    table(rows if as_json else list(map(_listed, rows)), _COLUMNS, as_json)
     if next(found, None):
         warn(f"There are more than these {limit}. --limit 0 lists them all.")
 
@@ -85,13 +99,13 @@ def list_submissions(
 @json_option
 @with_server
 def show(server: Remote, submission_id: str, as_json: bool) -> None:
-    """Show a submission, with its payload, result, attempts and deliveries."""
+    """Show a submission, with its payload, result, private part, attempts and deliveries."""
     # The values are left unparsed, because parsing would round a user's long numbers.
     whole = server.call("GET", submission_path(submission_id), shape=dict[str, msgspec.Raw])
     if as_json:
         print_json(whole)
         return
-    own = {name: bytes(whole.pop(name)).decode() for name in ("payload", "result") if name in whole}
+    own = {name: bytes(whole.pop(name)).decode() for name in _DOCUMENTS if name in whole}
     found = {name: msgspec.json.decode(value) for name, value in whole.items()}
     if "waiting" in found:
         found["waiting"] = found["waiting"]["description"]
@@ -133,7 +147,7 @@ def delete(server: Remote, ids: tuple[str, ...], yes: bool) -> None:
 @submission.command()
 @click.argument("queue")
 @_states(*OPEN)
-@_owner
+@owner_option
 @yes_option
 @with_server
 def purge(
@@ -151,11 +165,12 @@ def purge(
 @click.argument("queue")
 @click.option("--id", "ids", metavar="ID", multiple=True, help="Only this one. May repeat.")
 @_states(*_FINAL)
-@_owner
+@owner_option
 @click.option("--type", "kind", help="Only this problem type.")
-@click.option("--since", type=_DATE, metavar="TIME", help="Only those submitted from then on.")
-@click.option("--until", type=_DATE, metavar="TIME", help="Only those submitted before then.")
+@click.option("--since", type=Time(), help="Only those submitted from then on.")
+@click.option("--until", type=Time(), help="Only those submitted before then.")
 @click.option("--no-callback", is_flag=True, help="Do not send the new results to the producers.")
+@click.option("--dry-run", is_flag=True, help="Only say how many it would run.")
 @yes_option
 @json_option
 @with_server
@@ -166,33 +181,40 @@ def regrade(
     states: tuple[str, ...],
     owner: str | None,
     kind: str | None,
-    since: datetime | None,
-    until: datetime | None,
+    since: float | None,
+    until: float | None,
     no_callback: bool,
+    dry_run: bool,
     yes: bool,
     as_json: bool,
 ) -> None:
     """Grade finished submissions again, as new ones.
 
-    TIME is like 2026-05-01 or 2026-05-01T14:00:00, and is local unless it ends in Z or an offset.
+    TIME is like 2026-05-01 (the start of that day) or '2026-05-01 17:00'. It is local unless it
+    ends in a zone, such as UTC, +02:00 or Europe/Paris.
     """
     require_queue(server, queue)
-    told = "" if no_callback else ", and send the new results to their producers"
-    confirm(f"Regrade the finished submissions in {queue} that match{told}?", yes)
     selection = given(
         ids=ids or None,
         states=sorted(set(states)),
         owner=owner,
         type=kind,
-        since=since and since.timestamp(),
-        until=until and until.timestamp(),
+        since=since,
+        until=until,
         callback=not no_callback,
     )
-    made = server.call("POST", f"{queue_path(queue)}/regrade", selection)
+    path = f"{queue_path(queue)}/regrade"
+    made = server.call("POST", path, selection | {"dry_run": True})
+    amount = f"{made['count']} submission{'' if made['count'] == 1 else 's'}"
+    which = f"{amount}{'' if owner is None else f' of {owner}'} in {queue}"
+    if made["count"] and not dry_run:
+        told = "" if no_callback else ", and send the new results to their producers"
+        confirm(f"Regrade {which}{told}?", yes)
+        made = server.call("POST", path, selection)
     if as_json:
         print_json(made)
     else:
-        say(f"Queued {made['count']} for regrading.")
+        say(f"Would regrade {which}." if dry_run else f"Queued {made['count']} for regrading.")
 
 
 def scan(
@@ -230,6 +252,17 @@ def cancel_open(server: Remote, ids: Iterable[str]) -> int:
 
 def submission_path(submission_id: str) -> str:
     return f"/checker/v1/submission/{segment(submission_id)}"
+
+
+def _listed(row: dict[str, Any]) -> dict[str, Any]:
+    """A regrade is listed with the time of its original."""
+    notes = (
+        row.get("reason"),
+        "regrade" if "regrade_of" in row else None,
+        f"replaced by a {row['replaced']}" if "replaced" in row else None,
+    )
+    note = ", ".join(filter(None, notes)) or None
+    return _dated({"submitted": row["enqueued"], **row, "score": score_of(row), "note": note})
 
 
 def _dated(row: dict[str, Any]) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from checkerq.client.calls import Client
 from checkerq.client.errors import ClientError, LeaseLost, Refused, Unreachable
 from checkerq.client.leases import Lease
-from checkerq.client.records import Attempt, Event, File, Submission, Waiting
+from checkerq.client.records import Attempt, Event, File, Mark, Regrade, Submission, Waiting
 
 __all__ = [
     "Attempt",
@@ -13,7 +13,9 @@ __all__ = [
     "File",
     "Lease",
     "LeaseLost",
+    "Mark",
     "Refused",
+    "Regrade",
     "Submission",
     "Unreachable",
     "Waiting",

@@ -1,25 +1,29 @@
 """The calls that producers and checkers make."""
 
+import builtins
 import io
 import math
 import os
 import socket
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from checkerq.client import bodies
 from checkerq.client.connection import Connection
 from checkerq.client.errors import ClientError, Refused
 from checkerq.client.leases import Lease, OpenLeases
-from checkerq.client.records import Event, File, Submission, read
+from checkerq.client.records import Event, File, Mark, Regrade, Submission, read
 from checkerq.client.sources import Content, Progress
 
 _POSITION_REFRESH = 2.0
 _SHORTEST_POLL = 0.5
+_PAGE = 100
+_WHOLE_QUEUE_TIMEOUT = 600.0
+"""A ranking or a regrade is answered only when the whole queue has been read."""
 
 
 class Client:
@@ -60,6 +64,8 @@ class Client:
         supersede_key: str | None = None,
         callback: str | None = None,
         idempotency_key: str | None = None,
+        revision: str | None = None,
+        exempt: bool | None = None,
         progress: Progress | None = None,
     ) -> Submission:
         """A retry never submits twice. With `idempotency_key`, nor does a restarted program."""
@@ -70,6 +76,8 @@ class Client:
             reject_if_unrunnable=reject_if_unrunnable,
             supersede_key=supersede_key,
             callback=callback,
+            revision=revision,
+            exempt=exempt,
         )
         fields = {"type": type, "payload": payload, **options}
         with bodies.with_files(fields, files, progress) as body:
@@ -115,6 +123,81 @@ class Client:
         except Refused as refusal:
             if refusal.code != "already_final" or self.get(submission_id).reason != "cancelled":
                 raise
+
+    def list(
+        self,
+        queue: str,
+        *,
+        states: Iterable[str] | None = None,
+        owner: str | None = None,
+        newest_first: bool = False,
+    ) -> Iterator[Submission]:
+        """A queue's submissions, without payloads, results or files. Pages are read as needed."""
+        state = None if states is None else ",".join(_each(states))
+        params = bodies.given(state=state, owner=owner, newest_first=newest_first, limit=_PAGE)
+        while True:
+            page = self._connection.call("GET", "submissions", queue, params=params)
+            yield from read(page["submissions"], list[Submission])
+            if page.get("marker") is None:
+                return
+            params["marker"] = page["marker"]
+
+    def regrade(
+        self,
+        queue: str,
+        *,
+        ids: Iterable[str] | None = None,
+        states: Iterable[str] | None = None,
+        owner: str | None = None,
+        type: str | None = None,
+        since: float | None = None,
+        until: float | None = None,
+        callback: bool = True,
+        dry_run: bool = False,
+    ) -> Regrade:
+        """Run finished submissions again. With `dry_run`, only count them.
+
+        It waits for a server that is down, but does not repeat a regrade whose reply was lost.
+        """
+        selection = bodies.given(
+            ids=None if ids is None else _each(ids),
+            states=None if states is None else _each(states),
+            owner=owner,
+            type=type,
+            since=since,
+            until=until,
+            callback=callback,
+        )
+        request = ("POST", "regrade", queue)
+        body = bodies.encode(selection | {"dry_run": True})
+        reply = self._connection.call(*request, timeout=_WHOLE_QUEUE_TIMEOUT, **body)
+        if reply["count"] and not dry_run:
+            body = bodies.encode(selection)
+            reply = self._connection.once(*request, timeout=_WHOLE_QUEUE_TIMEOUT, **body)
+        return read(reply, Regrade)
+
+    def marks(
+        self,
+        queue: str,
+        *,
+        pick: Literal["latest", "best"] | None = None,
+        until: float | None = None,
+        by: str | None = None,
+        order: Literal["desc", "asc"] | None = None,
+        limit: int | None = None,
+        owner: str | None = None,
+        tests: bool = False,
+        use_rank_by: bool = True,
+    ) -> builtins.list[Mark]:
+        """Each owner's mark on a queue, or on each queue that fits a pattern."""
+        params = bodies.given(pick=pick, until=until, by=by, order=order, limit=limit, owner=owner)
+        params |= {"tests": tests, "use_rank_by": use_rank_by, "format": "json"}
+        reply = self._connection.call(
+            "GET", "marks", queue, params=params, timeout=_WHOLE_QUEUE_TIMEOUT
+        )
+        rows = (row.get("queues", {queue: row}) for row in reply["marks"])
+        marks = [{**mark, "queue": name} for row in rows for name, mark in row.items()]
+        return read(marks, list[Mark])
 
     def download(self, file: File) -> bytes:
         """One of a submission's `files` or `result_files`, checked against its digest."""
@@ -194,6 +277,11 @@ class Client:
                 if not too_long or self._longest_poll < _SHORTEST_POLL:
                     raise
                 self._longest_poll /= 2
+
+
+def _each(names: Iterable[str]) -> list[str]:
+    """A lone string is one name, and not a list of letters."""
+    return [names] if isinstance(names, str) else list(names)
 
 
 def _default_name() -> str:

@@ -88,6 +88,34 @@ class Submission(Struct, frozen=True, kw_only=True, omit_defaults=True):
         return self.state in ("SUCCESS", "ERROR", "EXPIRED")
 
 
+class Mark(Struct, frozen=True, kw_only=True):
+    """One owner's standing on one queue. `score` is None unless the submission has been graded."""
+
+    queue: str
+    owner: str
+    score: int | float | None
+    state: str
+    submitted: int
+    submissions: int
+    id: str
+    max_score: int | float | None = None
+    reason: str | None = None
+    rank: int | None = None
+    value: int | float | None = None
+    ungraded: int = 0
+    regraded: bool = False
+    removed: bool = False
+    revision: str | None = None
+    tests: dict[str, bool] = {}
+
+
+class Regrade(Struct, frozen=True, kw_only=True):
+    """How many submissions run again, and their new ids. A dry run has no ids."""
+
+    count: int
+    ids: tuple[str, ...]
+
+
 def read(document: object, kind: type[T]) -> T:
     try:
         return msgspec.convert(document, kind)

@@ -38,8 +38,8 @@ class Selection(Struct, frozen=True, kw_only=True):
             and (self.ids is not None or not (withdrawn or notes.regraded_as))
             and (self.owner is None or view.is_owner(self.owner, message))
             and self.type in (None, notes.type)
-            and (self.since is None or message.created_at >= self.since)
-            and (self.until is None or message.created_at < self.until)
+            and (self.since is None or view.submitted_at(message) >= self.since)
+            and (self.until is None or view.submitted_at(message) < self.until)
         )
 
 

@@ -28,6 +28,7 @@ _QUERY = Query(
     until=policy.TIME,
     by=policy.NUMBER_NAME,
     order=policy.ORDER,
+    use_rank_by=default(BOOLEAN, True),
     limit=integer(1, marks.MAX_RANKED),
     owner=text(256),
     tests=default(BOOLEAN, False),
@@ -115,7 +116,7 @@ class Marks:
         self, req: Request, key: QueueKey, query: Mapping[str, Any]
     ) -> marks.Request:
         settings = await self._api.grading.policies.of(key)
-        by = query.get("by", settings.rank_by)
+        by = query.get("by", settings.rank_by if query["use_rank_by"] else None)
         # The queue's order belongs to the queue's number.
         usual_order = settings.rank_order if by == settings.rank_by else "desc"
         return marks.Request(
