@@ -130,12 +130,14 @@ def submit(
 
 
 def _send_each(batch: Batch, entries: list[Entry], *, wait: bool, as_json: bool) -> None:
-    batch.send(entries)
     try:
+        batch.send(entries)
         if wait:
             batch.wait()
     finally:
-        batch.report(as_json=as_json)
+        # After Ctrl-C too, the user needs to know what was sent.
+        if batch.rows:
+            batch.report(as_json=as_json)
     if any(row.error or (wait and row.id and row.state != "SUCCESS") for row in batch.rows):
         raise SystemExit(1)
 

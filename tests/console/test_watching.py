@@ -131,6 +131,8 @@ def test_no_page_scrolls_sideways_on_a_phone(new_page, course):
     for title, address in {
         "Queues": course.console(),
         name: course.console("queue", name=name),
+        "Marks": course.console("marks", name=name),
+        "Gradebook": course.console("marks", name="*"),
         "Submission": course.console("submission", id=it["id"]),
         "Checkers": course.console("checkers"),
         "Failures": course.console("failures"),

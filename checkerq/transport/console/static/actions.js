@@ -4,18 +4,24 @@ import { call, post, queuePath, submissionPath } from "./api.js";
 import { ask } from "./dialog.js";
 import { h } from "./dom.js";
 import { count } from "./format.js";
-import { button } from "./parts.js";
+import { button, options } from "./parts.js";
 import { may } from "./session.js";
 
 const FAILED = "ERROR,EXPIRED";
+const REGRADES = [
+  [FAILED, "Those that failed"],
+  ["ERROR", "Only errors"],
+  ["EXPIRED", "Only those that expired"],
+  ["SUCCESS", "Those that were graded"],
+  [`SUCCESS,${FAILED}`, "All that have finished"],
+];
 
-function offer(text, subject, question) {
+export function offer(text, subject, question) {
   return may("change") && button(text, () => ask({ verb: text, ...question() }), subject);
 }
 
-function choice(label, name, options) {
-  const each = ([value, text]) => h("option", { value }, text);
-  return h("label", {}, label, h("select", { name }, options.map(each)));
+function choice(label, name, choices, chosen) {
+  return h("label", {}, label, h("select", { name }, options(choices, chosen)));
 }
 
 function tellProducer() {
@@ -44,22 +50,25 @@ export function pauseOrResume({ name, settings }) {
   }));
 }
 
-export function regradeQueue(name) {
+/** It starts from the state and the owner that the list on screen is filtered by. */
+export function regradeQueue(name, { state, owner } = {}) {
+  const selection = (form) => ({
+    states: form.get("states").split(","),
+    owner: form.get("owner").trim() || undefined,
+  });
   return offer("Regrade", name, () => ({
     title: `Regrade submissions in ${name}?`,
     detail: "Each runs again as a new submission. Cancelled and superseded ones are left out.",
     fields: [
-      choice("Which", "states", [
-        [FAILED, "Those that failed"],
-        [`SUCCESS,${FAILED}`, "All that have finished"],
-      ]),
-      h("label", {}, "Only this owner (optional)", h("input", { name: "owner" })),
+      choice("Which", "states", REGRADES, state),
+      h("label", {}, "Only this owner (optional)", h("input", { name: "owner", value: owner })),
       tellProducer(),
     ],
-    act(form) {
-      const owner = form.get("owner").trim() || undefined;
-      return regrade(name, { states: form.get("states").split(","), owner }, form);
+    async preview(form) {
+      const found = await post(`${queuePath(name)}/regrade`, { ...selection(form), dry_run: true });
+      return found.count ? `This will run ${count(found.count, "submission")}.` : "Nothing matches.";
     },
+    act: (form) => regrade(name, selection(form), form),
   }));
 }
 

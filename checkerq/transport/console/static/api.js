@@ -30,7 +30,7 @@ let skew = 0;
 /** Unix seconds on the server's clock. */
 export const now = () => (Date.now() + skew) / 1000;
 
-export async function call(method, path, { query = {}, body, reviver, credentials } = {}) {
+async function send(method, path, { query = {}, body, credentials, patience = PATIENCE }) {
   const target = url(path);
   for (const [name, value] of Object.entries(query)) {
     if (value) target.searchParams.set(name, value);
@@ -46,7 +46,7 @@ export async function call(method, path, { query = {}, body, reviver, credential
     credentials,
     body: body && JSON.stringify(body),
     cache: "no-store",
-    signal: method === "GET" ? AbortSignal.timeout(PATIENCE) : null,
+    signal: method === "GET" ? AbortSignal.timeout(patience) : null,
   }).catch(() => {
     throw new Refusal(0, { description: "The server did not answer." });
   });
@@ -55,8 +55,25 @@ export async function call(method, path, { query = {}, body, reviver, credential
   skew = Math.abs(difference) > 3000 ? difference : 0;
 
   if (!reply.ok) throw new Refusal(reply.status, await reply.json().catch(() => ({})));
-  const text = await reply.text();
-  return text ? JSON.parse(text, reviver) : null;
+  return reply;
+}
+
+function cutOff() {
+  throw new Refusal(0, { description: "The server's reply was cut off." });
+}
+
+export async function call(method, path, options = {}) {
+  const text = await (await send(method, path, options)).text().catch(cutOff);
+  return text ? JSON.parse(text, options.reviver) : null;
+}
+
+/** Saves a reply as a file, but only once all of it has arrived. A link could not send the key. */
+export async function download(path, options, name, isWhole) {
+  const content = await (await send("GET", path, options)).blob().catch(cutOff);
+  if (!isWhole(await content.text())) cutOff();
+  const href = URL.createObjectURL(content);
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), PATIENCE);
 }
 
 export const get = (path, query) => call("GET", path, { query });

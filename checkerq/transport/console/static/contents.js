@@ -1,8 +1,8 @@
 // Shows what learners and graders wrote. It is plain text, except in the sandboxed frame.
 
 import { h } from "./dom.js";
-import { count, number } from "./format.js";
-import { aside, facts, link, note } from "./parts.js";
+import { number } from "./format.js";
+import { facts, note } from "./parts.js";
 
 const LONGEST_TEXT = 100_000;
 const MOST_FIELDS = 30;
@@ -52,10 +52,4 @@ export function readablePayload({ type, payload }) {
   } catch {
     return payload;
   }
-}
-
-export function downloads(files) {
-  const each = (file) =>
-    h("li", {}, link(file.url, file.name), " ", aside(count(file.size, "byte")));
-  return files && h("ul", { class: "files" }, files.map(each));
 }

@@ -3,20 +3,26 @@
 import { h, show } from "./dom.js";
 
 const NEWS_SHOWN_FOR = 8000;
+const TYPING_PAUSE = 250;
 let fading;
 
-function announce(text) {
+export function announce(text) {
   const news = document.getElementById("news");
   show(news, text);
   clearTimeout(fading);
   fading = setTimeout(() => show(news), NEWS_SHOWN_FOR);
 }
 
-/** `act` takes the form's data and returns what to announce. If it fails, the dialog stays open. */
-export function ask({ title, detail, fields, verb, act }) {
+/**
+ * `act` takes the form's data, as it is and as it was at first, and returns what to announce. If it
+ * fails, the dialog stays open. `preview` says what `act` would do with the data as it is. The focus
+ * starts on Cancel, or with `editing` on the first field.
+ */
+export function ask({ title, detail, fields, verb, act, preview, editing }) {
+  const outlook = preview && h("p", { class: "outlook", "aria-live": "polite" });
   const problem = h("p", { role: "alert", class: "problem" });
   const close = () => dialog.close();
-  const cancel = h("button", { type: "button", autofocus: true, onclick: close }, "Cancel");
+  const cancel = h("button", { type: "button", autofocus: !editing, onclick: close }, "Cancel");
   const confirm = h("button", { class: "primary" }, verb);
 
   async function onsubmit(event) {
@@ -24,7 +30,7 @@ export function ask({ title, detail, fields, verb, act }) {
     if (confirm.ariaDisabled) return;
     confirm.ariaDisabled = "true";
     try {
-      announce(await act(new FormData(event.target)));
+      announce(await act(new FormData(form), untouched));
       close();
     } catch (error) {
       if (dialog.open) show(problem, error.message);
@@ -34,20 +40,36 @@ export function ask({ title, detail, fields, verb, act }) {
     dispatchEvent(new Event("stale"));
   }
 
-  const dialog = h(
-    "dialog",
-    { "aria-labelledby": "question" },
-    h(
-      "form",
-      { onsubmit },
-      h("h2", { id: "question" }, title),
-      h("p", {}, detail),
-      fields,
-      problem,
-      h("div", { class: "actions" }, cancel, confirm),
-    ),
+  const form = h(
+    "form",
+    { onsubmit },
+    h("h2", { id: "question" }, title),
+    h("p", {}, detail),
+    fields,
+    outlook,
+    problem,
+    h("div", { class: "actions" }, cancel, confirm),
   );
+  const untouched = new FormData(form);
+  const dialog = h("dialog", { "aria-labelledby": "question" }, form);
+  if (preview) keepPreviewing(form, preview, outlook);
   dialog.addEventListener("close", () => dialog.remove());
   document.body.append(dialog);
   dialog.showModal();
+}
+
+function keepPreviewing(form, preview, outlook) {
+  let timer;
+  function update(delay) {
+    clearTimeout(timer);
+    show(outlook, "Counting…");
+    const own = setTimeout(async () => {
+      const text = await preview(new FormData(form)).catch((error) => error.message);
+      // An answer for what the form held earlier may arrive late.
+      if (timer === own) show(outlook, text);
+    }, delay);
+    timer = own;
+  }
+  form.addEventListener("input", () => update(TYPING_PAUSE));
+  update(0);
 }

@@ -74,7 +74,11 @@ function update(node, model) {
     if (!model.hasAttribute(name) && name !== "open") node.removeAttribute(name);
   }
   for (const { name, value } of model.attributes) {
-    if (node.getAttribute(name) !== value) node.setAttribute(name, value);
+    if (node.getAttribute(name) === value) continue;
+    node.setAttribute(name, value);
+    // Once a field has been edited, it no longer follows its attribute. It must after "Back".
+    if (name === "value" && node.nodeName === "INPUT") node.value = value;
+    if (name === "selected") node.selected = true;
   }
   for (const name of HANDLERS) node[name] = model[name];
   updateChildren(node, model);

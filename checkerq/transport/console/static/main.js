@@ -5,6 +5,7 @@ import { h, show } from "./dom.js";
 import { masthead } from "./masthead.js";
 import { checkersPage } from "./page-checkers.js";
 import { failuresPage } from "./page-failures.js";
+import { marksPage } from "./page-marks.js";
 import { poolsPage } from "./page-pools.js";
 import { queuePage } from "./page-queue.js";
 import { queuesPage } from "./page-queues.js";
@@ -16,6 +17,7 @@ import { connect, disconnect, session } from "./session.js";
 const PAGES = new Map([
   ["queues", queuesPage],
   ["queue", queuePage],
+  ["marks", marksPage],
   ["submission", submissionPage],
   ["checkers", checkersPage],
   ["failures", failuresPage],

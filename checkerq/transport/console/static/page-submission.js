@@ -2,10 +2,11 @@
 
 import { resend, retry } from "./actions.js";
 import { call, get, now, submissionPath } from "./api.js";
-import { downloads, exactNumbers, fields, frame, readablePayload } from "./contents.js";
+import { exactNumbers, fields, frame, readablePayload } from "./contents.js";
 import { stateBadge, stateOf } from "./diagnosis.js";
 import { h } from "./dom.js";
-import { count, duration, moment, number, terms } from "./format.js";
+import { fileList } from "./files.js";
+import { count, duration, moment, number, score, terms } from "./format.js";
 import { aside, badge, callout, facts, heading, queueLink } from "./parts.js";
 import { section, submissionLink } from "./parts.js";
 
@@ -24,6 +25,9 @@ export async function submissionPage({ id }) {
     call("GET", submissionPath(id), { reviver: exactNumbers }),
     get(`${submissionPath(id)}/progress`),
   ]);
+  const [files, resultFiles, privateFiles] = await Promise.all(
+    ["files", "result_files", "private_files"].map((field) => fileList(it, field)),
+  );
   const final = "finished" in it;
   const content = [
     heading(["Submission ", stateBadge(it)], final && retry(it), it.deliveries && resend(id)),
@@ -34,9 +38,10 @@ export async function submissionPage({ id }) {
       h(
         "div",
         {},
-        "result" in it && section("Result", result(it)),
+        "result" in it && section("Result", [result(it), resultFiles]),
+        ("private" in it || privateFiles) && privatePart(it, privateFiles),
         events.length > 0 && section("Progress", progress(events)),
-        section("Payload", [fields(readablePayload(it)), downloads(it.files)]),
+        section("Payload", [fields(readablePayload(it)), files]),
       ),
       h("div", {}, section("Timeline", timeline(it)), section("Details", details(it))),
     ),
@@ -45,18 +50,27 @@ export async function submissionPage({ id }) {
   return { title: `Submission ${id}`, content, slow: settled };
 }
 
+function privatePart(it, files) {
+  const content = ["private" in it && fields(it.private), files];
+  return section("Private result", content, badge("warn", "Staff only"));
+}
+
 function details(it) {
   return facts([
     ["Id", h("code", {}, it.id)],
     ["Queue", queueLink(it.queue)],
     ["Type", it.type],
     ["Owner", it.owner],
+    ["Score", score(it)],
+    ["Revision", it.revision && h("code", {}, it.revision)],
     ["Priority", it.priority],
     ["Requires", terms(it.requires)],
     ["Place in line", it.position && number(it.position)],
     ["Expected wait", "estimated_wait" in it && duration(it.estimated_wait)],
     ["Regrade of", it.regrade_of && submissionLink(it.regrade_of)],
+    ["First submitted", it.submitted && moment(it.submitted)],
     ["Regraded as", it.regraded_as && submissionLink(it.regraded_as)],
+    ["Kept until", it.kept_until && moment(it.kept_until)],
   ]);
 }
 
@@ -111,5 +125,5 @@ function progress(events) {
 function result(it) {
   const html = it.result?.msg;
   const framed = typeof html === "string" && html !== "";
-  return [framed && frame(html), fields(it.result), downloads(it.result_files)];
+  return [framed && frame(html), fields(it.result)];
 }

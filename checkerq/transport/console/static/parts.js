@@ -4,6 +4,8 @@ import { now } from "./api.js";
 import { h } from "./dom.js";
 import { duration, moment } from "./format.js";
 
+const SHOWN_OF_ID = 8;
+
 export function address(page, query = {}) {
   const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value));
   return `#/${page}${given.size ? `?${given}` : ""}`;
@@ -11,11 +13,24 @@ export function address(page, query = {}) {
 
 export const link = (href, ...text) => h("a", { href }, text);
 export const queueLink = (name) => link(address("queue", { name }), name);
-export const submissionLink = (id) => link(address("submission", { id }), h("code", {}, id));
+export const submissionLink = (id) => link(address("submission", { id }), shortId(id));
 export const badge = (tone, text) => h("span", { class: `badge ${tone}` }, text);
 export const aside = (...text) => h("span", { class: "aside" }, text);
 export const note = (...text) => h("p", { class: "note" }, text);
 export const ago = (at) => h("time", { title: moment(at) }, `${duration(now() - at)} ago`);
+
+/** Only the end of an id differs from its neighbours'. The rest is hidden, but is copied with it. */
+export function shortId(id) {
+  const [start, end] = [id.slice(0, -SHOWN_OF_ID), id.slice(-SHOWN_OF_ID)];
+  return h("code", { class: "id", title: id }, h("span", {}, start), end);
+}
+
+/** The options of a select, from [value, text] pairs. */
+export function options(choices, chosen) {
+  const each = ([value, text]) =>
+    h("option", { value: String(value), selected: value === chosen }, text);
+  return choices.map(each);
+}
 
 /** `subject` tells a screen reader which of several similar buttons this is. */
 export function button(text, onclick, subject) {
@@ -54,10 +69,11 @@ export function facts(pairs) {
   return h("dl", { class: "facts" }, given.map(fact));
 }
 
-/** A column is [label, cell, class]. On a phone each row becomes a card with these labels. */
+/** A column is [label, cell, class, heading]. On a phone each row becomes a card with the labels. */
 export function table(rows, keyOf, columns) {
   const shown = columns.filter(Boolean);
-  const head = ([label, , kind]) => h("th", { scope: "col", class: kind }, h("span", {}, label));
+  const head = ([label, , kind, title = label]) =>
+    h("th", { scope: "col", class: kind }, h("span", {}, title));
   const line = (row) =>
     h(
       "tr",
