@@ -169,6 +169,7 @@ class Client:
             callback=callback,
         )
         request = ("POST", "regrade", queue)
+        # A count is safe to repeat, so it is the count that waits for the server.
         body = bodies.encode(selection | {"dry_run": True})
         reply = self._connection.call(*request, timeout=_WHOLE_QUEUE_TIMEOUT, **body)
         if reply["count"] and not dry_run:

@@ -18,7 +18,7 @@ QUEUE = "cs101/hw 1"
 DAY = 86_400
 NAMES = ["Zoë Müller", "José Núñez", "李雷", "O'Neil, Pat", "ada", "Ωμέγα", "a.b@uni.example"]
 OWNERS = ["=1+1", *(f"{NAMES[n % len(NAMES)]} {n}" for n in range(1, 200))]
-LATE, CRASHES, UNDONE = OWNERS[10:30], OWNERS[40], OWNERS[50]
+EARLY, LATE, CRASHES, UNDONE = OWNERS[:30], OWNERS[10:20], OWNERS[21], OWNERS[25]
 
 
 @pytest.fixture
@@ -92,8 +92,8 @@ async def test_a_class_gets_the_right_marks_through_a_regrade_and_the_end_of_ret
         return [
             [
                 "'=1+1" if owner == "=1+1" else owner,
-                *(("", "ERROR") if owner == CRASHES else (str(answers[owner] + 1), "SUCCESS")),
-                time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(times.get(owner, start))),
+                *(("", "ERROR") if owner == CRASHES else (str(answers[owner]), "SUCCESS")),
+                time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime((first_times | times)[owner])),
                 str(counts.get(owner, 1)),
             ]
             for owner in sorted(OWNERS)
@@ -101,10 +101,13 @@ async def test_a_class_gets_the_right_marks_through_a_regrade_and_the_end_of_ret
 
     (folder := tmp_path / "class").mkdir()
     first = {owner: number - 3 for number, owner in enumerate(OWNERS)}
-    for owner, answer in (first | {CRASHES: "crash"}).items():
-        hand_in(folder, owner, answer)
-    assert await send() == "Sent 200, 0 unchanged, 0 failed.\n"
-    start = clock.now
+    first_times = {}
+    for owners, said in [(EARLY, "30, 0 unchanged"), (OWNERS[30:], "170, 30 unchanged")]:
+        for owner in owners:
+            hand_in(folder, owner, "crash" if owner == CRASHES else first[owner])
+        assert await send() == f"Sent {said}, 0 failed.\n"
+        first_times |= dict.fromkeys(owners, clock.now)
+    deadline = clock.now + 60
     assert "Not graded: 200 of 200" in (await checkerq("marks", QUEUE)).stderr
     await grade(api)
 
@@ -112,19 +115,22 @@ async def test_a_class_gets_the_right_marks_through_a_regrade_and_the_end_of_ret
     second = {owner: first[owner] + (-5, 5)[n % 2] for n, owner in enumerate(LATE)}
     for owner, answer in (second | {UNDONE: 0}).items():
         hand_in(folder, owner, answer)
-    assert await send() == "Sent 21, 179 unchanged, 0 failed.\n"
+    assert await send() == "Sent 11, 189 unchanged, 0 failed.\n"
     times = dict.fromkeys(LATE, clock.now)
     hand_in(folder, UNDONE, first[UNDONE])
     assert await send() == "Sent 1, 199 unchanged, 0 failed.\n"
     times[UNDONE] = clock.now
 
     # The grader is corrected while the late work waits, so the regrades are made after it.
+    # It gives one more point, and only the early work is regraded.
     clock.advance(3600)
-    regrade = ("submission", "regrade", QUEUE, "--until", start + 60)
-    assert (await checkerq(*regrade, "--yes")).stdout == "Queued 200 for regrading.\n"
+    regrade = ("submission", "regrade", QUEUE, "--until", first_times[UNDONE] + 60)
+    assert (await checkerq(*regrade, "--yes")).stdout == "Queued 30 for regrading.\n"
     await grade(api, bonus=1)
-    assert (await checkerq(*regrade, "--dry-run")).stdout.startswith("Would regrade 200 ")
+    assert (await checkerq(*regrade, "--dry-run")).stdout.startswith("Would regrade 30 ")
 
+    first |= {owner: first[owner] + 1 for owner in EARLY}
+    second = {owner: answer + 1 for owner, answer in second.items()}
     counts = dict.fromkeys(LATE, 2) | {UNDONE: 3}
     latest = expected(first | second, times, counts)
     assert latest[0][:2] == ["'=1+1", "-2"]
@@ -134,7 +140,7 @@ async def test_a_class_gets_the_right_marks_through_a_regrade_and_the_end_of_ret
     await api.node.store.sweep()
     assert (await checkerq("submission", "list", QUEUE, "--json")).stdout == "[]\n"
     assert await sheet() == latest
-    assert await sheet("--until", start + 60) == expected(first, {}, {})
+    assert await sheet("--until", deadline) == expected(first, {}, {})
     better = {owner: answer for owner, answer in second.items() if answer > first[owner]}
     best = expected(first | better, {owner: times[owner] for owner in better}, counts)
     assert await sheet("--pick", "best") == best

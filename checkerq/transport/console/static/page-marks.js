@@ -125,7 +125,7 @@ function oneQueue({ marks, by }, view, from) {
       ["Score", score, "number"],
       ["State", (mark) => h("span", { class: "badges" }, stateBadge(mark), notes(mark))],
       ["Submissions", (mark) => mark.submissions, "number"],
-      ["Submitted", (mark) => moment(mark.submitted), "number span"],
+      ["Submitted", (mark) => moment(mark.submitted), "number time"],
       ["Submission", (mark) => (mark.removed ? shortId : submissionLink)(mark.id), "number"],
     ]),
   ];
