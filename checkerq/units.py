@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 _NUMBER = r"[0-9]{1,20}(?:\.[0-9]{1,9})?"
 _SIZE = re.compile(rf"({_NUMBER})\s*(?:([KMGT])(?:I?B)?|B)?", re.IGNORECASE)
-_SECONDS_IN = {"ms": Fraction(1, 1000), "s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+_SECONDS_IN = {"ms": "0.001", "s": "1", "m": "60", "h": "3600", "d": "86400", "w": "604800"}
 # A capital M is refused, because it may mean months.
 _TERM = re.compile(rf"({_NUMBER})\s*(ms|m|[shdwSHDW])\s*")
 
@@ -27,7 +27,8 @@ def parse_duration(text: str) -> float:
         text += "s"
     if not re.fullmatch(f"(?:{_TERM.pattern})+", text):
         raise ValueError("it must be a duration, such as 90s, 5m, 12h or 30d")
-    seconds = sum(Fraction(n) * _SECONDS_IN[unit.lower()] for n, unit in _TERM.findall(text))
+    terms = _TERM.findall(text)
+    seconds = sum(Fraction(n) * Fraction(_SECONDS_IN[unit.lower()]) for n, unit in terms)
     return int(seconds) if seconds.denominator == 1 else float(seconds)
 
 
