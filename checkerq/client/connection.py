@@ -14,6 +14,7 @@ import httpx
 from checkerq import backoff
 from checkerq.client import bodies
 from checkerq.client.errors import ClientError, Refused, Unreachable
+from checkerq.client.network import Network
 from checkerq.client.records import File
 from checkerq.client.sources import Progress
 
@@ -37,7 +38,6 @@ _REPLY_FIELDS = {
     "heartbeat": "lost",
 }
 """A field that tells each route's reply from a proxy's page. The other routes answer 204."""
-_NEVER_BY_PROXY = ("all://127.0.0.1", "all://localhost", "all://[::1]")
 
 
 class Connection:
@@ -53,12 +53,7 @@ class Connection:
         self._identity = {name: value for name, value in named.items() if value}
         self._retry_for = retry_for
         self._routes: dict[str, str] = {}
-        self._http = httpx.Client(
-            timeout=_TIMEOUT,
-            # If connections were limited, long polls could use them all and delay a heartbeat.
-            limits=httpx.Limits(max_connections=None),
-            mounts=dict.fromkeys(_NEVER_BY_PROXY),
-        )
+        self._http = httpx.Client(timeout=_TIMEOUT, transport=Network(home), trust_env=False)
 
     def close(self) -> None:
         self._http.close()
