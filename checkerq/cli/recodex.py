@@ -18,7 +18,8 @@ from checkerq.config import Config
 from checkerq.core.names import check_queue_name
 from checkerq.errors import BadSetting, Invalid
 from checkerq.storage import masked_uri
-from checkerq.transport.server.master import Server, address_of, check_tls, listen
+from checkerq.transport.server.certificates import certificate_of
+from checkerq.transport.server.master import Server, address_of, listen
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +51,7 @@ def recodex(**flags: str | None) -> None:
         check_queue_name(config.recodex.queue)
     except Invalid as error:
         raise BadSetting(f"In [recodex]: {error}") from None
-    check_tls(config)
+    certificate_of(config)
     check_spool(config)
     start_logging(config)
     clients, workers, http = (_listen(config, name) for name in _BINDS)

@@ -6,7 +6,7 @@ import trustme
 from websockets.exceptions import ConnectionClosed
 from websockets.sync import client as websockets
 
-from tests.support.server import refusal, run
+from tests.support.server import refusal, run, until
 
 
 @pytest.fixture
@@ -100,3 +100,25 @@ def test_a_websocket_outlasts_the_timeouts_and_its_messages_are_limited(
     assert closed.value.rcvd.code == 1009
     assert connect(server).is_dropped()
     assert (server.stop(), server.output) == (0, greeting)
+
+
+def test_a_renewed_certificate_is_taken_without_a_restart(start_server, authority, files):
+    server, renewer = start_server(env=files), trustme.CA()
+    renewed = renewer.issue_cert("127.0.0.1")
+
+    def client(trusted):
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        trusted.configure_trust(context)
+        return server.client(verify=context)
+
+    earlier = client(authority)
+    earlier.get("/")
+    renewed.cert_chain_pems[0].write_to_path(files["CHECKERQ_TLS_CERTIFICATE"])
+    until(lambda: "The earlier certificate stays in use" in server.output)
+    assert client(authority).get("/").status_code == 300
+
+    renewed.private_key_pem.write_to_path(files["CHECKERQ_TLS_KEY"])
+    until(lambda: "Loaded the renewed" in server.output)
+    assert client(renewer).get("/").status_code == earlier.get("/").status_code == 300
+    with pytest.raises(httpx.ConnectError, match="CERTIFICATE_VERIFY_FAILED"):
+        client(authority).get("/")

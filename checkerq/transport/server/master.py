@@ -5,7 +5,6 @@ import os
 import shutil
 import signal
 import socket
-import ssl
 import tempfile
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +17,7 @@ from checkerq import telemetry
 from checkerq.config import Config
 from checkerq.config.forms import split_address
 from checkerq.errors import BadSetting
+from checkerq.transport.server.certificates import certificate_of
 from checkerq.transport.server.worker import BACKLOG, HttpServer, Worker
 
 
@@ -37,22 +37,6 @@ def address_of(listener: socket.socket) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
-def check_tls(config: Config) -> None:
-    """Report a bad certificate in one line, rather than from every worker."""
-
-    def no_passphrase() -> str:
-        raise BadSetting("tls_key must not be encrypted.")
-
-    if config.tls_certificate:
-        try:
-            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-            context.load_cert_chain(config.tls_certificate, config.tls_key, no_passphrase)
-        except (OSError, ValueError) as error:
-            pair = "they are not a PEM certificate and its key"
-            cause = pair if isinstance(error, ssl.SSLError | ValueError) else error.strerror
-            raise BadSetting(f"Cannot use tls_certificate and tls_key: {cause}.") from None
-
-
 class Server(BaseApplication):  # type: ignore[misc]
     """`build` runs in each worker, and returns a `worker.Application`."""
 
@@ -64,6 +48,8 @@ class Server(BaseApplication):  # type: ignore[misc]
         ready: Callable[[], None],
     ) -> None:
         self._config, self._build = config, build
+        # Workers inherit it, so that a new one can start even while the files are unusable.
+        self._certificate = certificate_of(config)
         self._options = {
             "bind": f"fd://{listener.detach()}",
             "backlog": BACKLOG,
@@ -82,7 +68,7 @@ class Server(BaseApplication):  # type: ignore[misc]
             self.cfg.set(name, value)
 
     def load(self) -> HttpServer:
-        return HttpServer(self._build(), self._config)
+        return HttpServer(self._build(), self._config, self._certificate)
 
     def run(self) -> None:
         os.environ.pop(telemetry.SHARED_FOLDER, None)

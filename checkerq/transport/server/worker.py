@@ -22,6 +22,7 @@ from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIO
 from checkerq import memory
 from checkerq.config import Config
 from checkerq.errors import Error
+from checkerq.transport.server.certificates import Certificate
 from checkerq.transport.server.connection import Connection
 
 BACKLOG = 4096
@@ -35,8 +36,8 @@ class Application(Protocol):
 
 
 class HttpServer(uvicorn.Server):
-    def __init__(self, app: Application, settings: Config) -> None:
-        self._app, self.settings = app, settings
+    def __init__(self, app: Application, settings: Config, certificate: Certificate | None) -> None:
+        self._app, self.settings, self.certificate = app, settings, certificate
         self.connections: set[Connection] = set()
         config = uvicorn.Config(
             app,
@@ -50,8 +51,6 @@ class HttpServer(uvicorn.Server):
             backlog=BACKLOG,
             timeout_keep_alive=settings.idle_timeout,
             timeout_graceful_shutdown=settings.shutdown_timeout,
-            ssl_certfile=settings.tls_certificate or None,
-            ssl_keyfile=settings.tls_key or None,
             # The application decides which proxies to trust, and writes the access log.
             proxy_headers=False,
             access_log=False,
@@ -60,6 +59,9 @@ class HttpServer(uvicorn.Server):
             log_level="error",
         )
         config.load()
+        if certificate is not None:
+            certificate.refresh()
+            config.ssl = certificate.listening
         logging.getLogger("uvicorn.error").addFilter(_without_traceback)
         super().__init__(config)
 
@@ -103,6 +105,8 @@ class Worker(base.Worker):  # type: ignore[misc]
         while not serving.done():
             await asyncio.wait([serving], timeout=0.1 if server.should_exit else 1)
             self.notify()
+            if server.certificate is not None:
+                server.certificate.refresh()
             if server.started and (not self.alive or os.getppid() != self.ppid):
                 server.should_exit = True
             for connection in list(server.connections):
