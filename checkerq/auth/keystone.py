@@ -2,12 +2,13 @@
 
 import asyncio
 import logging
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from datetime import datetime
 from typing import Any
 
 from msgspec.structs import asdict
 
+from checkerq.auth.bad_tokens import BadTokens
 from checkerq.auth.principal import Principal, Role, check_project, known_roles
 from checkerq.cache import Cache
 from checkerq.clock import Clock
@@ -65,6 +66,7 @@ class Keystone:
         # The project is not known until the token has been checked, so addresses take turns.
         self._threads = Threads("keystone", 16, 8)
         self._tokens = Cache(self._validate, clock, settings.cache_seconds)
+        self._bad_tokens = BadTokens(clock)
         self._failing = False
 
     async def identify(self, token: str, method: str, path: str, address: str) -> Principal:
@@ -77,6 +79,10 @@ class Keystone:
         return valid.principal
 
     async def _validate(self, request: _Request) -> _ValidToken:
+        with self._bad_tokens.checking(*astuple(request)):
+            return await self._ask_keystone(request)
+
+    async def _ask_keystone(self, request: _Request) -> _ValidToken:
         try:
             async with asyncio.timeout(_TIMEOUT):
                 environ = await self._threads.run(

@@ -34,7 +34,7 @@ class Passwords:
         self._checking: dict[tuple[str, bytes], asyncio.Task[bool]] = {}
 
     async def check(self, address: str, name: str, password: str, stored: str | None) -> bool:
-        source = _network(address)
+        source = network_of(address)
         digest = hmac.digest(self._pepper, f"{name!r}{stored}\n{password}".encode(), "sha256")
         # Simultaneous logins with the same password count as one guess.
         task = self._checking.get((source, digest))
@@ -66,6 +66,6 @@ class Passwords:
         return True
 
 
-def _network(address: str) -> str:
+def network_of(address: str) -> str:
     """An IPv6 customer is given a whole /64 network, so that counts as one address."""
     return str(ipaddress.ip_network(f"{address}/64", strict=False)) if ":" in address else address

@@ -143,3 +143,24 @@ async def test_accounts_work_beside_keystone_which_never_sees_their_keys(
 async def test_accounts_are_refused_when_only_keystone_is_on(api):
     key = await add(api, "lms")
     assert await status(api, token(key)) == await status(api, auth=("lms", key)) == 401
+
+
+async def test_bad_tokens_are_throttled_by_address(api, identity, clock, monkeypatch):
+    monkeypatch.setattr("checkerq.auth.bad_tokens.FREE_FAILURES", 3)
+    known, new = (token(identity.issue("member")) for _ in range(2))
+    assert await status(api, known) == 200
+    clock.advance(60)
+    identity.asked.clear()
+    assert [await status(api, token(f"bad-{n}")) for n in range(5)] == [401, 401, 401, 503, 503]
+    reply = await api.get("/checker/v1/queue", headers=new)
+    refused(reply, 429, "bad tokens")
+    assert (reply.headers["Retry-After"], len(identity.asked)) == ("1", 3)
+    assert await status(api, known) == await status(api, new, address="192.0.2.1") == 200
+    clock.advance(1)
+    assert await status(api, token(identity.issue("member"))) == 200
+
+
+async def test_a_client_that_repeats_one_stale_token_holds_nobody_back(api, identity):
+    assert {await status(api, token("stale")) for _ in range(40)} == {401}
+    assert identity.asked == ["stale"]
+    assert await status(api, token(identity.issue("member"))) == 200
