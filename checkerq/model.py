@@ -262,6 +262,11 @@ class Message(Record, frozen=True, kw_only=True):
         return "" if self.background else self.owner or None
 
     @property
+    def is_submission(self) -> bool:
+        """Only a submission has a limit on its failures. Leasing a plain message sets none."""
+        return self.max_failures is not None
+
+    @property
     def live_claim(self) -> Claim | None:
         return self.claim if self.status is Status.CLAIMED else None
 

@@ -1,7 +1,8 @@
 """Which roles may use which route, by the route's name. A route that is not here is denied."""
 
-from checkerq.auth.principal import Principal, Role
+from checkerq.auth.principal import SIGNED_URL, Principal, Role
 from checkerq.errors import Forbidden
+from checkerq.model import Claim, Message
 
 PUBLIC = frozenset({"anyone"})
 """Marks a route that needs no credentials."""
@@ -86,6 +87,7 @@ ACCESS: dict[str, frozenset[str]] = {
     "drain.get": _ADMIN,
     "drain.start": _ADMIN,
     "accounts.list": _ADMIN,
+    "account.get": _ADMIN,
     "account.add": _ADMIN,
     "account.rotate": _ADMIN,
     "account.remove": _ADMIN,
@@ -105,3 +107,23 @@ def require(principal: Principal, route: str) -> None:
         needed = " or ".join(role for role in Role if role in ACCESS.get(route, ()))
         why = f"This takes the role {needed}." if needed else "No role may use this route."
         raise Forbidden(why, code="role_required")
+
+
+def sees_token(principal: Principal, claim: Claim) -> bool:
+    """A claim's id is the token that settles the work, so only its holder and staff see it."""
+    if principal.account.startswith(SIGNED_URL):
+        return False  # One URL may have many bearers.
+    return claim.holder == principal.account or not _MEMBER.isdisjoint(principal.roles)
+
+
+def lists(principal: Principal, message: Message) -> bool:
+    """The right to list submissions does not extend to plain messages."""
+    return message.is_submission or allows(principal, "messages.list")
+
+
+def require_to_end(principal: Principal, message: Message) -> None:
+    """Ending a message without holding it takes the same role on every protocol's route."""
+    if message.is_submission:
+        require(principal, "submission.cancel")
+    else:
+        require(principal, "messages.delete" if message.live_claim else "message.delete")

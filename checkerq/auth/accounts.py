@@ -1,7 +1,7 @@
 """Built-in accounts, kept in the catalogue."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 
 from msgspec.structs import replace
 
@@ -65,6 +65,20 @@ class Accounts:
         found = await self._catalogue.page(_ACCOUNTS.name, "", after, limit)
         return [_ACCOUNTS.read(entry) for entry in found]
 
+    async def every(self) -> AsyncIterator[Account]:
+        async for entries in self._catalogue.scan(_ACCOUNTS.name, ""):
+            for entry in entries:
+                yield _ACCOUNTS.read(entry)
+
+    async def find(self, name: str) -> Account | None:
+        """Unlike `named`, this never answers from the cache."""
+        return await self._read_named(name) if _NAME.fullmatch(name) else None
+
+    async def stored(self, name: str) -> Account:
+        if (account := await self.find(name)) is None:
+            raise NotFound(f"There is no account {quoted(name)}.")
+        return account
+
     async def add(
         self,
         name: str,
@@ -103,12 +117,16 @@ class Accounts:
         return replace(old, **secrets), key
 
     async def remove(self, name: str) -> None:
+        """Remove only the account. `AccountRemoval` also ends what it has set up."""
         await self._replace(name, lambda _: None)
 
+    async def restore(self, account: Account) -> None:
+        await _ACCOUNTS.edit(self._catalogue, account.name, lambda old: old or account)
+        self._named.forget(account.name)
+        self._keyed.forget(account.key_hash)
+
     async def _replace(self, name: str, edit: Callable[[Account], Account | None]) -> Account:
-        old = await self._read_named(name) if _NAME.fullmatch(name) else None
-        if old is None:
-            raise NotFound(f"There is no account {quoted(name)}.")
+        old = await self.stored(name)
         await _ACCOUNTS.edit(self._catalogue, name, lambda found: edit(found) if found else None)
         self._named.forget(name)
         self._keyed.forget(old.key_hash)

@@ -8,6 +8,8 @@ from checkerq.model import QueueKey, Record
 
 DEFAULT_PROJECT = "default"
 MAX_PROJECT_LENGTH = 256
+SIGNED_URL = "signed-url:"
+"""The bearer of a signed URL acts under this name, followed by the account that signed it."""
 
 
 class Role(StrEnum):
@@ -24,6 +26,11 @@ class Principal(Record, frozen=True):
     account: str = ""
     queues: tuple[str, ...] = ()
     """Patterns for the queue names that it may use. If there are none, it may use any queue."""
+
+    @property
+    def has_account(self) -> bool:
+        """Whether it is a built-in account. Every other kind of caller has a colon in its name."""
+        return bool(self.account) and ":" not in self.account
 
     def reaches(self, queue_name: str) -> bool:
         return not self.queues or any(names.matches(p, queue_name) for p in self.queues)

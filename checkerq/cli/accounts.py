@@ -11,11 +11,16 @@ from click.core import ParameterSource
 
 from checkerq.auth.accounts import Account, Accounts
 from checkerq.auth.principal import Role
+from checkerq.auth.removal import AccountRemoval
 from checkerq.cli.local import configure, existing_store, opened, store_options
-from checkerq.cli.output import json_option, say, table
+from checkerq.cli.output import confirm, json_option, say, table, warn, yes_option
 from checkerq.cli.remote import Remote, segment, server_options
+from checkerq.config import Config
 from checkerq.config.loading import decode_text
+from checkerq.core.quotas import Quotas
+from checkerq.core.subscriptions import Subscriptions
 from checkerq.errors import Invalid
+from checkerq.storage import Store
 
 T = TypeVar("T")
 
@@ -80,7 +85,7 @@ def list_accounts(as_json: bool, **where: Any) -> None:
 @store_options
 @server_options
 def rotate(name: str, password_stdin: bool, **where: Any) -> None:
-    """Print a new key. The old key, password and logins stop working."""
+    """Print a new key. The old key, password, logins and signed URLs stop working."""
     password = _password() if password_stdin else None
     if server := _server(where):
         key = server.call("POST", f"{_PATH}/{segment(name)}/rotate", {"password": password})["key"]
@@ -91,15 +96,50 @@ def rotate(name: str, password_stdin: bool, **where: Any) -> None:
 
 @account.command()
 @click.argument("name")
+@click.option("--hand-to", metavar="ACCOUNT", help="Keep its subscriptions, as this account's.")
+@click.option("--dry-run", is_flag=True, help="Only list what would end.")
+@yes_option
 @store_options
 @server_options
-def remove(name: str, **where: Any) -> None:
-    """Remove an account. Every server refuses it within seconds."""
-    if server := _server(where):
-        server.call("DELETE", f"{_PATH}/{segment(name)}")
+def remove(name: str, hand_to: str | None, dry_run: bool, yes: bool, **where: Any) -> None:
+    """Remove an account, and end its subscriptions, leases and signed URLs.
+
+    It lists them first. At a terminal, it asks before it ends a subscription or a lease.
+    """
+    server, path = _server(where), f"{_PATH}/{segment(name)}"
+    if hand_to == "":
+        raise click.UsageError("--hand-to must name an account.")
+    found = server.call("GET", path) if server else _removing(where, lambda r: r.preview(name))
+    _list_endings(found, hand_to)
+    if dry_run:
+        return
+    if (found["subscriptions"] or found["leases"]) and sys.stdin.isatty():
+        confirm(f"Remove {name}?", yes)
+    if server:
+        server.call("DELETE", path, **({"hand_to": hand_to} if hand_to else {}))
     else:
-        _directly(where, lambda accounts: accounts.remove(name))
+        # Whoever can open the store can also add an admin, so nobody is locked out.
+        _removing(where, lambda removal: removal.remove(name, hand_to, keep_an_admin=False))
+        if Role.ADMIN in found["roles"] and not _removing(where, AccountRemoval.has_admin):
+            warn("No admin account is left. Make one with `checkerq account add`.")
     say(f"Removed {name}.")
+
+
+def _list_endings(found: dict[str, Any], heir: str | None) -> None:
+    columns = ["project", "queue", "style", "endpoint", "id"]
+    if found["subscriptions"]:
+        say(f"These subscriptions {f'pass to {heir}' if heir else 'end'}:")
+        table(found["subscriptions"], columns, as_json=False)
+    if found["leases"]:
+        say(f"Its leases and claims are handed back: {found['leases']}.")
+    if found["unattributed"]:
+        say("These subscriptions stay, because the account that made them was not recorded:")
+        table(found["unattributed"], columns, as_json=False)
+    if {Role.ADMIN, Role.MEMBER} & set(found["roles"]):
+        say(
+            "The URLs that it signed end, unless release 0.1.0 signed them. To end those, and to "
+            "change the webhook key that it could read, POST /checker/v1/project/signing-key."
+        )
 
 
 def _server(where: dict[str, Any]) -> Remote | None:
@@ -115,11 +155,29 @@ def _server(where: dict[str, Any]) -> Remote | None:
 def _directly(
     where: dict[str, Any], work: Callable[[Accounts], Awaitable[T]], *, may_be_new: bool = False
 ) -> T:
+    return _on_store(where, lambda store, _: work(Accounts(store.catalogue, time.time)), may_be_new)
+
+
+def _removing(where: dict[str, Any], work: Callable[[AccountRemoval], Awaitable[T]]) -> T:
+    def run(store: Store, settings: Config) -> Awaitable[T]:
+        quotas, known = (
+            Quotas(store, settings.quotas, time.time),
+            Accounts(store.catalogue, time.time),
+        )
+        subscriptions = Subscriptions(store.catalogue, quotas, settings, time.time)
+        return work(AccountRemoval(store, known, subscriptions, time.time))
+
+    return _on_store(where, run, may_be_new=False)
+
+
+def _on_store(
+    where: dict[str, Any], work: Callable[[Store, Config], Awaitable[T]], may_be_new: bool
+) -> T:
     settings = configure({flag: where[flag] for flag in _STORE_FLAGS})
 
     async def run() -> T:
         async with opened(settings.store_uri if may_be_new else existing_store(settings)) as store:
-            return await work(Accounts(store.catalogue, time.time))
+            return await work(store, settings)
 
     return asyncio.run(run())
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from checkerq.auth.accounts import Accounts
 from checkerq.auth.authenticator import Authenticator
+from checkerq.auth.removal import AccountRemoval
 from checkerq.cli.imports import import_everything
 from checkerq.clock import Clock
 from checkerq.config import Config
@@ -86,15 +87,17 @@ class Node:
         self._background += [self.moves, self.notifier, self.upgrade]
         self._foreground += [self.pusher]
         self.accounts = Accounts(self.store.catalogue, core.clock)
+        self.removal = AccountRemoval(self.store, self.accounts, core.subscriptions, core.clock)
+        self._background += [Service(core.clock, {"Removing accounts": self.removal.sweep})]
         gate = Gate(config, Authenticator(config, self.accounts, self.clock.machine), core.quotas)
         self.protocols = [
-            *zaqar.protocols(core, outbox, config),
+            *zaqar.protocols(core, outbox, self.accounts, config),
             checker.protocol(core, outbox, grading, config),
             xqueue.protocol(core, outbox, grading, self.accounts, gate),
             console.protocol(),
         ]
         if config.admin_mode:
-            self.protocols.append(admin.protocol(core, self.accounts, config))
+            self.protocols.append(admin.protocol(core, self.accounts, self.removal, config))
         self.protocols.append(operations.protocol(core, self.protocols))
         return create_app(self.protocols, gate, core.memory, lifespan=self)
 

@@ -12,12 +12,13 @@ from checkerq.auth.accounts import Accounts
 from checkerq.auth.loopback import is_loopback
 from checkerq.cli.local import F, configure, opened, store_options
 from checkerq.cli.spool import check_spool, spool_warnings
+from checkerq.cli.tenancy import tenancy_warnings
 from checkerq.config import Config
 from checkerq.config.forms import split_address
 from checkerq.core import upgrade
 from checkerq.errors import BadSetting
 from checkerq.storage import DEFAULT_POOL, Store, check_default_pool
-from checkerq.transport.server.master import check_tls
+from checkerq.transport.server.certificates import certificate_of
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ def checked_settings(auth: tuple[str, ...], flags: dict[str, str | None]) -> Con
         )
     if "keystone" in config.auth and find_spec("keystonemiddleware") is None:
         raise BadSetting("auth = keystone needs an extra: install checkerq[keystone].")
-    check_tls(config)
+    certificate_of(config)
     check_spool(config)
     # Plug-ins are loaded only if there are any, because the supervising process keeps the memory.
     if {point.name for point in entry_points(group="checkerq.problem_types")} - {"coderesponse"}:
@@ -65,7 +66,7 @@ async def check_store(config: Config, store: Store) -> list[str]:
         warnings.append(upgrading)
     if "accounts" in config.auth and not await Accounts(store.catalogue, time.time).page("", 1):
         warnings.append("There is no account yet. Make one with `checkerq account add`.")
-    return warnings + spool_warnings(config)
+    return warnings + await tenancy_warnings(config, store) + spool_warnings(config)
 
 
 def prepare_store(config: Config) -> None:

@@ -7,8 +7,6 @@ from typing import Any, TypedDict
 import click
 
 from checkerq.cli.amounts import Duration, in_units
-from checkerq.cli.pairs import parse_pairs
-from checkerq.units import BYTES, SECONDS
 from checkerq.cli.output import (
     confirm,
     details,
@@ -19,9 +17,11 @@ from checkerq.cli.output import (
     table,
     yes_option,
 )
+from checkerq.cli.pairs import parse_pairs
 from checkerq.cli.remote import Remote, queue_path, require_queue, segment, with_server
 from checkerq.cli.submissions import OPEN, cancel_open, scan, submission_path
 from checkerq.errors import Error
+from checkerq.units import BYTES, SECONDS
 
 _COLUMNS = ["name", "pending", "leased", "oldest_wait", "submitted", "note"]
 _UNITS = {
@@ -141,7 +141,7 @@ def delete(server: Remote, name: str, wait: float, force: bool, yes: bool) -> No
         _purge(server, name)
         cancel_open(server, (left["id"] for left in scan(server, name, OPEN)))
         _await_deliveries(server, name, wait)
-    server.call("DELETE", f"/v2/queues/{segment(name)}")
+    server.call("DELETE", queue_path(name))
     say(f"Deleted {name}.")
 
 
@@ -188,7 +188,7 @@ def _note(row: dict[str, Any]) -> object:
 
 
 def _purge(server: Remote, name: str) -> None:
-    server.call("POST", f"/v2/queues/{segment(name)}/purge", {"resource_types": ["messages"]})
+    server.call("DELETE", f"{queue_path(name)}/submission")
 
 
 def _await_deliveries(server: Remote, name: str, seconds: float) -> None:

@@ -5,11 +5,11 @@ from typing import Any
 import click
 
 from checkerq.cli.amounts import in_units
-from checkerq.units import BYTES
 from checkerq.cli.output import json_option, print_json, say, table
 from checkerq.cli.pairs import parse_pairs
 from checkerq.cli.remote import Remote, segment, with_server
 from checkerq.config.settings import UNLIMITED
+from checkerq.units import BYTES
 
 
 @click.group()

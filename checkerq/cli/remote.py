@@ -13,6 +13,7 @@ import msgspec
 from checkerq.client import Client, ClientError
 from checkerq.client.connection import Connection, home_url
 from checkerq.client.connection import segment as segment
+from checkerq.core.names import check_queue_name
 from checkerq.errors import BadSetting, Error, NotFound, Unavailable, quoted
 from checkerq.storage import masked_uri
 
@@ -44,7 +45,7 @@ class Remote:
     def call(
         self, method: str, path: str, body: object = None, shape: Any = Any, **params: Any
     ) -> Any:
-        """Return the reply, decoded as the type `shape`. For HEAD, return whether it exists."""
+        """Return the reply, decoded as the type `shape`."""
         url = self._connection.base_url + path
         try:
             reply = self._connection.send(
@@ -54,8 +55,6 @@ class Remote:
             raise BadSetting("Arguments must be UTF-8 text.") from None
         except ClientError as error:
             raise Unavailable(f"{error} Check --url.") from None
-        if method == "HEAD" and reply.status_code in (204, 404):
-            return reply.is_success
         if reply.is_success:
             with suppress(ValueError):
                 empty = not reply.content and shape is Any
@@ -121,16 +120,16 @@ def _client_errors_as(kind: type[Error]) -> Iterator[None]:
 
 
 def queue_path(name: str) -> str:
-    return f"/checker/v1/queue/{segment(name)}"
+    """Commands use the Checker routes, which still work if a proxy decodes a name's slashes."""
+    if not name:
+        raise BadSetting("The queue's name is empty.")
+    # Through such a proxy, a name that ends in /submission would reach another queue's route.
+    return f"/checker/v1/queue/{segment(check_queue_name(name))}"
 
 
 def require_queue(server: Remote, name: str) -> None:
     """The API reads an unknown queue as an empty one, which would hide a mistyped name."""
-    if not name:
-        raise BadSetting("The queue's name is empty.")
-    path = f"/v2/queues/{segment(name)}"
-    server.call("GET", path)  # A reply to HEAD has no body that could explain a refusal.
-    if not server.call("HEAD", path):
+    if server.call("GET", queue_path(name), detailed=True).get("exists") is False:
         raise NotFound(f"There is no queue {quoted(name)}. Check --project.")
 
 

@@ -1,9 +1,7 @@
 """`checkerq worker`."""
 
 import logging
-import math
 import os
-import re
 import signal
 import threading
 from collections.abc import Callable

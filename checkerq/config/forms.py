@@ -38,12 +38,32 @@ def check_url(url: str, name: str) -> None:
         raise BadSetting(f"{name} must be like https://example.org/path, with no login or query.")
 
 
+def split_login(entry: str) -> tuple[str | None, str]:
+    """The project that an entry of delivery.credentials is kept to, if any, and its URL."""
+    found = re.fullmatch(r"(?!https?://)(.+?)\s*=\s*(https?://.*)", entry)
+    return (found[1].strip(), found[2]) if found else (None, entry)
+
+
+def check_origin(origin: str, name: str) -> None:
+    found = _URL.fullmatch(origin)
+    if origin != "*" and (found is None or found[3]):
+        raise BadSetting(
+            f"{name} must list origins like https://lms.example.org, with no path, "
+            f"not {quoted(origin)}."
+        )
+
+
+def check_header_name(header: str, name: str) -> None:
+    if not re.fullmatch(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+", header):
+        raise BadSetting(f"{name} must be a header's name, such as X-Org, not {quoted(header)}.")
+
+
 def check_login_url(url: str, name: str) -> None:
     plain, logins = re.subn("(?<=://)[^:/@?#]+:[^/@?#\\[\\]]*@", "", url, count=1)
     if not (logins and _URL.fullmatch(plain)):
         raise BadSetting(
             f"{name} must list URLs like https://NAME:PASSWORD@example.org, with the password "
-            "percent-encoded."
+            "percent-encoded. Each may start with PROJECT=."
         )
 
 

@@ -9,11 +9,14 @@ from urllib.parse import quote, urlsplit
 from msgspec import Meta, Struct
 
 from checkerq.config.forms import (
+    check_header_name,
     check_login_url,
     check_networks,
+    check_origin,
     check_path,
     check_url,
     split_address,
+    split_login,
 )
 from checkerq.errors import BadSetting
 from checkerq.units import BYTES, SECONDS
@@ -104,8 +107,8 @@ class DeliverySettings(Section, frozen=True):
     def __post_init__(self) -> None:
         self._require_order("delivery", "retry_delay", "max_retry_delay")
         check_networks(self.allow, "delivery.allow")
-        for url in self.credentials:
-            check_login_url(url, "delivery.credentials")
+        for entry in self.credentials:
+            check_login_url(split_login(entry)[1], "delivery.credentials")
 
 
 class Zaqar(Section, frozen=True):
@@ -178,6 +181,10 @@ class Proxy(Section, frozen=True):
     roles_header: Text = "X-Roles"
     user_header: Text = "X-User-Id"
 
+    def __post_init__(self) -> None:
+        for name in self.__struct_fields__:
+            check_header_name(getattr(self, name), f"proxy.{name}")
+
 
 class Config(Section, frozen=True):
     bind: Text = "127.0.0.1:8888"
@@ -189,6 +196,7 @@ class Config(Section, frozen=True):
     admin_mode: bool = True
     public_url: str = ""
     trusted_proxies: tuple[str, ...] = ()
+    cors_origins: tuple[str, ...] = ()
     tls_certificate: str = ""
     tls_key: str = ""
     log_format: Literal["text", "json"] = "text"
@@ -221,11 +229,15 @@ class Config(Section, frozen=True):
         if self.public_url:
             check_url(self.public_url, "public_url")
         check_networks(self.trusted_proxies, "trusted_proxies")
+        for origin in self.cors_origins:
+            check_origin(origin, "cors_origins")
         if bool(self.tls_certificate) != bool(self.tls_key):
             raise BadSetting("tls_certificate and tls_key must be set together.")
         self._check_auth()
 
     def _check_auth(self) -> None:
+        if self.cors_origins and not self.auth:
+            raise BadSetting("cors_origins needs auth, or those sites' pages would all be admins.")
         if "proxy" in self.auth and len(set(self.auth)) > 1:
             raise BadSetting("auth cannot combine proxy with another mode.")
         if "proxy" in self.auth and not self.trusted_proxies:

@@ -15,7 +15,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from checkerq import turns
 from checkerq.core.names import matches
 from checkerq.core.quotas import Quotas
-from checkerq.errors import Unavailable
+from checkerq.errors import Error, Unavailable
 from checkerq.model import Message, QueueKey
 from checkerq.storage import Store
 
@@ -34,9 +34,16 @@ _TOPICS_PER_ROUND = 100
 class Wait:
     """How long one caller will wait, and whether it is still connected."""
 
-    def __init__(self, seconds: float = 0, hangup: asyncio.Future[Any] | None = None) -> None:
+    def __init__(
+        self,
+        seconds: float = 0,
+        hangup: asyncio.Future[Any] | None = None,
+        readmit: Callable[[], Awaitable[object]] | None = None,
+    ) -> None:
         self.deadline = time.monotonic() + seconds if seconds else 0.0
         self.hangup = hangup
+        self.readmit = readmit
+        """Raises an error if the caller has lost its access while it waited."""
 
     @property
     def hung_up(self) -> bool:
@@ -148,6 +155,12 @@ class LongPolls:
         async with self._quotas.one_more(first.project, "long_polls"):
             with self._noting(first) if "*" in first.name else nullcontext():
                 wakeup: Wakeup | None = await self._work.park(first.project, keys, serves, wait)
+        try:
+            await _readmit(wait)
+        except Error:
+            if wakeup is not None:
+                self._wake_one(wakeup)
+            raise
         return wakeup
 
     @contextmanager
@@ -178,6 +191,7 @@ class LongPolls:
         async with self._quotas.one_more(message.queue.project, "long_polls"):
             topic = (message.queue, message.id)
             await self._changes.park(message.queue.project, [topic], message.version, wait)
+        await _readmit(wait)
 
     def changed(self, key: QueueKey, message_id: str) -> None:
         for waiter in self._changes.topics.get((key, message_id), ()):
@@ -208,6 +222,11 @@ class LongPolls:
             for waiter, version in self._changes.topics.get(topic, {}).items():
                 if versions.get(topic[1]) != version:
                     _wake(waiter)
+
+
+async def _readmit(wait: Wait) -> None:
+    if wait.readmit is not None and not wait.hung_up:
+        await wait.readmit()
 
 
 def _wake(waiter: asyncio.Future[Any]) -> None:

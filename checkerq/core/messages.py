@@ -1,7 +1,15 @@
 """Posting, reading and changing messages. Every write here wakes whoever waits for it."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Collection, Iterable, Mapping, Sequence
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Collection,
+    Iterable,
+    Mapping,
+    Sequence,
+)
 from typing import Protocol
 
 from msgspec.structs import replace
@@ -16,6 +24,9 @@ from checkerq.model import Listing, Message, QueueKey, Reason, Status, Usage
 from checkerq.storage import Change, Store, lifecycle, named_parts
 
 _SCAN_PAGE = 100
+
+Permit = Callable[[Message], None]
+"""Raises an error if the caller may not end this message."""
 
 
 class Dispatching(Protocol):
@@ -134,11 +145,15 @@ class Messages:
     ) -> list[Message | None]:
         return await asyncio.gather(*(self.change(key, i, change) for i in message_ids))
 
-    async def delete(self, key: QueueKey, message_id: str, claim_id: str | None) -> None:
-        """Delete a message. While it is claimed, only its holder may."""
+    async def delete(
+        self, key: QueueKey, message_id: str, claim_id: str | None, permit: Permit | None = None
+    ) -> None:
+        """Delete a message. If it is claimed, only its holder may. If not, `permit` decides."""
 
         def delete(message: Message, now: float) -> Message | None:
             claim = message.live_claim
+            if permit and message.outcome is None and claim is None and claim_id is None:
+                permit(message)
             if message.outcome is not None or claim_id == (claim and claim.id):
                 return discard(message, now)
             if claim is None:

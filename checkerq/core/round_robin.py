@@ -86,7 +86,8 @@ class RoundRobin:
             taken = await take(keys := now_known)
         while not taken and not wait.over and not self._long_polls.closed:
             # Wait for a short time only, so that a queue made meanwhile is noticed.
-            short = Wait(min(RELIST_AFTER, wait.deadline - time.monotonic()), wait.hangup)
+            seconds = min(RELIST_AFTER, wait.deadline - time.monotonic())
+            short = Wait(seconds, wait.hangup, wait.readmit)
             many = len(keys) > _MAX_WATCHED
             watched = [] if many else [key for key in keys if reaches(key.name)]
             wakeup = await self._long_polls.for_work(watched or [pattern], serves, short)

@@ -47,6 +47,8 @@ class Subscription(Record, frozen=True):
     """A JSON object."""
     state: bytes = b""
     """Private data of the service that handles this style."""
+    account: str = ""
+    """Who chose its endpoint. It is empty on an open server, and if the first release stored it."""
 
 
 class _Subscriptions(EntryKind[Subscription]):
@@ -83,6 +85,7 @@ class Subscriptions:
         endpoint: str,
         base_url: str,
         *,
+        account: str = "",
         options: bytes = b"{}",
         ttl: float | None = None,
     ) -> Subscription:
@@ -90,7 +93,17 @@ class Subscriptions:
         # Ids rise with time, so that listings are oldest first.
         new_id = f"{int(now * 1000):012x}{secrets.token_hex(6)}"
         expires_at = None if ttl is None else now + ttl
-        new = Subscription(new_id, key, style, endpoint, base_url, now, expires_at, options=options)
+        new = Subscription(
+            new_id,
+            key,
+            style,
+            endpoint,
+            base_url,
+            now,
+            expires_at,
+            options=options,
+            account=account,
+        )
         if len(await self.of_queue(key)) >= MAX_PER_QUEUE:
             raise Invalid(f"A queue may have at most {MAX_PER_QUEUE} subscriptions.")
         async with self._quotas.one_more(key.project, "subscriptions", self._count):
@@ -99,19 +112,29 @@ class Subscriptions:
         return new
 
     async def add_replacing(
-        self, key: QueueKey, style: Style, endpoint: str, base_url: str, options: bytes
+        self,
+        key: QueueKey,
+        style: Style,
+        endpoint: str,
+        base_url: str,
+        options: bytes,
+        account: str,
     ) -> Subscription:
         """Add a notice or push subscription, in place of any that has the same endpoint."""
         # Removing comes first, so that a checker that subscribes at each start stays in its quota.
         await self._remove_each(await self.to_endpoint(key, endpoint, *WORK_STYLES))
-        new = await self.add(key, style, endpoint, base_url, options=options)
+        new = await self.add(key, style, endpoint, base_url, account=account, options=options)
         # Callers that subscribe at the same time all do this, and all keep the newest one.
         await self._remove_each((await self.to_endpoint(key, endpoint, *WORK_STYLES))[:-1])
         return new
 
-    async def update_replacing(self, old: Subscription, endpoint: str, options: bytes) -> None:
+    async def update_replacing(
+        self, old: Subscription, endpoint: str, options: bytes, account: str
+    ) -> None:
         """Change a notice or push subscription, and remove any other that has its new endpoint."""
         changes = {"endpoint": endpoint, "options": options, "confirmed": False, "state": b""}
+        if endpoint != old.endpoint:
+            changes["account"] = account
         await self.edit(old, lambda stored: replace(stored, **changes))
         found = await self.to_endpoint(old.key, endpoint, *WORK_STYLES)
         await self._remove_each([other for other in found if other.id != old.id])
@@ -132,6 +155,13 @@ class Subscriptions:
             for subscription in map(_KIND.read, entries)
             if subscription.style in (styles or Style) and self.alive(subscription)
         ]
+
+    async def every(self, project: str | None) -> AsyncIterator[Subscription]:
+        """One project's subscriptions, or those of all projects."""
+        prefix = "" if project is None else project_prefix(project)
+        async for entries in self._catalogue.scan(_KIND.name, prefix):
+            for subscription in filter(self.alive, map(_KIND.read, entries)):
+                yield subscription
 
     async def copying(self, key: QueueKey) -> list[Subscription]:
         """Those that get a copy of each post. Another process's changes show within a second."""

@@ -13,6 +13,7 @@ from urllib.parse import unquote, urlsplit
 import aiohttp
 import yarl
 
+from checkerq.config.forms import split_login
 from checkerq.config.settings import DeliverySettings
 from checkerq.core.uploads import IN_MEMORY_BYTES, Upload
 from checkerq.delivery.guard import Guard
@@ -37,6 +38,7 @@ class Undelivered(Error):
 class Http:
     def __init__(self, guard: Guard, settings: DeliverySettings) -> None:
         self._guard, self._settings = guard, settings
+        self._logins = [split_login(entry) for entry in settings.credentials]
         self._session: aiohttp.ClientSession | None = None
 
     async def post(
@@ -47,9 +49,12 @@ class Http:
         *,
         seconds: float | None = None,
         reply_limit: int = 0,
-        login: bool = True,
+        login_of: str | None = None,
     ) -> bytes:
-        """Raises `Undelivered` unless the answer is 2xx. Given `reply_limit`, returns its body."""
+        """Raises `Undelivered` unless the answer is 2xx. Given `reply_limit`, returns its body.
+
+        `login_of` is the project whose entry in `delivery.credentials` may be sent.
+        """
         seconds = seconds or self._settings.timeout
         if isinstance(body, Upload):
             headers = {**headers, "Content-Length": str(body.size)}
@@ -60,7 +65,7 @@ class Http:
             async with self._open().post(
                 yarl.URL(url, encoded=True),
                 data=body if isinstance(body, bytes) else body.chunks(),
-                headers={**headers, **(self._login(url) if login else {})},
+                headers={**headers, **(self._login(login_of, url) if login_of else {})},
                 allow_redirects=False,
                 timeout=aiohttp.ClientTimeout(total=seconds, connect=0.9 * seconds),
             ) as response:
@@ -125,9 +130,10 @@ class Http:
             raise PermissionError(errno.EACCES, f"it is {reason}")
         return socket.socket(family, kind, protocol)
 
-    def _login(self, url: str) -> dict[str, str]:
+    def _login(self, project: str, url: str) -> dict[str, str]:
         path = unquote(urlsplit(url).path) + "/"
-        for known in self._settings.credentials:
+        own = [known for owner, known in self._logins if owner == project]
+        for known in own + [known for owner, known in self._logins if owner is None]:
             parts = urlsplit(known)
             inside = path.startswith(parts.path.rstrip("/") + "/") and "/../" not in path
             if inside and origin(known) == origin(url):

@@ -70,7 +70,7 @@ class Reports:
             login = f"{settings.api_username}:{settings.api_password}".encode()
             headers["Authorization"] = f"Basic {base64.b64encode(login).decode()}"
         url = f"{settings.api_url.rstrip('/')}/{route}"
-        await self._http.post(url, urlencode(fields).encode(), headers)
+        await self._http.post(url, urlencode(fields).encode(), headers, login_of=settings.project)
 
 
 def _why_failed(message: Message) -> str:

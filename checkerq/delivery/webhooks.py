@@ -36,13 +36,13 @@ class Webhooks:
             "webhook-timestamp": sent_at,
             "webhook-signature": f"v1,{signature.decode()}",
         }
-        await self._http.post(url, body, all_headers)
+        await self._http.post(url, body, all_headers, login_of=project)
 
     async def send_unsigned(
         self, url: str, body: Upload, headers: Mapping[str, str] | None
     ) -> None:
         """Send a body that a user wrote. With a signature or a login, it could imitate a grade."""
-        await self._http.post(url, body, _with_type(headers), login=False)
+        await self._http.post(url, body, _with_type(headers))
 
     async def _key(self, project: str) -> bytes:
         generation = (await self._core.projects.get(project)).key_generation

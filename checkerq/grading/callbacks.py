@@ -54,7 +54,7 @@ class Callbacks:
         message = await self._messages.load_one(message, RESULT, view.LEGACY_RESULT)
         form = await threads.compute(message.size, _grade_form, message, delivery.options)
         headers = {"Content-Type": "application/x-www-form-urlencoded"}
-        await self._outbox.http.post(delivery.target, form, headers)
+        await self._outbox.http.post(delivery.target, form, headers, login_of=message.queue.project)
 
 
 def _grade_form(message: Message, xqueue_header: bytes) -> bytes:

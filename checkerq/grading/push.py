@@ -16,19 +16,21 @@ from checkerq import turns
 from checkerq.core import Core
 from checkerq.core.long_polls import Wait
 from checkerq.core.service import Service
-from checkerq.core.subscriptions import Style, Subscription
+from checkerq.core.subscriptions import Style, Subscription, Subscriptions
 from checkerq.delivery.http import Http, Undelivered, origin
-from checkerq.errors import Error, TooLarge, Unavailable
+from checkerq.errors import Error, NotFound, TooLarge, Unavailable
 from checkerq.grading.breaker import Blame, Breaker
 from checkerq.grading.lease_loop import LeaseLoop, Report
 from checkerq.grading.leases import HeldLease, LeaseRequest, Leases
 from checkerq.model import Message, Record
 
 HOLD_SECONDS = 10.0
+PUSH_HOLDER = "push:"
+"""The holder of a pushed job's lease is this, followed by the account that subscribed."""
 _LEASE_MARGIN = 15
 _WAIT_SECONDS = 30
-_ACCOUNT = "push:"
 _KEPT_AT_ONCE = 50
+_CATALOGUE_PATIENCE = 0.25
 _PATIENCE = 0.5
 """How long a round waits for a project's holds, before it goes on without that project."""
 
@@ -97,7 +99,9 @@ class Pusher(Service):
         probe = partial(self._http.status_of, subscription.endpoint)
         breaker = Breaker(f"The push to {origin(subscription.endpoint)}", probe)
         for _ in range(_options(subscription).concurrency):
-            loop = _PushLoop(subscription, self._leases, self._push, breaker, stop)
+            loop = _PushLoop(
+                subscription, self._subscriptions, self._leases, self._push, breaker, stop
+            )
             self.spawn("Pushing", loop.run)
 
     async def _keep(self, subscription: Subscription) -> Subscription | None:
@@ -122,6 +126,7 @@ class _PushLoop(LeaseLoop):
     def __init__(
         self,
         subscription: Subscription,
+        subscriptions: Subscriptions,
         leases: Leases,
         push: Push,
         breaker: Breaker,
@@ -129,6 +134,7 @@ class _PushLoop(LeaseLoop):
     ) -> None:
         self._subscription, self._leases, self._push, self._stop = subscription, leases, push, stop
         self._timeout, self._breaker = _options(subscription).timeout, breaker
+        self._subscriptions, self._holder = subscriptions, PUSH_HOLDER + subscription.account
         self.name = f"push to {origin(subscription.endpoint)}"
 
     @property
@@ -146,11 +152,28 @@ class _PushLoop(LeaseLoop):
         if self.finished:
             return None
         seconds, wait = self._timeout + _LEASE_MARGIN, Wait(_WAIT_SECONDS, self._stop)
-        request = LeaseRequest(account=_ACCOUNT, checker=self.name, seconds=seconds)
-        return next(iter(await self._leases.lease(self._subscription.key, request, wait)), None)
+        request = LeaseRequest(account=self._holder, checker=self.name, seconds=seconds)
+        leased = await self._leases.lease(self._subscription.key, request, wait)
+        if leased and await self._unsubscribed():
+            await self._leases.hand_back(HeldLease.of(leased[0], self._holder), None)
+            await asyncio.wait([self._stop], timeout=_WAIT_SECONDS)
+            return None
+        return next(iter(leased), None)
+
+    async def _unsubscribed(self) -> bool:
+        """The loop is stopped a second or two after its subscription ends, which is too late."""
+        own = self._subscription
+        try:
+            async with asyncio.timeout(_CATALOGUE_PATIENCE):
+                stored = await self._subscriptions.get(own.key, own.id, Style.PUSH)
+        except NotFound:
+            return True
+        except (Unavailable, TimeoutError):
+            return False  # Queues on other pools go on working while the catalogue is down.
+        return (stored.endpoint, stored.account) != (own.endpoint, own.account)
 
     async def grade(self, message: Message) -> Report:
-        held = HeldLease.of(message, _ACCOUNT)
+        held = HeldLease.of(message, self._holder)
         try:
             report = await self._push(self._subscription, message, held, self._timeout)
         except (Undelivered, TooLarge) as error:

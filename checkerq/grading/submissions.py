@@ -12,7 +12,7 @@ from checkerq.cache import SharedRead
 from checkerq.core import Core, ids
 from checkerq.core.blobs import File
 from checkerq.core.long_polls import Wait
-from checkerq.core.messages import discard
+from checkerq.core.messages import Permit, discard
 from checkerq.core.names import QueueFilter, everywhere
 from checkerq.core.uploads import Upload
 from checkerq.errors import Conflict, Error, NotFound, Unavailable
@@ -179,8 +179,10 @@ class Submissions:
         """How many submissions can be leased now."""
         return 0 if await self._core.queues.paused(key) else await self._lengths.get(key)
 
-    async def cancel(self, key: QueueKey, submission_id: str) -> None:
+    async def cancel(self, key: QueueKey, submission_id: str, permit: Permit | None = None) -> None:
         def cancel(message: Message, now: float) -> Message | None:
+            if permit is not None:
+                permit(message)
             if message.outcome is not None and message.outcome.reason is not Reason.CANCELLED:
                 raise already_final(message)
             return discard(message, now)

@@ -41,8 +41,12 @@ def verdict(route, reply):
     return "not allowed" if reply.status_code == denied and said else "admitted"
 
 
+def path_of(route, values):
+    return re.sub(r"{(\w+)[^}]*}", lambda found: values.get(found[1], "x"), route.template)
+
+
 async def attempt(client, route, values):
-    path = re.sub(r"{(\w+)[^}]*}", lambda found: values.get(found[1], "x"), route.template)
+    path = path_of(route, values)
     body = BODIES.get(route.name, {}) if route.method in ("POST", "PUT", "PATCH") else None
     query = {"pop": 5} if route.name == "messages.delete" else None
     return await client.request(route.method, path, json=body, params=query)
@@ -55,13 +59,14 @@ class Course:
         self.owner = owner = await signed_in(api, "member")
         calls.ok(await owner.put(calls.QUEUE, json={"note": SECRET}), 201)
         leased = await calls.leased(owner, SECRET)
-        waiting = await calls.submit(owner, SECRET)
+        await calls.submit(owner, SECRET)
+        (plain,) = await calls.post(owner, SECRET)
         self.values = {
             "queue_name": "jobs",
             "project": "course",
             "submission_id": leased["id"],
             "claim_id": leased["lease"],
-            "message_id": waiting["id"],
+            "message_id": plain.rpartition("/")[2],
         }
         return self
 
@@ -125,6 +130,19 @@ async def test_a_confined_account_is_refused_other_queues(api, course):
     for route, found in await course.withstands(api, confined):
         if re.search("{(queue_name|submission_id)", route.template):
             assert ACCESS[route.name] is PUBLIC or found == "not allowed", label(route)
+
+
+@pytest.mark.parametrize("role", Role)
+async def test_only_staff_are_shown_the_token_of_anothers_lease(api, course, role):
+    client, token = await signed_in(api, role), course.values["claim_id"]
+    held = course.values["submission_id"]
+    values, shown = course.values | {"message_id": held, "claim_id": "unknown"}, set()
+    for route in (route for route in routes(api) if route.method == "GET"):
+        for query in ({"include_claimed": "true", "detailed": "true"}, {"ids": held}):
+            reply = await client.get(path_of(route, values), params=query)
+            if token in reply.text + str(reply.headers):
+                shown.add(route.name)
+    assert shown == ({"message.get", "messages.list"} if role in ("admin", "member") else set())
 
 
 async def test_these_attempts_do_find_the_data_when_its_owner_makes_them(api, course):

@@ -1,11 +1,15 @@
 """What each role is for, written out by hand as a check on the table."""
 
+import re
+
 import pytest
 
-from checkerq.auth.access import ACCESS
+from checkerq.auth.access import ACCESS, PUBLIC
+from checkerq.auth.principal import Role
 from tests.support import calls
 from tests.support.accounts import signed_in, status
 from tests.support.calls import ok, refused
+from tests.support.manual import section
 
 WHO_MAY = {
     "queue.stats": "admin member producer checker reader",
@@ -33,6 +37,35 @@ def test_the_key_operations_belong_to_these_roles_and_no_others():
     assert {name: ACCESS[name] for name in WHO_MAY} == {
         name: set(roles.split()) for name, roles in WHO_MAY.items()
     }
+
+
+def test_the_manuals_table_is_the_real_one():
+    head, _, *rows, rest = (
+        [cell.strip() for cell in line.split("|")[2:-1]]
+        for line in re.findall(r"(?m)^\|.*", section("security", "Roles"))
+    )
+
+    def ticked(row):
+        return {role for role, cell in zip(head[:-1], row[:-1], strict=True) if cell}
+
+    listed = {name: ticked(row) for row in rows for name in re.findall("`(.+?)`", row[-1])}
+    real = {name: roles for name, roles in ACCESS.items() if roles is not PUBLIC}
+    assert real.pop("unsupported") == set(Role)
+    assert dict.fromkeys(real, ticked(rest)) | listed == real
+
+
+async def test_no_quota_on_requests_applies_to_an_admin(api):
+    admin, member = await signed_in(api, "admin"), await signed_in(api, "member")
+    ok(await admin.patch("/admin/v1/quota/course", json={"requests_per_second": 0}), 204)
+    refused(await member.get("/checker/v1/queue"), 429)
+    visitor = await signed_in(api, "admin", project="ops")
+    visitor.headers["X-Project-Id"] = "course"
+    for client in (admin, visitor):
+        for path in ("/checker/v1/project", "/checker/v1/queue", "/v2/queues", "/admin/v1/account"):
+            ok(await client.get(path))
+    ok(await admin.patch("/admin/v1/quota/course", json={"requests_per_second": 1}), 204)
+    ok(await admin.get("/checker/v1/queue"))
+    ok(await member.get("/checker/v1/queue"))
 
 
 async def test_discovery_and_ping_need_no_credentials(api):

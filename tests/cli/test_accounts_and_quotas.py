@@ -61,6 +61,10 @@ def test_accounts_are_managed_through_a_server(checkerq, served):
     assert "role admin" in checkerq("account", "list", "--key", key, env=env, status=1)
     new = checkerq("account", "rotate", "lms", env=env)
     assert (status(key), status(new)) == (401, 200)
+    assert "only admin" in checkerq("account", "remove", "root", env=env, status=1)
+    assert "no account 'x'" in checkerq(
+        "account", "remove", "lms", "--hand-to", "x", env=env, status=1
+    )
     checkerq("account", "remove", "lms", env=env)
     assert status(new) == 401
     assert not any(secret in server.output for secret in (key, new, PASSWORD, env["CHECKERQ_KEY"]))
@@ -68,9 +72,11 @@ def test_accounts_are_managed_through_a_server(checkerq, served):
 
 def test_quotas_are_set_shown_and_reset(checkerq, served):
     _, env = served
-    checkerq("quota", "set", "a/b", "messages=5", "queues=-1", env=env)
+    checkerq("quota", "set", "a/b", "messages=5", "queues=-1", "bytes=1G", env=env)
     rows = [line.split() for line in checkerq("quota", "show", "a/b", env=env).splitlines()]
     assert ["messages", "5", "0", "override"] in rows
+    assert ["bytes", "1073741824", "0", "override"] in rows
+    assert "a size" in checkerq("quota", "set", "a/b", "bytes=30d", env=env, status=2)
     assert ["queues", "unlimited", "0", "override"] in rows
     assert "mesages" in checkerq("quota", "set", "a/b", "mesages=5", env=env, status=1)
     checkerq("quota", "reset", "a/b", env=env)

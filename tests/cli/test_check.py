@@ -1,4 +1,5 @@
 import asyncio
+import itertools
 import json
 import shutil
 import sqlite3
@@ -11,6 +12,8 @@ from pathlib import Path
 
 import pytest
 
+from checkerq.cli.local import opened
+from checkerq.model import QueueKey
 from checkerq.storage import Store
 from tests.support.commands import Commands
 from tests.support.mongod import free_port
@@ -141,3 +144,37 @@ def test_a_store_that_does_not_answer_fails_without_showing_its_password():
     ended = checkerq.run("check", "--store", uri, "--json")
     assert (ended.exit_code, states(ended)) == (1, {"default": "failed"})
     assert "hunter2" not in ended.output
+
+
+def test_several_projects_bring_warnings_of_what_they_share(tmp_path):
+    logins = "https://a:hunter2@lms.example.org,one=https://a:hunter2@own.example.org"
+
+    def warnings(**env):
+        commands = Commands(None, CHECKERQ_DELIVERY_CREDENTIALS=logins, **env)
+        found = json.loads(commands("check", "--json", "--data", tmp_path))["warnings"]
+        return [warning for warning in found if "projects" in warning]
+
+    def add(project, role):
+        checkerq(
+            "account", "add", project, "--project", project, "--role", role, "--data", tmp_path
+        )
+
+    async def make_queues(*projects):
+        async with opened(f"sqlite://{tmp_path}/checkerq.db") as store:
+            for project, name in itertools.product(projects, "ab"):
+                await store.put_queue(QueueKey(project, name), lambda _: b"{}")
+
+    add("ops", "admin")
+    add("one", "member")
+    asyncio.run(make_queues("one"))
+    assert warnings() == []
+    asyncio.run(make_queues("one-b", "two"))
+    quotas, login = warnings(CHECKERQ_QUOTAS_BYTES="1G")
+    assert "3 projects" in quotas
+    assert quotas.endswith("unlimited: messages, requests_per_second.")
+    assert "lms.example.org" in login
+    assert "hunter2" not in login
+    limited = {
+        f"CHECKERQ_QUOTAS_{name}": "9" for name in ("BYTES", "MESSAGES", "REQUESTS_PER_SECOND")
+    }
+    assert warnings(**limited) == [login]

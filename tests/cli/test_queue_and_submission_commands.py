@@ -225,3 +225,13 @@ def test_a_key_brings_its_own_project_and_role(start_server, tmp_path):
     assert "needs credentials" in checkerq.refusal("queue", "show", "jobs")
     assert "role" in checkerq.refusal("queue", "delete", "jobs", "-y", "--key", reader)
     assert checkerq("queue", "delete", "jobs", "-y", "--key", admin) == "Deleted jobs.\n"
+
+
+def test_queue_settings_take_sizes_and_durations(course):
+    course.checkerq("queue", "set", NAME, "retention=30d", "max_file_bytes=1M", "max_attempts=5")
+    settings = course.json("queue", "show", NAME)["settings"]
+    changed = [settings[name] for name in ("retention", "max_file_bytes", "max_attempts")]
+    assert changed == [30 * 86_400, 1 << 20, 5]
+    assert "a duration" in course.checkerq.refusal("queue", "set", NAME, "retention=1G", status=2)
+    assert "a duration" in course.checkerq.refusal("queue", "delete", NAME, "--wait=nan", status=2)
+    course.checkerq("queue", "delete", NAME, "--wait", "2m", "--yes")

@@ -13,7 +13,8 @@ from pymongo import MongoClient
 from checkerq.core import upgrade
 from checkerq.model import QueueKey
 from checkerq.storage import RecordScan, is_large
-from tests.support import calls, lms, released, uploads
+from tests.support import calls, lms, released, uploads, v2
+from tests.support.accounts import add, signed_in
 from tests.support.calls import CHECKER_QUEUE, ok
 from tests.support.clock import ManualClock
 from tests.support.mongod import with_database
@@ -167,3 +168,18 @@ async def test_an_old_server_that_is_still_running_refuses_and_damages_nothing(o
     ]
     assert {reply.status_code for reply in await asyncio.gather(*tries)} <= {500, 503}
     assert calls.payloads(await calls.lease(api, count=5)) == ["first", LARGE]
+
+
+async def test_its_subscriptions_and_signed_urls_outlive_any_account(old, make_api, receiver):
+    await v2.subscribe(old, receiver.url)
+    signed = ok(await old.post(f"{v2.QUEUE}/share", json={}))
+    old.server.kill()
+    api = await make_api({"auth": "accounts", "delivery.allow": "127.0.0.1"})
+    admin = await signed_in(api, "admin", project="default")
+    await add(api, "teacher", project="default")
+    found = ok(await admin.get("/admin/v1/account/teacher"))
+    assert [one["endpoint"] for one in found["unattributed"]] == [receiver.url]
+    ok(await admin.delete("/admin/v1/account/teacher"), 204)
+    await v2.post(admin, "news")
+    await deliver(api)
+    assert await v2.contents(v2.bearer_of(api, signed)) == receiver.values("body") == ["news"]

@@ -92,3 +92,8 @@ def test_settings_that_contradict_each_other_are_both_named(name, value, other):
 
 def test_a_wrong_text_setting_is_not_repeated_as_it_may_hold_a_password():
     assert "hunter2" not in complaint(store=["scheme://ada:hunter2@localhost"])
+
+
+@pytest.mark.parametrize("header", ["X Org", "X-Org:", "Факультет"])
+def test_a_name_that_no_header_can_have_is_refused(header):
+    assert "must be a header's name" in complaint(**{"proxy.project_header": header})

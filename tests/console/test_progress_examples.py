@@ -1,9 +1,10 @@
-"""The manual's two ways for a learner's page to follow a submission."""
+"""Pages on other sites: the manual's two ways to follow a submission, and calls with a key."""
 
 import pytest
 
 from tests.support.calls import ok
 from tests.support.manual import example
+from tests.support.server import run
 
 PAGE = """progressUrl => {
   window.shown = [];
@@ -28,3 +29,22 @@ def test_a_page_on_another_origin_follows_progress(page, site, start_server, way
 
     assert page.wait_for_function("window.ended").json_value() == "SUCCESS"
     assert page.evaluate("shown") == ["STARTED", "FINISHED"]
+
+
+def test_a_page_on_a_listed_origin_gets_work_graded_with_a_key(page, site, start_server, tmp_path):
+    account = ("page", "--project", "course", "--role", "member", "--data", tmp_path)
+    key = run("account", "add", *account).stdout.strip()
+    env = {"CHECKERQ_AUTH": "accounts", "CHECKERQ_CORS_ORIGINS": site.url}
+    server = start_server("--data", tmp_path, env=env)
+    page.goto(site.url)
+    script = """async ([queue, key]) => {
+      const headers = {"X-Auth-Token": key, "Content-Type": "application/json"};
+      const call = (method, url, body) => fetch(url, {method, headers, body: JSON.stringify(body)});
+      const work = {type: "essay", payload: 1, files: {"a.txt": btoa("words")}};
+      const url = (await call("POST", `${queue}/submission`, work)).headers.get("Location");
+      const [leased] = (await (await call("POST", `${queue}/lease`)).json()).submissions;
+      const result = await (await fetch(leased.files[0].url)).text();
+      await call("PATCH", url, {state: "SUCCESS", result});
+      return [(await (await call("GET", url)).json()).result, (await call("DELETE", url)).status];
+    }"""
+    assert page.evaluate(script, [f"{server.url}/checker/v1/queue/jobs", key]) == ["words", 409]

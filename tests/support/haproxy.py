@@ -17,10 +17,10 @@ from tests.support.mongod import free_port
 from tests.support.server import until
 
 
-def program():
-    found = shutil.which("haproxy") or shutil.which("haproxy", path="/usr/sbin")
+def program(name="haproxy"):
+    found = shutil.which(name) or shutil.which(name, path="/usr/sbin")
     if found is None:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("haproxy is not installed")
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{name} is not installed")
     return found
 
 

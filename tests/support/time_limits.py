@@ -15,6 +15,7 @@ FALLBACKS = (
     "checkerq.core.claims._REFILL_SECONDS",
     "checkerq.core.usage._LONGEST_WAIT",
     "checkerq.core.usage._QUICK",
+    "checkerq.grading.push._CATALOGUE_PATIENCE",
     "checkerq.grading.push._PATIENCE",
     "checkerq.grading.registry._PATIENCE",
     "checkerq.storage.store._POOL_TIMEOUT",

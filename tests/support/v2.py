@@ -3,6 +3,7 @@
 import functools
 
 from tests.support import calls
+from tests.support.accounts import caller
 from tests.support.calls import ok
 from tests.support.receiver import deliver
 
@@ -51,3 +52,19 @@ async def wear_out(api, *bodies):
     url, _ = await claim(api)
     ok(await api.delete(url), 204)
     return paths
+
+
+def bearer_of(api, signed):
+    """A client that sends what a reply from the share route gave."""
+    headers = {
+        "X-Project-Id": signed["project"],
+        "URL-Signature": signed["signature"],
+        "URL-Expires": signed["expires"],
+        "URL-Methods": ",".join(signed["methods"]),
+        "URL-Paths": ",".join(signed["paths"]),
+    }
+    return caller(api, headers)
+
+
+async def bearer(api, owner, **terms):
+    return bearer_of(api, ok(await owner.post(f"{QUEUE}/share", json=terms)))

@@ -14,6 +14,7 @@ from checkerq.clock import Clock
 from checkerq.errors import Unavailable, quoted
 from checkerq.model import QueueKey
 from checkerq.storage.engine import batching, ordering
+from checkerq.storage.engine.entries import LAST
 from checkerq.storage.engine.tables import DROPPED, UNFENCED
 from checkerq.storage.pooling.placement import (
     PLACEMENTS,
@@ -72,6 +73,13 @@ class Directory:
             PLACEMENTS.name, "", entry_key(key) if key else "", limit
         )
         return [PLACEMENTS.read(entry).key for entry in found]
+
+    async def projects(self) -> list[str]:
+        """The projects that have a queue. It reads one entry for each."""
+        found: list[str] = []
+        while first := await self.following(QueueKey(found[-1], LAST) if found else None, 1):
+            found.append(first[0].project)
+        return found
 
     async def count_all(self) -> int:
         return await self._catalogue.count(PLACEMENTS.name, "")

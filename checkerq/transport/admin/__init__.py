@@ -1,7 +1,10 @@
 """What operators can do that Zaqar's API has no routes for."""
 
+import re
+
 from checkerq.auth import accounts
 from checkerq.auth.principal import DEFAULT_PROJECT
+from checkerq.auth.removal import AccountRemoval
 from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.transport.admin.accounts import Accounts
@@ -13,10 +16,20 @@ from checkerq.transport.shared.refusals import STATUSES
 from checkerq.transport.shared.routes import Protocol
 
 PREFIX = "/admin/v1"
+_NAME_IN_PATH = re.compile(rf"(?<=^{PREFIX}/queue/).+(?=/move$)|(?<=^{PREFIX}/quota/).+")
 
 
-def protocol(core: Core, known: accounts.Accounts, config: Config) -> Protocol:
+def protocol(
+    core: Core, known: accounts.Accounts, removal: AccountRemoval, config: Config
+) -> Protocol:
     api = JsonApi(core, config)
-    resources = (Moves(api), Accounts(api, known), Quotas(api))
+    resources = (Moves(api), Accounts(api, known, removal), Quotas(api))
     routes = [route for resource in resources for route in resource.routes(PREFIX)]
-    return Protocol(PREFIX, with_home(PREFIX, routes, MEDIA_TYPES[:1]), STATUSES, DEFAULT_PROJECT)
+    return Protocol(
+        PREFIX, with_home(PREFIX, routes, MEDIA_TYPES[:1]), STATUSES, DEFAULT_PROJECT, _normalise
+    )
+
+
+def _normalise(path: str) -> str:
+    """Encode the slashes in a queue's or a project's name, which a front proxy may have decoded."""
+    return _NAME_IN_PATH.sub(lambda name: name[0].replace("/", "%2F"), path)

@@ -4,6 +4,7 @@ from falcon.asgi import Response
 
 from checkerq.auth import accounts
 from checkerq.auth.principal import Role
+from checkerq.auth.removal import AccountRemoval
 from checkerq.transport.shared.jsonapi import JsonApi, reply
 from checkerq.transport.shared.query import Query, default
 from checkerq.transport.shared.request import Request, path_text
@@ -26,12 +27,13 @@ _ACCOUNT = Schema(
     )
 )
 _ROTATION = Schema(fields({"password": _PASSWORD}, closed=True))
+_HEIR = Query(hand_to=text(64))
 _PAGING = Query(marker=text(64), limit=default(integer(1, 1000), 100))
 
 
 class Accounts:
-    def __init__(self, api: JsonApi, known: accounts.Accounts) -> None:
-        self._api, self._accounts = api, known
+    def __init__(self, api: JsonApi, known: accounts.Accounts, removal: AccountRemoval) -> None:
+        self._api, self._accounts, self._removal = api, known, removal
 
     def routes(self, prefix: str) -> list[Route]:
         many, one = f"{prefix}/account", f"{prefix}/account/{{name}}"
@@ -39,13 +41,17 @@ class Accounts:
             Route("GET", many, self.page, "accounts.list", "accounts", _PAGING),
             Route("POST", many, self.add, "account.add", "accounts", body=_ACCOUNT),
             Route("POST", f"{one}/rotate", self.rotate, "account.rotate", "rotate", body=_ROTATION),
-            Route("DELETE", one, self.remove, "account.remove", "account"),
+            Route("GET", one, self.get, "account.get", "account"),
+            Route("DELETE", one, self.remove, "account.remove", "account", _HEIR),
         )
 
     async def page(self, req: Request, resp: Response) -> None:
         query = _PAGING.read(req)
         page = await self._accounts.page(query.get("marker", ""), query["limit"])
         reply(req, resp, {"accounts": [account.describe() for account in page]})
+
+    async def get(self, req: Request, resp: Response, name: str) -> None:
+        reply(req, resp, await self._removal.preview(path_text(name, "name")))
 
     async def add(self, req: Request, resp: Response) -> None:
         given = await self._api.checked(req, _ACCOUNT)
@@ -57,7 +63,9 @@ class Accounts:
         _reply_with_key(req, resp, account, key, 200)
 
     async def remove(self, req: Request, resp: Response, name: str) -> None:
-        await self._accounts.remove(path_text(name, "name"))
+        # An admin from Keystone or a front proxy is still there when the last account has gone.
+        heir, keep = _HEIR.read(req).get("hand_to"), req.principal.has_account
+        await self._removal.remove(path_text(name, "name"), heir, keep_an_admin=keep)
         resp.status = 204
 
 

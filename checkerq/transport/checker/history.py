@@ -2,6 +2,7 @@
 
 from falcon.asgi import Response
 
+from checkerq.auth import access
 from checkerq.grading import view
 from checkerq.grading.documents import summary
 from checkerq.grading.regrading import Selection
@@ -61,7 +62,7 @@ class History:
         )
         page = await self._api.core.messages.page(key, listing)
         marker = markers.after(page[-1]) if len(page) == listing.limit else None
-        submissions = [summary(req.base_url, message) for message in page]
+        submissions = [summary(req.base_url, m) for m in page if access.lists(req.principal, m)]
         reply(req, resp, {"submissions": submissions, "marker": marker})
 
     async def regrade(self, req: Request, resp: Response, queue_name: str) -> None:

@@ -75,7 +75,7 @@ class Progress:
         reply(req, resp, {"state": view.STATES[message.status], "events": events})
 
     async def stream(self, req: Request, resp: Response, submission_id: str) -> None:
-        resp.set_headers({"Access-Control-Allow-Origin": "*", "Cache-Control": "no-store"})
+        resp.set_header("Cache-Control", "no-store")
         key = (await self._api.linked(req, submission_id, "progress")).queue
         last = req.get_header("Last-Event-ID") or ""
         seen = int(last) if last.isascii() and last.isdigit() and len(last) < 9 else 0

@@ -8,7 +8,7 @@ from falcon.asgi import Response
 from msgspec.structs import asdict
 
 from checkerq.core.names import MAX_QUEUE_NAME
-from checkerq.errors import Unavailable
+from checkerq.errors import NotFound, Unavailable, quoted
 from checkerq.grading.documents import render_queue
 from checkerq.grading.links import PREFIX, queue_url
 from checkerq.grading.policy import policy_fields
@@ -39,6 +39,8 @@ class Queues:
             Route("GET", many, self.page, "queues.list", "queues", _PAGING),
             Route("GET", one, self.get, "queue.stats", "queue", _DETAIL),
             Route("PATCH", one, self.update, "queue.put", "queue-settings", body=self._settings),
+            Route("DELETE", one, self.delete, "queue.delete", "queue-delete"),
+            Route("DELETE", f"{one}/submission", self.purge, "queue.purge", "queue-purge"),
         ]
 
     async def page(self, req: Request, resp: Response) -> None:
@@ -60,7 +62,8 @@ class Queues:
     async def get(self, req: Request, resp: Response, queue_name: str) -> None:
         key = self._api.key(req, queue_name)
         if _DETAIL.read(req)["detailed"]:
-            reply(req, resp, await self._detailed(req, key))
+            exists = await self._queues.get(key) is not None
+            reply(req, resp, await self._detailed(req, key) | {"exists": exists})
         else:
             length = await self._api.grading.submissions.length(key)
             reply(req, resp, render_queue(req.base_url, key, length))
@@ -68,6 +71,18 @@ class Queues:
     async def update(self, req: Request, resp: Response, queue_name: str) -> None:
         key = self._api.key(req, queue_name)
         await self._api.grading.policies.change(key, await self._api.checked(req, self._settings))
+        resp.status = 204
+
+    async def delete(self, req: Request, resp: Response, queue_name: str) -> None:
+        key = self._api.key(req, queue_name)
+        # Any mistyped path under /queue/ reads as a queue's name, and must not seem to succeed.
+        if await self._queues.get(key) is None:
+            raise NotFound(f"There is no queue {quoted(key.name)}.")
+        await self._queues.delete(key)
+        resp.status = 204
+
+    async def purge(self, req: Request, resp: Response, queue_name: str) -> None:
+        await self._api.core.messages.purge(self._api.key(req, queue_name))
         resp.status = 204
 
     async def _detailed(self, req: Request, key: QueueKey) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """What a producer does: submit, follow and cancel."""
 
+from functools import partial
 from typing import Any
 
 from falcon.asgi import Response
 
+from checkerq.auth import access
 from checkerq.delivery.guard import MAX_URL_LENGTH
 from checkerq.documents import raw_field
 from checkerq.grading import requirements
@@ -100,7 +102,9 @@ class Submissions:
         reply(req, resp, document)
 
     async def cancel(self, req: Request, resp: Response, submission_id: str) -> None:
-        await self._submissions.cancel(await self._api.locate(req, submission_id), submission_id)
+        key = await self._api.locate(req, submission_id)
+        permit = partial(access.require_to_end, req.principal)
+        await self._submissions.cancel(key, submission_id, permit)
         resp.status = 204
 
     async def _render(self, req: Request, message: Message) -> dict[str, Any]:

@@ -50,7 +50,9 @@ class Subscriptions:
         endpoint = self._api.outbox.guard.check_url(given["endpoint"], "endpoint")
         style = Style.NOTICE if given.get("push") is None else Style.PUSH
         options = msgspec.json.encode(given.get("push") or {})
-        new = await self._subscriptions.add_replacing(key, style, endpoint, req.base_url, options)
+        new = await self._subscriptions.add_replacing(
+            key, style, endpoint, req.base_url, options, req.principal.account
+        )
         document = _render(req, new)
         resp.set_header("Location", document["url"])
         reply(req, resp, document, 201)
@@ -67,7 +69,7 @@ class Subscriptions:
             raise Invalid("push cannot be turned on or off. Subscribe again instead.")
         endpoint = self._api.outbox.guard.check_url(given.get("endpoint", old.endpoint), "endpoint")
         options = old.options if given.get("push") is None else msgspec.json.encode(given["push"])
-        await self._subscriptions.update_replacing(old, endpoint, options)
+        await self._subscriptions.update_replacing(old, endpoint, options, req.principal.account)
         resp.status = 204
 
     async def delete(self, req: Request, resp: Response, **path: str) -> None:

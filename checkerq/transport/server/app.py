@@ -34,10 +34,12 @@ def create_app(
     app = falcon.asgi.App(request_type=Request, middleware=middleware, router=router)
     app.req_options.keep_blank_qs_values = False
     tracer = Tracer(gate.config.access_log)
-    app.add_error_handler((Exception, falcon.HTTPError), partial(_refuse, tracer))
+    app.add_error_handler((Exception, falcon.HTTPError), partial(_refuse, gate, tracer))
     for protocol in protocols:
         resources: defaultdict[str, dict[str, Responder]] = defaultdict(dict)
+        sharing: defaultdict[str, list[Route]] = defaultdict(list)
         for route in protocol.served_routes():
+            sharing[route.template].append(route)
             resources[route.template][f"on_{route.method.lower()}"] = _guarded(
                 gate, tracer, budget, protocol, route
             )
@@ -45,6 +47,7 @@ def create_app(
                 socket = _guarded_socket(gate, protocol, route, route.websocket)
                 resources[route.template]["on_websocket"] = socket
         for template, responders in resources.items():
+            responders.setdefault("on_options", gate.origins.preflight(sharing[template]))
             app.add_route(template, SimpleNamespace(**responders))
     return app
 
@@ -56,6 +59,7 @@ def _guarded(
 
     async def respond(req: Request, resp: Response, **params: str) -> None:
         started = tracer.begin(req, resp)
+        gate.origins.label(req, resp, signed=route.signed)
         with memory.Reservation(budget) as reservation:
             try:
                 await gate.admit(req, protocol, route)
@@ -106,6 +110,7 @@ def _guarded_socket(gate: Gate, protocol: Protocol, route: Route, speak: Respond
 
 
 async def _refuse(
+    gate: Gate,
     tracer: Tracer,
     req: Request,
     resp: Response | None,
@@ -116,6 +121,7 @@ async def _refuse(
     """For what fails outside any route, and on WebSockets."""
     if resp is not None:
         started = tracer.begin(req, resp)
+        gate.origins.label(req, resp)
         refusals.refuse(req, resp, error, refusals.STATUSES)
         tracer.end(req, resp, "/", "unrouted", started)
     elif ws is not None:

@@ -45,7 +45,7 @@ class Tracer:
         series.observe(seconds)
         if self._access_log:
             # Not the query, which may hold a signature.
-            fields = {"method": req.method, "path": req.path, "status": resp.status_code}
+            fields = {"method": req.method, "path": req.logged_path, "status": resp.status_code}
             fields["ms"] = round(seconds * 1000, 1)
-            shown = (req.method, quoted(req.path, 300), resp.status_code, fields["ms"])
+            shown = (req.method, quoted(req.logged_path, 300), resp.status_code, fields["ms"])
             log.info("%s %s %s %s ms", *shown, extra={"fields": fields})

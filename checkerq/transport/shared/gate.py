@@ -1,7 +1,8 @@
 """Decides who is calling, and whether the call is allowed, before any responder runs."""
 
 import base64
-from functools import lru_cache
+import weakref
+from functools import lru_cache, partial
 
 from msgspec.structs import replace
 
@@ -12,8 +13,9 @@ from checkerq.auth.loopback import check_local
 from checkerq.auth.principal import Principal, Role, check_project, known_roles
 from checkerq.config import Config
 from checkerq.core.quotas import Quotas
-from checkerq.errors import Forbidden, Invalid, Unauthenticated, quoted
-from checkerq.transport.shared.proxies import Proxies, same_origin
+from checkerq.errors import Invalid, Unauthenticated
+from checkerq.transport.shared.origins import Origins
+from checkerq.transport.shared.proxies import Proxies
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Protocol, Route
 
@@ -24,20 +26,21 @@ _NOBODY = Principal("", frozenset())
 class Gate:
     def __init__(self, config: Config, authenticator: Authenticator, quotas: Quotas) -> None:
         self.config, self.authenticator, self._quotas = config, authenticator, quotas
-        self.proxies = Proxies(config)
+        self.proxies, self.origins = Proxies(config), Origins(config)
 
     async def admit(self, req: Request, protocol: Protocol, route: Route) -> None:
         req.base_url = self.proxies.base_url(req)
         if not self.config.auth:
             check_local(req.authority)
-        if not route.signed and (b"origin" in req.raw or b"sec-fetch-site" in req.raw):
-            _refuse_other_sites(req, route)
+        if b"origin" in req.raw or b"sec-fetch-site" in req.raw:
+            self.origins.check(req, route)
         if access.ACCESS.get(route.name) is access.PUBLIC:
             req.principal = _NOBODY
             return
 
         if protocol.presigned is not None and b"url-signature" in req.raw:
             principal = await protocol.presigned(req)
+            req.readmit = partial(protocol.presigned, weakref.proxy(req))
         elif not self.config.auth:
             named = req.raw.get(b"x-project-id") if route.tenant else None
             principal = _anyone(named, protocol.default_project if route.tenant else "-")
@@ -45,10 +48,14 @@ class Gate:
             principal = self._from_proxy(req)
         else:
             principal = await self._from_credentials(req, protocol)
+            # The reference is weak, because a cycle would keep the request's body in memory.
+            req.readmit = partial(self._from_credentials, weakref.proxy(req), protocol)
         access.require(principal, route.name)
         req.principal = principal
         turns.project.set(principal.project)
-        if route.tenant and not route.admin:
+        # No project's quota may lock an admin out. On an open server, though, everyone is one.
+        exempt = route.admin or (self.config.auth and Role.ADMIN in principal.roles)
+        if route.tenant and not exempt:
             await self._quotas.admit_request(principal.project)
 
     def challenge(self, req: Request) -> str | None:
@@ -98,21 +105,6 @@ class Gate:
             known_roles(req.get_header(names.roles_header) or ""),
             f"proxy:{(req.get_header(names.user_header) or '')[:256]}",
         )
-
-
-def _refuse_other_sites(req: Request, route: Route) -> None:
-    """Refuses other sites' pages, because a browser adds saved credentials to their requests."""
-    origin = req.get_header("Origin")
-    if origin is not None and not same_origin(origin, req.base_url):
-        raise Forbidden(
-            f"Pages from the Origin {quoted(origin)} may not call this.", code="foreign_origin"
-        )
-    # A link or an image sends a GET with no Origin, and XQueue's get_submission leases on a GET.
-    if route.name == "lease.create" and req.get_header("Sec-Fetch-Site") in (
-        "cross-site",
-        "same-site",
-    ):
-        raise Forbidden("Pages from other sites may not call this.", code="foreign_origin")
 
 
 @lru_cache(maxsize=1024)

@@ -54,8 +54,13 @@ class Proxies:
 
 
 def same_origin(origin: str, base_url: str) -> bool:
-    own = urlsplit(base_url.lower())
-    return origin.lower() == f"{own.scheme}://{own.netloc.removesuffix(_DEFAULT_PORTS[own.scheme])}"
+    return origin.lower() == bare_origin(base_url)
+
+
+def bare_origin(url: str) -> str:
+    """A URL's origin, as a browser writes it."""
+    own = urlsplit(url.lower())
+    return f"{own.scheme}://{own.netloc.removesuffix(_DEFAULT_PORTS[own.scheme])}"
 
 
 def _scheme(req: Request) -> str:

@@ -77,7 +77,7 @@ def status_of(error: errors.Error, statuses: Mapping[type[errors.Error], int]) -
 
 
 def log_failure(req: Request, error: Exception) -> None:
-    log.error("%s %s failed", req.method, errors.quoted(req.path, 200), exc_info=error)
+    log.error("%s %s failed", req.method, errors.quoted(req.logged_path, 200), exc_info=error)
 
 
 async def fail_socket(req: Request, ws: WebSocket, error: Exception) -> None:
@@ -91,7 +91,9 @@ def _log_outage(req: Request, error: errors.Unavailable) -> None:
     # An outage fails every request, so only a few are logged, to keep the log readable.
     if not _outages.delay(None, 1, 10):
         _outages.take(None, 1)
-        log.warning("%s %s: %s", req.method, errors.quoted(req.path, 200), error.for_operator)
+        log.warning(
+            "%s %s: %s", req.method, errors.quoted(req.logged_path, 200), error.for_operator
+        )
 
 
 def _why(req: Request, error: falcon.HTTPError) -> str:

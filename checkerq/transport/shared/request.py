@@ -2,8 +2,9 @@
 
 import asyncio
 import re
+import time
 import zlib
-from collections.abc import AsyncIterator, Collection, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any
@@ -20,6 +21,8 @@ from checkerq.core.uploads import IN_MEMORY_BYTES, Spool
 from checkerq.errors import Invalid, TooLarge, UnsupportedMedia, quoted
 from checkerq.model import Encoding
 
+SLOW_BODY_SECONDS = 1.0
+_CLAIM_ID = re.compile(r"(?<=/claims/)[^/]+")
 _HOST = re.compile(r"([A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(:[0-9]{1,5})?")
 _ASCII = "".join(map(chr, range(0x21, 0x7F)))
 _MAX_GZIP_RATIO = 1032
@@ -27,7 +30,16 @@ _NO_WAIT = nullcontext(Wait())
 
 
 class Request(falcon.asgi.Request):
-    __slots__ = ("_event", "_next_event", "base_url", "principal", "raw", "unread")
+    __slots__ = (
+        "__weakref__",
+        "_event",
+        "_next_event",
+        "base_url",
+        "principal",
+        "raw",
+        "readmit",
+        "unread",
+    )
 
     principal: Principal
     base_url: str
@@ -50,6 +62,8 @@ class Request(falcon.asgi.Request):
         if len(self.raw) != len(scope["headers"]):
             # A header is repeated. Falcon knows which ones to join with commas.
             self.raw = {k.encode("latin-1"): v.encode("latin-1") for k, v in self.headers.items()}
+        self.readmit: Callable[[], Awaitable[object]] | None = None
+        """Checks the caller's credentials again, after a wait in which they may have ended."""
         self._event, self._next_event = first_event, receive
         self.unread: bool = first_event is not None and first_event.get("more_body", False)
 
@@ -57,6 +71,11 @@ class Request(falcon.asgi.Request):
     def authority(self) -> str:
         """The host and port that the client asked for."""
         return checked_host(self.raw.get(b"host") or b"localhost:%d" % self.scope["server"][1])
+
+    @property
+    def logged_path(self) -> str:
+        """The path without a claim's id, which is a lease token."""
+        return _CLAIM_ID.sub("-", self.path)
 
     @property
     def path_prefix(self) -> str:
@@ -91,16 +110,24 @@ class Request(falcon.asgi.Request):
             data: bytes = self._event.get("body", b"")
             if len(data) > memory.FREE_BYTES:
                 await memory.reserve(len(data))
-        elif (self.content_length or limit) <= IN_MEMORY_BYTES:
-            data = b"".join([chunk async for chunk in self.chunks_up_to(limit)])
         else:
-            with closing(Spool()) as spool:
-                data = await (await spool.add("", self.chunks_up_to(limit))).read()
+            data = await self._await_body(limit)
         if data and (coding := self.raw.get(b"content-encoding")):
             await memory.reserve(min(limit, len(data) * _MAX_GZIP_RATIO))
             data = await asyncio.to_thread(_unzip, data, coding.decode("latin-1"), limit)
         if len(data) > limit:
             raise _too_large(limit)
+        return data
+
+    async def _await_body(self, limit: int) -> bytes:
+        started = time.monotonic()
+        if (self.content_length or limit) <= IN_MEMORY_BYTES:
+            data = b"".join([chunk async for chunk in self.chunks_up_to(limit)])
+        else:
+            with closing(Spool()) as spool:
+                data = await (await spool.add("", self.chunks_up_to(limit))).read()
+        if self.readmit is not None and time.monotonic() - started >= SLOW_BODY_SECONDS:
+            await self.readmit()
         return data
 
     async def document(
@@ -118,7 +145,7 @@ class Request(falcon.asgi.Request):
         memory.release()
         hangup = asyncio.create_task(self.until_hangup())
         try:
-            yield Wait(seconds, hangup)
+            yield Wait(seconds, hangup, self.readmit)
         finally:
             hangup.cancel()
 

@@ -53,6 +53,7 @@ class Jobs:
                 body,
                 {"Content-Type": "application/json"},
                 seconds=seconds,
+                login_of=message.queue.project,
                 reply_limit=self._config.grading.max_result_bytes,
             )
         return await self.parse_reply(held, reply.decode(errors="replace"))

@@ -1,6 +1,7 @@
 """OpenStack Zaqar's API. v1.1 and v2 are the same resources, and v2 has a few more."""
 
 from checkerq import errors
+from checkerq.auth.accounts import Accounts
 from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.delivery import Outbox
@@ -24,9 +25,9 @@ _STATUSES = {**STATUSES, errors.TooLarge: 400, errors.UnsupportedMedia: 400, err
 _HEADERS = {"Client-ID": {"type": "string", "format": "uuid"}}
 
 
-def protocols(core: Core, outbox: Outbox, config: Config) -> list[Protocol]:
+def protocols(core: Core, outbox: Outbox, accounts: Accounts, config: Config) -> list[Protocol]:
     v1, v2 = Api(V1, core, outbox, config), Api(V2, core, outbox, config)
-    sharing = Sharing(v2)
+    sharing = Sharing(v2, accounts)
     more = [*sharing.routes(), *Clearing(v2).routes(), *Subscriptions(v2, sharing).routes()]
     more += topic_routes()
     return [

@@ -12,6 +12,7 @@ import msgspec
 from falcon.asgi import Response
 
 from checkerq import documents, memory, threads
+from checkerq.auth import access
 from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.core.names import MAX_QUEUE_NAME, path_segment
@@ -77,14 +78,21 @@ class Api:
     def queue_href(self, key: QueueKey) -> str:
         return f"{self.prefix}/queues/{path_segment(key.name)}"
 
-    async def render(self, req: Request, messages: list[Message]) -> list[dict[str, Any]]:
-        """Clients refuse keys that they do not know, and read the claim id from the href's end."""
+    async def render(
+        self, req: Request, messages: list[Message], known_claim: str | None = None
+    ) -> list[dict[str, Any]]:
+        """Clients refuse keys that they do not know, and read the claim id from the href's end.
+
+        `known_claim` is the id of a claim that the caller has just made or named.
+        """
         messages = await self.core.messages.load(messages, BODY)
         wanted, summed = _wanted(req.raw.get(b"accept")), self.v2 and self.config.zaqar.checksums
         parsed = sum(len(m.body) for m in messages if summed or m.encoding is not wanted)
-        return await threads.compute(parsed, self._render, req, messages)
+        return await threads.compute(parsed, self._render, req, messages, known_claim)
 
-    def _render(self, req: Request, messages: list[Message]) -> list[dict[str, Any]]:
+    def _render(
+        self, req: Request, messages: list[Message], known_claim: str | None
+    ) -> list[dict[str, Any]]:
         now, rendered = self.core.clock(), []
         for message in messages:
             document = {
@@ -98,7 +106,8 @@ class Api:
                 document["claim_count"] = message.handouts
             if self.v2 and self.config.zaqar.checksums:
                 document["checksum"] = _checksum(message)
-            if claim := message.live_claim:
+            claim = message.live_claim
+            if claim and (claim.id == known_claim or access.sees_token(req.principal, claim)):
                 document["href"] = f"{document['href']}?claim_id={claim.id}"
                 document["claim_id"] = claim.id
             rendered.append(document)

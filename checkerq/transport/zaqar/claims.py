@@ -50,7 +50,7 @@ class Claims:
             claimed = await self._claims.create(key, request, wait)
         if claimed:
             resp.set_header("Location", f"{req.base_url}{api.queue_href(key)}/claims/{request.id}")
-            reply(req, resp, {"messages": await api.render(req, claimed)}, 201)
+            reply(req, resp, {"messages": await api.render(req, claimed, request.id)}, 201)
         else:
             resp.status = 204
 
@@ -61,7 +61,7 @@ class Claims:
             "href": f"{api.queue_href(key)}/claims/{claim.id}",
             "age": age(claim.renewed_at, api.core.clock()),
             "ttl": round(claim.expires_at - claim.renewed_at),
-            "messages": await api.render(req, held),
+            "messages": await api.render(req, held, claim.id),
         }
         reply(req, resp, document)
 

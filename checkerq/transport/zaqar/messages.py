@@ -1,11 +1,13 @@
 """Posting, listing, fetching, deleting and popping messages."""
 
 import math
+from functools import partial
 
 import msgspec
 from falcon.asgi import Response
 from msgspec.structs import replace
 
+from checkerq.auth import access
 from checkerq.core import ids
 from checkerq.errors import Invalid, NotFound
 from checkerq.model import BODY, CLAIM_BYTES, Encoding, Listing, Message, QueueKey, Status
@@ -143,7 +145,9 @@ class Messages:
     async def delete(self, req: Request, resp: Response, queue_name: str, message_id: str) -> None:
         key = self._api.key(req, queue_name)
         claim_id = self._holder.read(req).get("claim_id")
-        await self._messages.delete(key, message_id, claim_id and uuid_digits(claim_id, "claim_id"))
+        claim_id = claim_id and uuid_digits(claim_id, "claim_id")
+        permit = partial(access.require_to_end, req.principal)
+        await self._messages.delete(key, message_id, claim_id, permit)
         resp.status = 204
 
     async def delete_many(self, req: Request, resp: Response, queue_name: str) -> None:

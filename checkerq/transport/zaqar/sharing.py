@@ -7,9 +7,10 @@ from urllib.parse import unquote
 
 from falcon.asgi import Response
 
-from checkerq.auth.principal import Principal, Role, check_project
+from checkerq.auth.accounts import Account, Accounts
+from checkerq.auth.principal import SIGNED_URL, Principal, Role, check_project
 from checkerq.config.settings import DAY
-from checkerq.errors import Invalid, NotFound, quoted
+from checkerq.errors import Invalid, NotFound, Unauthenticated, quoted
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
 from checkerq.transport.zaqar.api import Api, reply
@@ -31,8 +32,11 @@ _MEMBER = frozenset({Role.MEMBER})
 
 
 class Sharing:
-    def __init__(self, api: Api) -> None:
-        self._api, self._core = api, api.core
+    """A URL that an account asked for has that account's name after its signature, and works only
+    while the account has the same key."""
+
+    def __init__(self, api: Api, accounts: Accounts) -> None:
+        self._api, self._core, self._accounts = api, api.core, accounts
 
     def routes(self) -> list[Route]:
         share = f"{self._api.prefix}/queues/{{queue_name}}/share"
@@ -49,17 +53,30 @@ class Sharing:
         paths = [
             f"{self._api.queue_href(key)}/{path}" for path in given.get("paths") or ["messages"]
         ]
+        methods, signer = given.get("methods") or ["GET"], await self._account_of(req)
         resp.set_header("Cache-Control", "no-store")
-        reply(
-            req, resp, await self.sign(key.project, paths, given.get("methods") or ["GET"], expires)
-        )
+        reply(req, resp, await self.sign(key.project, paths, methods, expires, signer))
+
+    async def _account_of(self, req: Request) -> Account | None:
+        if not req.principal.has_account:
+            return None
+        if (account := await self._accounts.named(req.principal.account)) is None:
+            raise Unauthenticated("The account has been removed.")
+        return account
 
     async def sign(
-        self, project: str, paths: Iterable[str], methods: Iterable[str], expires: float
+        self,
+        project: str,
+        paths: Iterable[str],
+        methods: Iterable[str],
+        expires: float,
+        signer: Account | None = None,
     ) -> dict[str, Any]:
         until = datetime.fromtimestamp(expires, UTC).strftime("%Y-%m-%dT%H:%M:%S")
         terms = {"paths": sorted(set(paths)), "methods": sorted(set(methods)), "expires": until}
-        signature = await self._core.signer.sign(*await self._signed(project, terms))
+        signature = await self._core.signer.sign(*await self._signed(project, terms, signer))
+        if signer is not None:
+            signature += f".{signer.name}"
         return {**terms, "project": project, "signature": signature}
 
     async def principal(self, req: Request) -> Principal:
@@ -69,8 +86,11 @@ class Sharing:
         project = check_project(req.get_header("X-Project-Id") or "", "X-Project-Id")
         until = req.get_header("URL-Expires") or ""
         paths, methods = listed("URL-Paths"), listed("URL-Methods")
-        signed = await self._signed(project, {"paths": paths, "methods": methods, "expires": until})
-        good = await self._core.signer.verify(req.get_header("URL-Signature") or "", *signed)
+        signature, _, name = (req.get_header("URL-Signature") or "").partition(".")
+        signer = await self._accounts.named(name)
+        terms = {"paths": paths, "methods": methods, "expires": until}
+        signed = await self._signed(project, terms, signer)
+        good = await self._core.signer.verify(signature, *signed) and bool(signer) == bool(name)
         # Paths are compared by segment, so that an encoded slash never matches a real one.
         asked = _segments(req.path)
         if len(prefix := _segments(req.path_prefix)) > 1 and asked[: len(prefix)] == prefix:
@@ -78,12 +98,15 @@ class Sharing:
         allowed = good and req.method in methods and asked in map(_segments, paths)
         if not allowed or (_parse_time(until) or 0) <= self._core.clock():
             raise NotFound("The signed URL is wrong, has expired, or does not cover this request.")
-        return Principal(project, _MEMBER, "signed-url")
+        return Principal(project, _MEMBER, SIGNED_URL + name)
 
-    async def _signed(self, project: str, terms: dict[str, Any]) -> tuple[Any, ...]:
+    async def _signed(
+        self, project: str, terms: dict[str, Any], signer: Account | None
+    ) -> tuple[Any, ...]:
         # The generation is signed too, so rotating the project's signing key revokes every URL.
         generation = (await self._core.projects.get(project)).key_generation
-        return "share", project, generation, terms["paths"], terms["methods"], terms["expires"]
+        signed = "share", project, generation, terms["paths"], terms["methods"], terms["expires"]
+        return (*signed, signer.key_hash) if signer else signed
 
 
 def _segments(path: str) -> list[str]:

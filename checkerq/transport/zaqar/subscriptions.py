@@ -81,7 +81,13 @@ class Subscriptions:
             await self._api.core.queues.edit(key, lambda metadata: metadata or NO_METADATA)
             options, ttl = given.get("options", b"{}"), given.get("ttl", _DEFAULT_TTL)
             subscription = await self._subscriptions.add(
-                key, Style.COPY, given["endpoint"], req.base_url, options=options, ttl=ttl
+                key,
+                Style.COPY,
+                given["endpoint"],
+                req.base_url,
+                account=req.principal.account,
+                options=options,
+                ttl=ttl,
             )
         elif subscription.state == DECLINED:
             await self._subscriptions.edit(subscription, lambda stored: replace(stored, state=b""))
@@ -102,7 +108,7 @@ class Subscriptions:
         if moved:
             if await self._subscriptions.to_endpoint(old.key, changes["endpoint"], Style.COPY):
                 raise Conflict("That subscriber already has a subscription to this queue.")
-            changes |= {"confirmed": False, "state": b""}
+            changes |= {"confirmed": False, "state": b"", "account": req.principal.account}
         if "ttl" in changes:
             changes |= {"created_at": now, "expires_at": now + changes.pop("ttl")}
         if new := await self._subscriptions.edit(old, lambda stored: replace(stored, **changes)):

@@ -1,6 +1,10 @@
+import json
+import re
+
 import pytest
 
-from tests.support.calls import ok
+from tests.support.calls import leased, ok
+from tests.support.manual import example, section
 from tests.support.templates import Navigator
 
 
@@ -52,4 +56,25 @@ async def test_a_client_reaches_every_operation_from_home(api, receiver):
     for method in ("PATCH", "PUT", "DELETE"):
         ok(await call(method, "subscription", endpoint, **one), 204)
 
+    ok(await call("DELETE", "queue-purge", **queue), 204)
+    assert ok(await call("GET", "queue", detailed=True, **queue))["pending"] == 0
+    ok(await call("DELETE", "queue-delete", **queue), 204)
+    assert ok(await call("GET", "queue", detailed=True, **queue))["exists"] is False
+    ok(await call("DELETE", "queue-delete", **queue), 404)
+
     assert call.unused == set()
+
+
+async def test_the_manual_lists_every_relation_with_its_methods(api):
+    rows = re.findall(
+        r"(?m)^\| `(rel/.+?)` \| (.+?) \|", section("checker-api", "The home document")
+    )
+    resources = ok(await api.get("/checker/v1"))["resources"]
+    real = {rel: set(resource["hints"]["allow"]) for rel, resource in resources.items()}
+    assert {rel: set(methods.split(", ")) for rel, methods in rows} == real
+
+
+async def test_the_manual_shows_a_real_lease_reply(api):
+    (shown,) = json.loads(example("checker-api", '"submissions"', "json"))["submissions"]
+    real = await leased(api)
+    assert {k: type(v) for k, v in shown.items()} == {k: type(v) for k, v in real.items()}

@@ -1,8 +1,8 @@
 import pytest
 
-from tests.support.accounts import ACCOUNTS, caller, signed_in
+from tests.support.accounts import ACCOUNTS, signed_in
 from tests.support.calls import DAY, ok, refused
-from tests.support.v2 import QUEUE, claim, contents, post
+from tests.support.v2 import QUEUE, bearer, claim, contents, post
 
 MESSAGES, SHARE = f"{QUEUE}/messages", f"{QUEUE}/share"
 
@@ -15,18 +15,6 @@ async def api(make_api):
 @pytest.fixture
 async def owner(api):
     return await signed_in(api)
-
-
-async def bearer(api, owner, **terms):
-    signed = ok(await owner.post(SHARE, json=terms))
-    headers = {
-        "X-Project-Id": signed["project"],
-        "URL-Signature": signed["signature"],
-        "URL-Expires": signed["expires"],
-        "URL-Methods": ",".join(signed["methods"]),
-        "URL-Paths": ",".join(signed["paths"]),
-    }
-    return caller(api, headers)
 
 
 async def test_by_default_it_lists_messages_for_a_day(api, owner, clock):
