@@ -139,6 +139,9 @@ def test_commands_work_on_a_name_with_a_slash_even_if_nginx_decodes_it(site):
         checkerq("queue", "purge", NAME, "--yes")
         assert ok(client.get(sent["url"]))["reason"] == "cancelled"
         checkerq("queue", "delete", NAME, "--yes")
+        checkerq("queue", "set", f"{NAME}/marks", "retention=1d")
+        checkerq("queue", "delete", f"{NAME}/marks", "--yes")
+        assert "no queue" in checkerq.refusal("queue", "show", f"{NAME}/marks")
         assert NAME not in checkerq("queue", "list")
 
 

@@ -51,6 +51,8 @@ class Gate:
             # The reference is weak, because a cycle would keep the request's body in memory.
             req.readmit = partial(self._from_credentials, weakref.proxy(req), protocol)
         access.require(principal, route.name)
+        if principal.owner is not None and not protocol.knows_owners:
+            raise access.owners_only()
         req.principal = principal
         turns.project.set(principal.project)
         # No project's quota may lock an admin out. On an open server, though, everyone is one.
