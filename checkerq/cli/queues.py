@@ -25,7 +25,8 @@ from checkerq.units import BYTES, SECONDS
 
 _COLUMNS = ["name", "pending", "leased", "oldest_wait", "submitted", "note"]
 _UNITS = {
-    **dict.fromkeys(("lease_seconds", "max_run_seconds", "retention"), SECONDS),
+    **dict.fromkeys(("lease_seconds", "max_run_seconds", "submission_pause"), SECONDS),
+    **dict.fromkeys(("retention", "mark_retention"), SECONDS),
     **dict.fromkeys(("max_file_bytes", "max_total_file_bytes"), BYTES),
 }
 _name = click.argument("name", metavar="QUEUE")

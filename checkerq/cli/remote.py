@@ -129,7 +129,9 @@ def queue_path(name: str) -> str:
 
 def require_queue(server: Remote, name: str) -> None:
     """The API reads an unknown queue as an empty one, which would hide a mistyped name."""
-    if server.call("GET", queue_path(name), detailed=True).get("exists") is False:
+    found = server.call("GET", queue_path(name), detailed=True)
+    # If no queue has this name and it ends in /marks, the reply may be another queue's marks.
+    if "settings" not in found or found.get("exists") is False:
         raise NotFound(f"There is no queue {quoted(name)}. Check --project.")
 
 
