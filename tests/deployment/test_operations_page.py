@@ -21,7 +21,7 @@ def test_the_pages_commands_run(start_server, tmp_path, monkeypatch):
 
 
 def test_the_pages_settings_load(tmp_path):
-    first, second = re.findall(r"(?s)```toml\n(.*?)```", PAGE)
-    for block in (first, second):
+    first, *others = re.findall(r"(?s)```toml\n(.*?)```", PAGE)
+    for block in (first, *others):
         (tmp_path / "checkerq.toml").write_text(block)
         assert config.load(tmp_path / "checkerq.toml", {}, {}).bind == tomllib.loads(block)["bind"]

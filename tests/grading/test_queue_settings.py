@@ -94,6 +94,7 @@ async def test_the_detailed_view_counts_the_work_and_queues_are_listed_that_way(
     queue = await detailed(api)
     counts = {"length": 2, "pending": 2, "leased": 1, "submitted": 4, "oldest_wait": 14}
     assert queue.items() >= counts.items()
+    assert queue.pop("exists") is True
     for name in "az":
         await submit(api, queue=queue_at(name))
     assert ok(await api.get("/checker/v1/queue?marker=a&limit=1"))["queues"] == [queue]

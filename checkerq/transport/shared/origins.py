@@ -52,7 +52,7 @@ class Origins:
         methods = ", ".join(sorted({route.method for route in routes}))
         signed = all(route.signed for route in routes)
 
-        async def respond(req: Request, resp: Response, **_: str) -> None:
+        async def options(req: Request, resp: Response, **_: str) -> None:
             resp.set_headers({"Allow": methods, "Content-Length": "0"})
             self.label(req, resp, signed=signed)
             if resp.get_header(_ALLOW_ORIGIN):
@@ -62,7 +62,7 @@ class Origins:
                 if _HEADER_NAMES.fullmatch(asked):
                     resp.set_header("Access-Control-Allow-Headers", asked)
 
-        return respond
+        return options
 
     def _listed_origin(self, req: Request) -> str | None:
         origin = req.get_header("Origin") or ""
