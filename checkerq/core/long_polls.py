@@ -25,6 +25,9 @@ V = TypeVar("V")
 log = logging.getLogger(__name__)
 
 WATCH_INTERVAL = 0.05
+_SHORTEST_INTERVAL = 0.01
+_REST_PER_LOOK = 20
+"""Where looking is quick, the watcher looks more often: it rests this many times as long."""
 _INTERVAL_PER_TOPIC = 0.0005
 """The watcher polls less often when it has many queues, so it uses only a few percent of a core."""
 _TOPICS_PER_ROUND = 100
@@ -116,17 +119,23 @@ class _WaitList(Generic[K, V]):
     async def _keep_watch(self) -> None:
         turns.project.set("")
         chosen: list[K] = []
+        took = 0.0
         while True:
-            await asyncio.sleep(max(WATCH_INTERVAL, len(chosen) * _INTERVAL_PER_TOPIC))
+            rest = min(WATCH_INTERVAL, max(_SHORTEST_INTERVAL, _REST_PER_LOOK * took))
+            await asyncio.sleep(max(rest, len(chosen) * _INTERVAL_PER_TOPIC))
             if not (chosen := self._next_round()):
                 self._watcher = None
                 return
+            started = time.monotonic()
             try:
                 await self._watch(chosen)
             except Unavailable:
                 pass  # The sweep logs outages, and the waiters can wait through a short one.
             except Exception:
                 log.exception("Watching for long polls failed")
+            # One slow look says little, so the estimate rises slowly and falls at once.
+            last = time.monotonic() - started
+            took = min(last, took + last / 20)
 
 
 class LongPolls:

@@ -26,6 +26,7 @@ _PAUSE_ALLOWED = 30.0
 """How long a checker with no heartbeat may pause between calls and still count as present."""
 _PATIENCE = 0.25
 """How long anyone waits for a write to the registry."""
+_GATHER_SECONDS = 0.1
 _SMALL_ROSTER, _LARGEST_ROSTER = 16 << 10, 24 << 20
 """In bytes of memory. A small one is cheap to read again. Beyond the largest, reading stops."""
 _BYTES_PER_RECORD = 100
@@ -49,6 +50,9 @@ class CheckerRegistry(Service):
         self._fresh = SharedRead(self._read_roster)
         self._known = Cache(self._fresh.get, core.clock, RECORDED_EVERY, stale_in_outage=True)
         self._writes: dict[str, set[asyncio.Task[None]]] = {}
+        self._gathering: dict[int, list[Checker]] = {}
+        self._wanted: dict[str, asyncio.Event] = {}
+        """Set when someone is waiting for a project's writes."""
         # With these two, a busy checker costs one write every few seconds.
         self._recorded_at: LRUCache[int, float] = LRUCache(50_000)
         self._heartbeats = Cache(self._save_beat, core.clock, RECORDED_EVERY, stale_in_outage=True)
@@ -60,19 +64,32 @@ class CheckerRegistry(Service):
         """The checker asks for work, and may then be silent for `quiet_for` seconds.
 
         The write runs in the background. It is returned if others cannot know of this checker yet.
+        If only its queue is new to them, the write is put off briefly, and takes in any others.
         """
         now, digest = self.clock(), hash((project, checker, quiet_for))
-        since = now - self._recorded_at.get(digest, -math.inf)
-        if 0 <= since < RECORDED_EVERY or self._catalogue.down or digest in self.tasks:
+        if (
+            0 <= now - self._recorded_at.get(digest, -math.inf) < RECORDED_EVERY
+            or self._catalogue.down
+            or digest in self.tasks
+        ):
             return None
         self._recorded_at[digest] = now
         allowed = quiet_for + (checker.heartbeat or _PAUSE_ALLOWED)
         new = replace(checker, seen_at=now, present_until=now + allowed + RECORDED_EVERY)
-        self.spawn("Recording a checker", partial(self._save_request, project, new), digest)
+        itself = hash((project, replace(checker, queues=()), quiet_for))
+        known, self._recorded_at[itself] = self._recorded_at.get(itself, -math.inf), now
+        if gathering := self._gathering.get(itself):
+            gathering.append(new)
+            return None
+        is_new = now - known > allowed
+        self._gathering[itself] = [new]
+        self.spawn(
+            "Recording a checker", partial(self._save_requests, project, itself, is_new), digest
+        )
         write = self.tasks[digest]
         self._writes.setdefault(project, set()).add(write)
         write.add_done_callback(partial(self._forget_write, project))
-        return write if since > allowed else None
+        return write if is_new else None
 
     async def wait_briefly(self, write: asyncio.Task[None] | None) -> None:
         """Give a new checker's write a moment to end, so that every server then lists it."""
@@ -153,19 +170,30 @@ class CheckerRegistry(Service):
 
     async def _written(self, project: str) -> None:
         if writes := self._writes.get(project):
+            self._wanted.setdefault(project, asyncio.Event()).set()
             await asyncio.wait(writes, timeout=_PATIENCE)
 
     def _forget_write(self, project: str, write: asyncio.Task[None]) -> None:
         self._writes[project].discard(write)
         if not self._writes[project]:
             del self._writes[project]
+            self._wanted.pop(project, None)
 
-    async def _save_request(self, project: str, new: Checker) -> None:
+    async def _save_requests(self, project: str, itself: int, at_once: bool) -> None:
         turns.project.set(project)
+        try:
+            if not at_once:
+                wanted = self._wanted.setdefault(project, asyncio.Event())
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(wanted.wait(), _GATHER_SECONDS)
+        finally:
+            requests = self._gathering.pop(itself)
+        latest_first = dict.fromkeys(request.queues[0] for request in reversed(requests))
+        new = replace(requests[-1], queues=tuple(latest_first)[:_MAX_QUEUES][::-1])
 
         def edit(old: Checker | None) -> Checker:
             others = [queue for queue in old.queues if queue not in new.queues] if old else []
-            return replace(new, queues=(*others[1 - _MAX_QUEUES :], *new.queues))
+            return replace(new, queues=(*others, *new.queues)[-_MAX_QUEUES:])
 
         # After a failure it is written again in a few seconds, if the checker still asks.
         with suppress(Unavailable):

@@ -3,24 +3,20 @@
 import asyncio
 import tempfile
 import uuid
-from collections.abc import Coroutine
 from pathlib import Path
 from typing import Any
 
 import click
-import uvloop
 
-from tools.bench import backlog, cycles, large_file, load, move_pause, polls
+from tools.bench import backlog, comparing, cycles, large_file, load, move_pause, polls
 from tools.bench.backlog import SMALL, Timed
 from tools.bench.http import Failed, Lms
 from tools.bench.neighbours import report, runner
-from tools.bench.site import STORES
+from tools.bench.site import Site
 from tools.bench.usage import Processes
-from tools.processes.mongod import NoMongod
 
 POSITIVE = click.IntRange(1)
 _pid = click.option("--pid", type=int, required=True, help="The server's process id.")
-_store = click.option("--store", type=click.Choice(STORES), default="sqlite")
 
 
 @click.group(context_settings={"show_default": True})
@@ -57,24 +53,47 @@ def backlog_command(small_url: str, large_url: str, pid: int, rounds: int, **siz
             few, many = small.milliseconds(call), large.milliseconds(call)
             click.echo(f"  {call:6} {few:.2f} ms -> {many:.2f} ms  ({many / few:.2f} times)")
 
-    _run(case(f"{SMALL} messages", 1, SMALL))
-    _run(case(f"{sizes['messages']} messages", 1, sizes["messages"]))
-    _run(case(f"and {sizes['queues']} queues", sizes["queues"], 10))
-    _run(case(f"and {sizes['unrunnable']} unrunnable", 1, sizes["unrunnable"], unrunnable=True))
+    comparing.run(case(f"{SMALL} messages", 1, SMALL))
+    comparing.run(case(f"{sizes['messages']} messages", 1, sizes["messages"]))
+    comparing.run(case(f"and {sizes['queues']} queues", sizes["queues"], 10))
+    comparing.run(
+        case(f"and {sizes['unrunnable']} unrunnable", 1, sizes["unrunnable"], unrunnable=True)
+    )
 
 
 @main.command()
-@click.argument("url")
+@click.argument("url", required=False)
 @click.argument("lease_url", required=False)
 @click.option("--samples", type=POSITIVE, default=500)
-def wake(url: str, lease_url: str | None, samples: int) -> None:
+@click.option("--servers", type=click.IntRange(1, 2), default=1, help="How many to start.")
+@comparing.options
+def wake(
+    url: str | None, lease_url: str | None, samples: int, servers: int, **comparison: Any
+) -> None:
     """Time how soon a waiting checker leases a submission that is sent to URL.
 
-    The checker waits at LEASE_URL if that is given, and otherwise at URL.
+    The checker waits at LEASE_URL if that is given. Without a URL, it starts its own servers.
     """
-    times = _run(polls.wake_times(url, lease_url or url, samples))
-    p50, p99 = (1000 * load.percentile(times, share) for share in (0.5, 0.99))
-    click.echo(f"p50 {p50:.1f} ms, p99 {p99:.1f} ms")
+
+    async def measure(url: str, lease_url: str) -> comparing.Figures:
+        times = await polls.wake_times(url, lease_url, samples)
+        return {f"p{n} ms": 1000 * load.percentile(times, n / 100) for n in (50, 99)}
+
+    async def on_new_servers(site: Site) -> comparing.Figures:
+        uri, urls = site.database(), []
+        for _ in range(servers):
+            await site.serve(uri)
+            urls.append(site.server.url)
+        return await measure(urls[0], urls[-1])
+
+    if url is None:
+        comparing.compare(on_new_servers, **comparison)
+    else:
+        click.echo(
+            "p50 {:.1f} ms, p99 {:.1f} ms".format(
+                *comparing.run(measure(url, lease_url or url)).values()
+            )
+        )
 
 
 @main.command()
@@ -85,7 +104,7 @@ def wake(url: str, lease_url: str | None, samples: int) -> None:
 @click.option("--seconds", type=click.FloatRange(0.1, 30), default=15)
 def parked(url: str, pid: int, count: int, queues: int, seconds: float) -> None:
     """Measure what waiting long polls cost, and how many of them one message wakes."""
-    found = _run(polls.park(url, Processes(pid), count, queues, seconds))
+    found = comparing.run(polls.park(url, Processes(pid), count, queues, seconds))
     click.echo(f"{found.megabytes:.0f} MB, {found.cpu:.1%} of one core")
     click.echo(f"{found.answered_early} ended early, and one message woke {found.woken}")
 
@@ -117,7 +136,7 @@ def soak(url: str, pid: int, data: Path, minutes: float, connections: int) -> No
             sizes = f"memory {Processes(pid).megabytes:.0f} MB  store {stored:.1f} MB"
             click.echo(f"{tenth * minutes / 10:5.1f} min  {rate:.0f} cycles/s  {sizes}")
 
-    _run(run())
+    comparing.run(run())
 
 
 @main.command("large-file")
@@ -148,7 +167,7 @@ def large_file_command(megabytes: int, store: str | None, folder: str, limit: fl
 
 
 @main.command()
-@_store
+@comparing.store
 @click.option("--only", type=click.Choice(list(runner.SCENARIOS)), multiple=True)
 @click.option("--scale", type=click.FloatRange(0.001, 10), default=1.0, help="Multiplies counts.")
 @click.option("--max-wait", type=click.FloatRange(0), default=report.MAX_WAIT, help="In seconds.")
@@ -162,7 +181,7 @@ def neighbours(store: str, only: tuple[str, ...], scale: float, max_wait: float)
 
     click.echo(report.HEADING)
     for name in only or runner.SCENARIOS:
-        _run(runner.run(runner.SCENARIOS[name], store, scale, show))
+        comparing.run(runner.run(runner.SCENARIOS[name], store, scale, show))
     target = f"no error, no wait over {max_wait:g} s, less than {report.MAX_MEGABYTES} MB"
     click.echo(f"{sum(passed)} of {len(passed)} rows pass on {store} at scale {scale:g}: {target}")
     if not all(passed):
@@ -170,26 +189,19 @@ def neighbours(store: str, only: tuple[str, ...], scale: float, max_wait: float)
 
 
 @main.command("move-pause")
-@_store
+@comparing.store
 @click.option(
     "--messages", type=POSITIVE, multiple=True, default=(1000, 1_000_000), help="May be repeated."
 )
 def move_pause_command(store: str, messages: tuple[int, ...]) -> None:
     """Time the longest wait of a client whose queue is moving. It starts its own servers."""
     for count in messages:
-        found = _run(move_pause.measure(store, count))
+        found = comparing.run(move_pause.measure(store, count))
         click.echo(
             f"{count} messages: longest wait {1000 * max(found.during):.0f} ms "
             f"in {len(found.during)} calls ({1000 * max(found.before):.0f} ms before the move), "
             f"moved in {found.seconds:.1f} s"
         )
-
-
-def _run(work: Coroutine[Any, Any, Any]) -> Any:
-    try:
-        return uvloop.run(work)
-    except (Failed, NoMongod, OSError) as error:
-        raise click.ClickException(str(error)) from None
 
 
 if __name__ == "__main__":

@@ -23,7 +23,8 @@ _ENTRY_POINTS = "[checkerq.problem_types]\nslow = tools.bench.slow_parts:SlowChe
 class Site:
     server: Server
 
-    def __init__(self, store: str, folder: Path, stack: ExitStack) -> None:
+    def __init__(self, store: str, folder: Path, stack: ExitStack, checkout: Path = ROOT) -> None:
+        self.checkout = checkout
         self._store, self._folder, self._stack = store, folder, stack
         self._cluster: Cluster | None = None
 
@@ -49,7 +50,7 @@ class Site:
             for name, value in (settings or {}).items()
         }
         # stevedore would otherwise leave a cache file in the home folder for every run.
-        env |= {"PYTHONPATH": ROOT, "XDG_CACHE_HOME": self._folder}
+        env |= {"PYTHONPATH": self.checkout, "XDG_CACHE_HOME": self._folder}
         command = CHECKERQ
         if slow_parts:
             self._install_plug_in()
@@ -75,6 +76,6 @@ class Site:
 
 
 @contextmanager
-def temporary_site(store: str) -> Iterator[Site]:
+def temporary_site(store: str, checkout: Path = ROOT) -> Iterator[Site]:
     with tempfile.TemporaryDirectory(prefix="checkerq-measure-") as folder, ExitStack() as stack:
-        yield Site(store, Path(folder), stack)
+        yield Site(store, Path(folder), stack, checkout)

@@ -5,10 +5,12 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from checkerq import turns
 from checkerq.errors import Unavailable
+from checkerq.storage.engine.right_of_way import RightOfWay
 from checkerq.storage.engine.tables import NotHere
 
 T = TypeVar("T")
@@ -75,8 +77,9 @@ def next_group(waiting: list[Job[Any]]) -> tuple[list[Job[Any]], list[Job[Any]]]
 
 
 class Batcher:
-    def __init__(self, run: Callable[[list[Job[Any]]], None]) -> None:
-        self._run = run
+    def __init__(self, run: Callable[[list[Job[Any]]], None], *, local: bool = False) -> None:
+        """A `local` database does its work in this process, and mostly without waiting."""
+        self._run, self._local = run, local
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="storage-writer")
         self._waiting: list[Job[Any]] = []
         self._running: list[Job[Any]] = []
@@ -108,7 +111,7 @@ class Batcher:
             # A job whose caller has gone is dropped, so that it cannot claim any message.
             while waiting := [job for job in self._waiting if not job.future.done()]:
                 self._running, self._waiting = next_group(waiting)
-                await loop.run_in_executor(self._thread, self._run, self._running)
+                await self._start(partial(self._run, self._running))
                 self._waiting[:0] = [job for job in self._running if not job.decided]
                 for job in self._running:
                     if job.decided and not job.future.done():
@@ -119,6 +122,15 @@ class Batcher:
         finally:
             self._watchdog.cancel()
             self._running, self._waiting, self._task = [], [], None
+
+    def _start(self, work: Callable[[], None]) -> asyncio.Future[None]:
+        loop = asyncio.get_running_loop()
+        if not self._local:
+            return loop.run_in_executor(self._thread, work)
+        right_of_way = RightOfWay()
+        running = loop.run_in_executor(self._thread, right_of_way.run, work)
+        right_of_way.wait()
+        return running
 
     def _fail_overdue(self) -> None:
         now = time.monotonic()

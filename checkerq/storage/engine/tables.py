@@ -85,6 +85,8 @@ class Tables(ABC):
 
     Otherwise only posts use transactions, and every other write must be atomic by itself.
     """
+    local = False
+    """True if statements run in this process. Then call `right_of_way.give_up` before any wait."""
 
     @abstractmethod
     def connection(self) -> AbstractContextManager[object]:

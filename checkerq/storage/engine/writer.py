@@ -41,7 +41,7 @@ class Writer:
         self._claimer, self._restores = Claimer(), ordering.RestoreGuard()
         kinds = (CallJob, PostJob, ChangeJob, ClaimJob, CatchUpJob)
         if tables.single_writer:
-            self._batchers = dict.fromkeys(kinds, Batcher(self._run))
+            self._batchers = dict.fromkeys(kinds, Batcher(self._run, local=tables.local))
         else:
             # Each kind of job has its own thread, so that a stalled post does not delay claims.
             self._batchers = {

@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from checkerq.errors import Error, StorageFull, Unavailable
+from checkerq.storage.engine import right_of_way
 from checkerq.storage.engine.space import Space
 from checkerq.storage.engine.tables import Raced
 from checkerq.storage.sqlite import files, reserve, schema
@@ -132,6 +133,7 @@ class Database:
         db.execute(statement)
         try:
             yield
+            right_of_way.give_up()
             db.execute("COMMIT")
         finally:
             if db.in_transaction:
@@ -143,7 +145,11 @@ class Database:
         # The kernel wakes a waiter on this lock at once.
         lock = os.open(f"{self._path}-lock", os.O_CREAT | os.O_RDWR, 0o600)
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX)
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                right_of_way.give_up()
+                fcntl.flock(lock, fcntl.LOCK_EX)
             yield
         finally:
             os.close(lock)

@@ -57,7 +57,7 @@ _NO_LIMIT = -1
 
 
 class SqliteTables(Tables):
-    single_writer = True
+    single_writer = local = True
 
     def __init__(self, database: Database) -> None:
         self._database = database

@@ -1,6 +1,5 @@
 """Adds the limits that uvicorn lacks: the size of a request's head, and a client's time."""
 
-import asyncio
 import re
 import socket
 import time
@@ -11,6 +10,7 @@ from typing import Any
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from checkerq.config import Config
+from checkerq.transport.server.joined_writes import JoinedWrites
 from checkerq.transport.shared.refusals import error_document
 
 _MAX_LINE_BYTES = 8190
@@ -32,9 +32,9 @@ class Connection(HttpToolsProtocol):
         self._unsent_bytes = 0
 
     def connection_made(self, transport: Any) -> None:
-        self._wire: asyncio.Transport = transport
+        self._wire: Any = JoinedWrites(transport)
         self._watched.add(self)
-        super().connection_made(transport)
+        super().connection_made(self._wire)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._watched.discard(self)
