@@ -81,7 +81,8 @@ class CheckerRegistry(Service):
         if gathering := self._gathering.get(itself):
             gathering.append(new)
             return None
-        is_new = now - known > allowed
+        # A new pattern may fit many queues, so it is recorded as promptly as a new checker.
+        is_new = now - (last if "*" in checker.queues[0] else known) > allowed
         self._gathering[itself] = [new]
         self.spawn(
             "Recording a checker", partial(self._save_requests, project, itself, is_new), digest

@@ -37,3 +37,12 @@ def test_no_process_grows_by_the_size_of_a_file(tmp_path):
     report = measure("large-file", "--megabytes", 50, "--limit", 40, "--folder", tmp_path)
     assert ("arrived intact" in report, report.count("grew by")) == (True, 5)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_two_checkouts_take_turns_on_servers_of_their_own():
+    report = measure("wake", "--samples", 2, "--turns", 1, "--against", ROOT)
+    assert re.fullmatch(r"(p\d\d ms: this [\d.]+ .*, other [\d.]+ .*, [\d.]+ times\n){2}", report)
+
+
+def test_the_marks_of_a_seeded_class_are_timed():
+    assert measure("marks", "--submissions", 300, "--owners", 7).count(" s, and the server") == 3

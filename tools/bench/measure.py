@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from tools.bench import backlog, comparing, cycles, large_file, load, move_pause, polls
+from tools.bench import backlog, comparing, cycles, large_file, load, marks, move_pause, polls
 from tools.bench.backlog import SMALL, Timed
 from tools.bench.http import Failed, Lms
 from tools.bench.neighbours import report, runner
@@ -202,6 +202,20 @@ def move_pause_command(store: str, messages: tuple[int, ...]) -> None:
             f"in {len(found.during)} calls ({1000 * max(found.before):.0f} ms before the move), "
             f"moved in {found.seconds:.1f} s"
         )
+
+
+@main.command("marks")
+@comparing.store
+@click.option("--submissions", type=POSITIVE, default=1_000_000)
+@click.option("--owners", type=POSITIVE, default=200)
+def marks_command(store: str, submissions: int, owners: int) -> None:
+    """Time the marks of a queue whose submissions all have owners. It starts its own server."""
+
+    async def show() -> None:
+        async for query, seconds, growth in marks.measure(store, submissions, owners):
+            click.echo(f"{query:12} {seconds:6.2f} s, and the server grew by {growth:.0f} MB")
+
+    comparing.run(show())
 
 
 if __name__ == "__main__":

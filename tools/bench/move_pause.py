@@ -7,17 +7,14 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from checkerq.core import ids
-from checkerq.model import Message, QueueKey
-from checkerq.storage import Store
-from tools.bench import cycles
+from checkerq.model import QueueKey
+from tools.bench import cycles, seeding
 from tools.bench.http import Connection, Failed, Reply
 from tools.bench.site import temporary_site
 
 _KEY = QueueKey("benchmark", "moving")
 _HEADERS = {"X-Project-Id": _KEY.project, "Client-ID": "3381af92-2b9e-11e3-b191-71861300734c"}
 _BODY = msgspec.json.encode("x" * 98)
-_BATCH = 1000
 _MARGIN = 1.0
 """Seconds for which the client also works before the move, and after it."""
 
@@ -51,7 +48,7 @@ class _TimedConnection(Connection):
 async def measure(store: str, count: int) -> Pause:
     with temporary_site(store) as site:
         uri = site.database()
-        await _fill(uri, count)
+        await seeding.fill(uri, _KEY, count, lambda _: {"body": _BODY})
         await site.serve(uri)
         url = site.server.url
         with closing(Connection(url, _HEADERS)) as admin, closing(_TimedConnection(url)) as client:
@@ -64,26 +61,6 @@ async def measure(store: str, count: int) -> Pause:
                 return Pause(before, await client.work_until(moving), await moving)
             finally:
                 moving.cancel()
-
-
-async def _fill(uri: str, count: int) -> None:
-    store = Store(uri, time.time)
-    try:
-        for start in range(0, count, _BATCH):
-            now = time.time()
-            batch = [
-                Message(
-                    id=ids.message_id(_KEY, now),
-                    queue=_KEY,
-                    body=_BODY,
-                    created_at=now,
-                    expires_at=now + 86_400,
-                )
-                for _ in range(min(_BATCH, count - start))
-            ]
-            await store.post(_KEY, batch)
-    finally:
-        await store.close()
 
 
 async def _move(admin: Connection) -> float:

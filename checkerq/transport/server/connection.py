@@ -1,11 +1,12 @@
 """Adds the limits that uvicorn lacks: the size of a request's head, and a client's time."""
 
+import asyncio
 import re
 import socket
 import time
 from contextlib import suppress
 from http import HTTPStatus
-from typing import Any
+from typing import Any, cast
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
@@ -32,7 +33,7 @@ class Connection(HttpToolsProtocol):
         self._unsent_bytes = 0
 
     def connection_made(self, transport: Any) -> None:
-        self._wire: Any = JoinedWrites(transport)
+        self._wire = cast(asyncio.Transport, JoinedWrites(transport))
         self._watched.add(self)
         super().connection_made(self._wire)
 

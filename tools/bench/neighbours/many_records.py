@@ -64,6 +64,26 @@ async def many_queues(t: HeavyTenant) -> AsyncIterator[str]:
 
 
 @scenario()
+async def large_class(t: HeavyTenant) -> AsyncIterator[str]:
+    owners, queues = t.scaled(2000), ["hw/1", "hw/2"]
+    tests = [{"name": f"case {n}", "status": "passed", "seconds": n / 7} for n in range(200)]
+    yield "grade"
+    pairs = product(range(owners), queues)
+    await each(pairs, lambda pair: t.submit(pair[1], owner=f"learner {pair[0]}"), 32)
+    for queue in queues:
+        await t.grade_all(queue, {"score": 1, "tests": tests})
+    for step, query in [
+        ("marks", "hw/1/marks?pick=best"),
+        ("marks with tests", "hw/1/marks?tests=true"),
+        ("leaderboard", "hw/1/marks?by=case 199.seconds"),
+        ("gradebook", "hw/*/marks"),
+    ]:
+        yield step
+        found = await t.get_together(f"{CHECKER}/queue/{query}")
+        require(len(found["marks"]) == owners, "marks are missing")
+
+
+@scenario()
 async def refused_edits(t: HeavyTenant) -> AsyncIterator[str]:
     patch = [{"op": "remove", "path": "/metadata/missing"}]
 
