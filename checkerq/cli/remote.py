@@ -14,7 +14,6 @@ from checkerq.client import Client, ClientError
 from checkerq.client.connection import Connection, home_url
 from checkerq.client.connection import segment as segment
 from checkerq.errors import BadSetting, Error, NotFound, Unavailable, quoted
-from checkerq.storage import masked_uri
 
 DEFAULT_URL = "http://127.0.0.1:8888"
 _TIMEOUT = 120
@@ -31,6 +30,9 @@ class Remote:
 
     def __init__(self, url: str, key: str | None, project: str | None = None) -> None:
         if home_url(url) is None:
+            # This is imported here, because it would slow down the start of every command.
+            from checkerq.storage import masked_uri
+
             raise BadSetting(f"--url must be like {DEFAULT_URL}, not {quoted(masked_uri(url))}.")
         with _client_errors_as(BadSetting):
             self._connection = Connection(url, key, project, retry_for=0)

@@ -3,6 +3,8 @@
 import hashlib
 import logging
 import re
+import ssl
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -53,15 +55,14 @@ class Connection:
         self._identity = {name: value for name, value in named.items() if value}
         self._retry_for = retry_for
         self._routes: dict[str, str] = {}
-        self._http = httpx.Client(
-            timeout=_TIMEOUT,
-            # If connections were limited, long polls could use them all and delay a heartbeat.
-            limits=httpx.Limits(max_connections=None),
-            mounts=dict.fromkeys(_NEVER_BY_PROXY),
-        )
+        self._clients = {home.scheme: _new_client(home.scheme)}
+        self._closed, self._lock = False, threading.Lock()
 
     def close(self) -> None:
-        self._http.close()
+        with self._lock:
+            self._closed = True
+        for client in self._clients.values():
+            client.close()
 
     def call(self, method: str, rel: str, name: str = "", **request: Any) -> Any:
         """Send a request and retry it if necessary. The request must be safe to repeat."""
@@ -102,7 +103,7 @@ class Connection:
         """Send a request once, with the key and the project, and return any reply."""
         sent = {k.encode(): v.encode() for k, v in {**self._identity, **(headers or {})}.items()}
         with self._network():
-            return self._http.request(method, url, headers=sent, **request)
+            return self._client_for(url).request(method, url, headers=sent, **request)
 
     def refusal(self, reply: httpx.Response) -> Refused:
         """Its `code` is empty if the reply came from something else, such as a proxy."""
@@ -139,7 +140,7 @@ class Connection:
         target.seek(0)
         target.truncate()
         # The link is signed, so the key is not sent with it.
-        with self._network(), self._http.stream("GET", file.url) as reply:
+        with self._network(), self._client_for(file.url).stream("GET", file.url) as reply:
             if not reply.is_success:
                 reply.read()
                 raise self._failure(reply)
@@ -192,10 +193,17 @@ class Connection:
         pause = min(float(asked), _LONGEST_ASKED_PAUSE) if asked.isdecimal() else 0
         return Unreachable(str(refusal), pause)
 
+    def _client_for(self, url: str) -> httpx.Client:
+        scheme = httpx.URL(url).scheme
+        with self._lock:
+            if self._closed:
+                raise ClientError("The client is closed.")
+            if scheme not in self._clients:
+                self._clients[scheme] = _new_client(scheme)
+            return self._clients[scheme]
+
     @contextmanager
     def _network(self) -> Iterator[None]:
-        if self._http.is_closed:
-            raise ClientError("The client is closed.")
         try:
             yield
         except httpx.LocalProtocolError:
@@ -203,6 +211,17 @@ class Connection:
         except (httpx.RequestError, httpx.InvalidURL) as error:
             cause = str(error).rstrip(".") or type(error).__name__
             raise Unreachable(f"No answer from {self._origin}: {cause}.") from None
+
+
+def _new_client(scheme: str) -> httpx.Client:
+    return httpx.Client(
+        # Loading the trusted certificates is slow, so for plain HTTP none are trusted.
+        verify=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if scheme == "http" else True,
+        timeout=_TIMEOUT,
+        # If connections were limited, long polls could use them all and delay a heartbeat.
+        limits=httpx.Limits(max_connections=None),
+        mounts=dict.fromkeys(_NEVER_BY_PROXY),
+    )
 
 
 def _object_in(reply: httpx.Response) -> dict[str, Any]:
