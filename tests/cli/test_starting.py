@@ -13,7 +13,7 @@ MESSAGES = "/v1.1/queues/jobs/messages"
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
 def test_the_commands_in_the_greeting_submit_work_and_lease_it(start_server):
-    server = start_server()
+    server = start_server(fork=False)
     commands = re.findall(r"(?m)^ +(curl .*)", server.output.replace("\\\n", ""))
     submitted, leased = (
         json.loads(subprocess.check_output(["sh", "-c", command], env=environment(), timeout=60))
@@ -23,7 +23,7 @@ def test_the_commands_in_the_greeting_submit_work_and_lease_it(start_server):
 
 
 def test_the_greeting_points_to_both_home_documents(start_server):
-    server = start_server()
+    server = start_server(fork=False)
     homes = re.findall(r"http://\S+", server.output.partition("Every route")[2])
     assert len(homes) == 2
     for home in homes:
@@ -31,7 +31,7 @@ def test_the_greeting_points_to_both_home_documents(start_server):
 
 
 def test_data_goes_to_a_private_folder_in_the_working_directory(start_server, tmp_path):
-    server = start_server()
+    server = start_server(fork=False)
     folder = tmp_path / "checkerq-data"
     assert (folder / "checkerq.db").is_file()
     assert folder.stat().st_mode & 0o077 == 0

@@ -80,7 +80,7 @@ def test_sigterm_reaches_a_worker_that_is_still_starting(start_server):
 
 
 def test_ctrl_c_stops_the_server_quietly(start_server, connect):
-    server = start_server(env=PATIENT)
+    server = start_server(env=PATIENT, fork=False)
     greeting = server.output
     connect(server).begin("POST", "/v1.1/queues/empty/claims?wait=3600")
     connect(server).round_trip()

@@ -8,9 +8,9 @@ from tests.support import calls
 from tests.support.accounts import caller
 from tests.support.calls import CHECKER_QUEUE, QUEUE, ok, refused
 from tests.support.polls import park, woken
+from tests.support.stores import sqlite_only
 
 QUOTA = "/admin/v1/quota/default"
-sqlite_only = pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 
 
 def other(api):

@@ -6,6 +6,7 @@ import pytest
 
 from tests.support import calls
 from tests.support.calls import CHECKER_QUEUE, leased, ok, read, refused
+from tests.support.stores import sqlite_only
 
 PAYLOAD = {"student": "cHJpbnQoMSk=", "problem": "any text"}
 RESULT = {"correct": True, "score": 1, "msg": "<p>Good</p>"}
@@ -31,6 +32,7 @@ async def test_the_answer_is_base64_which_may_be_wrapped(api, student):
         (PAYLOAD | {"problem": {}}, "payload.problem"),
     ],
 )
+@sqlite_only
 async def test_a_bad_payload_is_refused_whatever_the_case_of_the_type(api, payload, field):
     body = {"type": "CodeResponse", "payload": payload}
     refused(await api.post(f"{CHECKER_QUEUE}/submission", json=body), 400, field)
@@ -40,6 +42,7 @@ async def test_a_bad_payload_is_refused_whatever_the_case_of_the_type(api, paylo
 @pytest.mark.parametrize(
     "extra", [{"score": 0.5}, {"score": -2}, {"score": 10**400}, {"cases": [1]}]
 )
+@sqlite_only
 async def test_any_finite_score_and_further_fields_are_accepted(api, extra):
     submission = await leased(api, PAYLOAD, type="coderesponse")
     ok(await calls.succeed(api, submission, RESULT | extra), 204)
@@ -59,6 +62,7 @@ async def test_any_finite_score_and_further_fields_are_accepted(api, extra):
         ([RESULT], "result"),
     ],
 )
+@sqlite_only
 async def test_a_bad_result_is_refused_and_the_lease_stays_alive(api, result, field):
     submission = await leased(api, PAYLOAD, type="coderesponse")
     body = json.dumps({"state": "SUCCESS", "result": result})

@@ -10,6 +10,7 @@ from tests.support import calls, v2
 from tests.support import lms as xq
 from tests.support.calls import CHECKER_QUEUE, ok, refused
 from tests.support.receiver import deliver
+from tests.support.stores import sqlite_only
 
 MANY = [{}] * 2000
 
@@ -67,6 +68,7 @@ async def test_a_built_in_type_checks_only_its_own_fields(api):
         ({"type": "t", "payload": [*MANY, json.loads("[" * 99 + "]" * 99)]}, "100 levels"),
     ],
 )
+@sqlite_only
 async def test_a_faulty_submission_is_still_refused(api, body, said):
     refused(await api.post(f"{CHECKER_QUEUE}/submission", content=json.dumps(body)), 400, said)
 

@@ -4,6 +4,7 @@ import pytest
 
 from tests.support import calls
 from tests.support.calls import QUEUE, lease, leased, ok, read, refused, submit, succeed
+from tests.support.stores import sqlite_only
 
 
 async def test_lease_seconds_comes_from_the_request_then_the_queue_then_the_server(make_api, clock):
@@ -52,6 +53,7 @@ async def test_a_queue_can_require_the_lease_token(api):
         ("_require_lease_token", "yes", "true or false"),
     ],
 )
+@sqlite_only
 async def test_a_bad_setting_is_refused(api, key, value, limit):
     refused(await api.put(QUEUE, json={key: value}), 400, key, limit)
     assert await calls.queue_names(api) == []

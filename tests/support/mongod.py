@@ -12,6 +12,7 @@ from tools.processes.mongod import free_port, with_database
 __all__ = ["Cluster", "Databases", "free_port", "program", "with_database"]
 
 COLLECTIONS = ("entries_v2", "queues_v2", "messages", "parts", "unused_parts", "destinations")
+_NO_DIAGNOSTICS = ("--setParameter", "diagnosticDataCollectionEnabled=false")
 
 
 def program():
@@ -22,9 +23,9 @@ def program():
 
 
 class Cluster(mongod.Cluster):
-    def __init__(self, *arguments, **options):
+    def __init__(self, *arguments, flags=(), **options):
         program()
-        super().__init__(*arguments, **options)
+        super().__init__(*arguments, flags=(*flags, *_NO_DIAGNOSTICS), **options)
 
 
 class Databases:

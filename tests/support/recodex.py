@@ -3,16 +3,14 @@
 import asyncio
 import json
 import re
-import sys
 from urllib.parse import parse_qsl
 
 import httpx
-import pytest
 import zmq
 import zmq.asyncio
 from websockets.asyncio.client import connect
 
-from tests.support.server import Server
+from tests.support.server import NO_TLS, Server
 
 LOGIN = ("recodex", "file secret")
 SETTINGS = {
@@ -23,25 +21,22 @@ SETTINGS = {
     "CHECKERQ_RECODEX_PING_INTERVAL_MS": 100,
 }
 HANG = 30
-sqlite_only = pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 _BINDS = ("--client-bind", "--worker-bind", "--http-bind")
-# `Server` puts "serve" after its command.
-_COMMAND = (
-    sys.executable,
-    "-c",
-    "import sys; from checkerq.cli import main; main(['recodex', *sys.argv[2:]])",
-)
 
 
 class Gateway(Server):
+    subcommand = "recodex"
+
     def __init__(self, store_uri, folder, env, addresses=("127.0.0.1:0",) * 3):
         binds = [part for pair in zip(_BINDS, addresses, strict=True) for part in pair]
-        super().__init__(["--store", store_uri, *binds], folder, SETTINGS | env, _COMMAND)
+        super().__init__(["--store", store_uri, *binds], folder, SETTINGS | env)
         self.clients, self.workers = re.findall(r"tcp://(\S+)", self.output)
         self.addresses = (self.clients, self.workers, self.address)
 
     def files(self, auth=LOGIN):
-        return httpx.AsyncClient(base_url=self.url, auth=auth, trust_env=False, timeout=HANG)
+        return httpx.AsyncClient(
+            base_url=self.url, auth=auth, trust_env=False, timeout=HANG, verify=NO_TLS
+        )
 
     def monitor(self):
         return connect(f"ws://{self.address}/", proxy=None, open_timeout=HANG)

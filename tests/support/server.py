@@ -1,14 +1,20 @@
 """Real server processes, on loopback ports that the kernel picks."""
 
+import ssl
 import subprocess
+import sys
 import uuid
 
 import httpx
 
+from tests.support import forking
 from tools.processes import server
 from tools.processes.server import CHECKERQ, environment, until
 
 __all__ = ["CHECKERQ", "Server", "environment", "refusal", "run", "until", "zaqar_headers"]
+
+NO_TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+"""It trusts nobody. Without it, each new client would spend 45 ms on loading certificates."""
 
 
 def zaqar_headers(project="default"):
@@ -35,13 +41,15 @@ def refusal(finished, status=2):
 
 
 class Server(server.Server):
-    def __init__(self, *arguments, **options):
-        self._clients = []
+    """A command that runs a module is forked, unless `fork` is false. That is much quicker."""
+
+    def __init__(self, *arguments, fork=True, **options):
+        self._clients, self._fork = [], fork
         super().__init__(*arguments, **options)
 
     def client(self, project="default", **options):
         """An HTTP client that sends the Zaqar headers. It is closed with the server."""
-        options = {"headers": zaqar_headers(project), "timeout": 60, **options}
+        options = {"headers": zaqar_headers(project), "timeout": 60, "verify": NO_TLS, **options}
         self._clients.append(httpx.Client(base_url=self.url, trust_env=False, **options))
         return self._clients[-1]
 
@@ -49,3 +57,8 @@ class Server(server.Server):
         self.kill()
         for client in self._clients:
             client.close()
+
+    def _start(self, command, arguments, folder, env):
+        if self._fork and tuple(command[:-1]) == (sys.executable, "-m") and forking.can_fork(env):
+            return forking.Fork(command[-1], arguments, folder, env, self._log)
+        return super()._start(command, arguments, folder, env)

@@ -35,8 +35,9 @@ def lengthen(names, assign=setattr):
         assign(pkgutil.resolve_name(module), constant, pkgutil.resolve_name(name) * FACTOR)
 
 
-# The `command` for a server process in which all these limits are lengthened.
-PATIENT_CHECKERQ = (sys.executable, "-P", __file__)
+# The `command` for a server process in which all these limits are lengthened. It works only
+# as a fork, because a new process would not find this module.
+PATIENT_CHECKERQ = (sys.executable, "-m", "tests.support.time_limits")
 
 if __name__ == "__main__":
     from checkerq.cli import main

@@ -17,7 +17,7 @@ def measure(*arguments):
 
 
 def test_each_measurement_runs_and_reports(start_server, tmp_path):
-    small, large = start_server("--data", "small"), start_server("--data", "large")
+    small, large = start_server("--data", "small"), start_server("--data", "large", fork=False)
     pid = ("--pid", large.process.pid)
     large.client().get("/v2/ping")
 

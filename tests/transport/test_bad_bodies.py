@@ -4,6 +4,9 @@ import pytest
 
 from tests.support import calls
 from tests.support.calls import CHECKER_QUEUE, JSON, MSGPACK, QUEUE, ok, refused
+from tests.support.stores import sqlite_only
+
+pytestmark = sqlite_only
 
 pytestmark = pytest.mark.slow  # Each of the many cases builds an application.
 

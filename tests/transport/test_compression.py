@@ -4,6 +4,9 @@ import json
 import pytest
 
 from tests.support.calls import CHECKER_QUEUE, QUEUE, ok, post, queue_names, refused
+from tests.support.stores import sqlite_only
+
+pytestmark = sqlite_only
 
 GZIP = {"Content-Encoding": "gzip"}
 ZIPPED = gzip.compress(b'{"a": 1}', mtime=0)

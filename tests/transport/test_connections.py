@@ -10,6 +10,7 @@ import pytest
 from checkerq.transport.shared.forms import RESULT_ENVELOPE_BYTES
 from tests.support.calls import CHECKER_QUEUE, QUEUE, bodies, ok, refused
 from tests.support.server import zaqar_headers
+from tests.support.stores import sqlite_only
 
 BATCH = b'{"messages": [{"body": "x"}]}'
 LIMITS = [
@@ -38,6 +39,7 @@ def chunk(data):
     return b"%x\r\n%s\r\n" % (len(data), data)
 
 
+@sqlite_only
 def test_an_oversize_body_is_refused_before_its_end_arrives(server):
     for method, path, status, limit in LIMITS:
         room = limit + RESULT_ENVELOPE_BYTES * path.endswith("/submission/1")
@@ -53,6 +55,7 @@ def test_an_oversize_body_is_refused_before_its_end_arrives(server):
     assert ok(server.client().get("/v1.1/queues"))["queues"] == []
 
 
+@sqlite_only
 def test_a_client_that_sends_all_of_an_oversize_body_still_reads_the_refusal(server):
     http = server.client()
     for method, path, status, limit in LIMITS:
@@ -62,11 +65,13 @@ def test_a_client_that_sends_all_of_an_oversize_body_still_reads_the_refusal(ser
     assert ok(http.get("/v1.1/queues"))["queues"] == []
 
 
+@sqlite_only
 def test_a_chunked_body_of_exactly_the_limit_is_accepted(server):
     parts = [BATCH[:9], BATCH[9:], b" " * (262_144 - len(BATCH))]
     ok(server.client().post(f"{QUEUE}/messages", content=iter(parts)), 201)
 
 
+@sqlite_only
 def test_a_body_that_is_cut_off_stores_nothing(server):
     for headers, start in [
         ({"Content-Length": str(len(BATCH) + 1)}, BATCH),

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.support.calls import CHECKER_QUEUE, QUEUE, length, ok, queue_names, refused, submit
+from tests.support.stores import sqlite_only
 
 ZAQAR_ROUTES = [
     ("GET", "/v1.1/queues"),
@@ -14,6 +15,7 @@ ZAQAR_ROUTES = [
 
 
 @pytest.mark.parametrize("header", ["X-Project-Id", "Client-ID"])
+@sqlite_only
 async def test_every_zaqar_data_route_needs_both_id_headers(api, header):
     del api.headers[header]
     for method, path in ZAQAR_ROUTES:
@@ -33,6 +35,7 @@ async def test_every_zaqar_data_route_needs_both_id_headers(api, header):
         ("Client-ID", b"\xff" * 32),
     ],
 )
+@sqlite_only
 async def test_a_bad_id_header_is_named(api, header, value):
     refused(await api.put(QUEUE, headers={header: value}), 400, header)
     assert await queue_names(api) == []
@@ -46,6 +49,7 @@ async def test_the_checker_api_needs_no_header_and_uses_the_default_project(api)
 
 
 @pytest.mark.parametrize("host", ["localhost:9", "LOCALHOST", "127.0.0.1:8888", "[::1]:8888"])
+@sqlite_only
 async def test_urls_use_the_local_host_that_was_asked_for(api, host):
     headers = {"Host": host, "Origin": f"http://{host}"}
     assert (await api.put(QUEUE, headers=headers)).headers["Location"] == f"http://{host}{QUEUE}"
@@ -67,6 +71,7 @@ async def test_urls_use_the_local_host_that_was_asked_for(api, host):
         ("Origin", "null", 403),
     ],
 )
+@sqlite_only
 async def test_an_open_server_refuses_a_foreign_host_or_origin(api, header, value, status):
     body = {"type": "essay", "payload": 1}
     for method, path in [

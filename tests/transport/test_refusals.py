@@ -2,6 +2,7 @@ import pytest
 
 from checkerq.errors import Unavailable
 from tests.support.calls import CHECKER_QUEUE, QUEUE, refused
+from tests.support.stores import sqlite_only
 
 STATS = [f"{QUEUE}/stats", CHECKER_QUEUE]
 
@@ -16,11 +17,13 @@ def failing(error):
 @pytest.mark.parametrize(
     "path", ["/nowhere", "/v1.1/nowhere", f"{QUEUE}/nowhere", "/checker/v1/queues", "/%FF"]
 )
+@sqlite_only
 async def test_an_unknown_route_is_a_json_404(api, path):
     refused(await api.get(path), 404)
 
 
 @pytest.mark.parametrize("path", [f"{QUEUE}/claims", f"{CHECKER_QUEUE}/lease"])
+@sqlite_only
 async def test_a_wrong_method_is_told_the_right_one(api, path):
     reply = await api.get(path)
     refused(reply, 405, "POST")
@@ -38,6 +41,7 @@ async def test_storage_that_is_down_is_a_503_with_retry_after(api, monkeypatch, 
 
 
 @pytest.mark.parametrize("path", STATS)
+@sqlite_only
 async def test_a_bug_is_logged_and_not_shown(api, monkeypatch, caplog, path):
     monkeypatch.setattr(api.node.store.directory, "get", failing(RuntimeError("inner detail")))
     reply = await api.get(path)

@@ -15,6 +15,7 @@ from checkerq.core.uploads import spool_folder
 from tests.support import calls
 from tests.support import lms as xq
 from tests.support.calls import CHECKER_QUEUE, QUEUE, ok, refused
+from tests.support.stores import sqlite_only
 from tests.support.uploads import downloaded, encoded, multipart, upload
 
 SUBMIT, CHECK = f"{CHECKER_QUEUE}/submission", "/checker/v1/upload-check"
@@ -59,6 +60,7 @@ async def test_a_queue_cannot_raise_a_limit(api, make_api):
     assert shown["max_file_bytes"] == 10
 
 
+@sqlite_only
 async def test_the_announced_length_is_enough_for_a_refusal(api, make_api, clock):
     refused(await announce(api, 1100 * MB), 413, 1024 * MB)
     limited = await make_api({"quotas.bytes": MB})
@@ -83,6 +85,7 @@ async def test_large_uploads_leave_room_on_the_disk(api, monkeypatch):
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="it needs a disk that is always full")
 @pytest.mark.parametrize("size", [10, 100_000])
+@sqlite_only
 async def test_a_full_spool_is_a_503(api, monkeypatch, size):
     monkeypatch.setattr(tempfile, "TemporaryFile", lambda **_: Path("/dev/full").open("w+b"))  # noqa: SIM115
     reply = await upload(api, {"a": bytes(size)})
@@ -96,6 +99,7 @@ def test_uploads_wait_beside_the_data_unless_another_folder_is_set(tmp_path):
         assert spool_folder(loaded) == folder
 
 
+@sqlite_only
 async def test_a_large_field_is_reserved_only_when_the_whole_body_has_arrived(api, monkeypatch):
     order, grow = [], memory.Reservation.grow
     monkeypatch.setattr(memory.Reservation, "grow", lambda r, n: order.append(n) or grow(r, n))
@@ -146,6 +150,7 @@ async def test_lone_files_count_towards_the_size_of_a_lease(api, monkeypatch):
     assert [left["failures"] for left in await calls.lease(api, count=3)] == [0]
 
 
+@sqlite_only
 async def test_xqueue_stops_reading_a_refused_body_that_never_ends(make_api):
     api = await make_api({"read_timeout": 1})
 

@@ -18,8 +18,9 @@ def installed(*pip_arguments: str) -> Path:
     with folder.with_suffix(".lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (folder / "ready").exists():
-            venv.create(folder, clear=True, with_pip=True, symlinks=True)
-            pip = [f"{folder}/bin/python", "-m", "pip", "install", "--quiet", *pip_arguments]
-            subprocess.run(pip, check=True)
+            venv.create(folder, clear=True, symlinks=True)
+            pip = [sys.executable, "-m", "pip", "--python", f"{folder}/bin/python", "install"]
+            # Few of the modules are ever imported, and Python compiles those when they are.
+            subprocess.run([*pip, "--quiet", "--no-compile", *pip_arguments], check=True)
             (folder / "ready").touch()
     return folder

@@ -52,6 +52,11 @@ def program() -> Path:
     return found
 
 
+@cache
+def _usage() -> str:
+    return subprocess.run([program(), "--help"], capture_output=True, text=True).stdout
+
+
 def with_database(uri: str, name: str) -> str:
     return urlsplit(uri)._replace(path=f"/{name}").geturl()
 
@@ -74,8 +79,7 @@ class Mongod:
         flags = [*self._flags, "--bind_ip", "127.0.0.1", "--port", self.address.split(":")[1]]
         flags += ["--dbpath", str(self._folder), "--nounixsocket"]
         flags += ["--wiredTigerCacheSizeGB", str(self._cache_gb)]
-        usage = subprocess.run([program(), "--help"], capture_output=True, text=True).stdout
-        if "--enableFreeMonitoring" in usage:
+        if "--enableFreeMonitoring" in _usage():
             flags += ["--enableFreeMonitoring", "off"]
         with (self._folder / "log").open("a") as log:
             self.process = subprocess.Popen([program(), *flags], stdout=log, stderr=log)

@@ -33,6 +33,8 @@ def until(condition: Callable[[], T | None], seconds: float = 30) -> T:
 
 
 class Server:
+    subcommand = "serve"
+
     def __init__(
         self,
         arguments: Iterable[object],
@@ -41,15 +43,9 @@ class Server:
         command: Sequence[str] = CHECKERQ,
     ) -> None:
         self._log = folder / f"server-{uuid.uuid4().hex[:8]}.log"
-        with self._log.open("w") as log:
-            self.process = subprocess.Popen(
-                [*command, "serve", *map(str, arguments)],
-                cwd=folder,
-                env=environment(**env or {}),
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
-            )
+        self._log.touch()
+        words = [self.subcommand, *map(str, arguments)]
+        self.process = self._start(command, words, folder, environment(**env or {}))
         try:
             self.url: str = until(self._announced)[1]
         except BaseException:
@@ -75,6 +71,19 @@ class Server:
             with suppress(ProcessLookupError):
                 os.killpg(self.process.pid, signal.SIGKILL)
             self.process.wait()
+
+    def _start(
+        self, command: Sequence[str], arguments: list[str], folder: Path, env: dict[str, str]
+    ) -> subprocess.Popen[bytes]:
+        with self._log.open("w") as log:
+            return subprocess.Popen(
+                [*command, *arguments],
+                cwd=folder,
+                env=env,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
 
     def _announced(self) -> re.Match[str] | None:
         found = re.search(r"is serving (\S+)\n", self.output)

@@ -200,7 +200,8 @@ def test_random_histories_match_the_model(store_uri, clock):
             run_state_machine_as_test(
                 Machine,
                 settings=settings(
-                    max_examples=100,
+                    # A step costs five times as much on MongoDB, and the rules are the same code.
+                    max_examples=30 if store_uri.startswith("mongodb") else 100,
                     stateful_step_count=40,
                     deadline=None,
                     derandomize=True,

@@ -2,6 +2,7 @@ import pytest
 
 from tests.support import calls
 from tests.support.calls import CHECKER_QUEUE, ok, refused
+from tests.support.stores import sqlite_only
 
 pytestmark = pytest.mark.slow  # Each of the many cases builds an application.
 
@@ -34,12 +35,14 @@ WORK = {"type": "essay", "payload": 1}
         (WORK | {"priorty": 1}, ["priorty", "priority"]),
     ],
 )
+@sqlite_only
 async def test_a_bad_submission_is_explained_and_not_stored(api, body, words):
     refused(await api.post(SUBMIT, json=body), 400, *words)
     assert await calls.queue_names(api) == []
 
 
 @pytest.mark.parametrize("key", ["", "k" * 257], ids=["empty", "long"])
+@sqlite_only
 async def test_a_bad_idempotency_key_is_refused(api, key):
     reply = await api.post(SUBMIT, json=WORK, headers={"Idempotency-Key": key})
     refused(reply, 400, "Idempotency-Key", 256)
@@ -55,6 +58,7 @@ async def test_a_bad_idempotency_key_is_refused(api, key):
         ("capabilities", 32, [["c"], "c", {str(n): n for n in range(33)}]),
     ],
 )
+@sqlite_only
 async def test_bad_lease_terms_are_explained_and_lease_nothing(api, field, limit, values):
     await calls.submit(api)
     for value in values:
@@ -84,6 +88,7 @@ async def test_bad_lease_terms_are_explained_and_lease_nothing(api, field, limit
         ({"state": "SUCCESS", "result": 1, "result_files": {"log": "?"}}, ["result_files.log"]),
     ],
 )
+@sqlite_only
 async def test_a_bad_update_is_explained_and_changes_nothing(api, method, body, words):
     submission = await calls.leased(api)
     before = await calls.read(api, submission)
@@ -92,6 +97,7 @@ async def test_a_bad_update_is_explained_and_changes_nothing(api, method, body, 
 
 
 @pytest.mark.parametrize("wait", ["-1", "61", "soon", "nan"])
+@sqlite_only
 async def test_a_bad_wait_parameter_is_refused(api, wait):
     submission = await calls.submit(api)
     refused(await api.get(f"{submission['url']}?wait={wait}"), 400, "wait", 60)

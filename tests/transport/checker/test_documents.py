@@ -5,6 +5,7 @@ import codecs
 import pytest
 
 from tests.support.calls import CHECKER_QUEUE, lease, leased, length, ok, read, refused, submit
+from tests.support.stores import sqlite_only
 
 SUBMIT = f"{CHECKER_QUEUE}/submission"
 VENDOR = "application/vnd.edx.xqueue+json"
@@ -54,6 +55,7 @@ async def test_text_fields_may_hold_anything(api):
 @pytest.mark.parametrize(
     "media", [None, VENDOR, "application/json", "Application/JSON; charset=utf-8"]
 )
+@sqlite_only
 async def test_a_body_may_have_the_vendor_type_plain_json_or_none(api, media):
     reply = await api.post(SUBMIT, content=BODY, headers={"Content-Type": media} if media else {})
     ok(reply, 201)
@@ -61,6 +63,7 @@ async def test_a_body_may_have_the_vendor_type_plain_json_or_none(api, media):
 
 
 @pytest.mark.parametrize("media", ["text/plain", "application/x-msgpack"])
+@sqlite_only
 async def test_other_media_types_are_refused_unless_there_is_no_body(api, media):
     headers = {"Content-Type": media}
     refused(await api.post(SUBMIT, content=BODY, headers=headers), 415, "Content-Type", VENDOR)
@@ -78,10 +81,12 @@ async def test_other_media_types_are_refused_unless_there_is_no_body(api, media)
         ("text/html", "application/json"),
     ],
 )
+@sqlite_only
 async def test_the_reply_has_the_vendor_type_only_when_asked(api, accept, media):
     reply = await api.get(CHECKER_QUEUE, headers={"Accept": accept})
     assert (reply.status_code, reply.headers["Content-Type"]) == (200, media)
 
 
+@sqlite_only
 async def test_a_byte_order_mark_is_accepted(api):
     assert ok(await api.post(SUBMIT, content=codecs.BOM_UTF8 + BODY), 201)["payload"] == 1

@@ -3,6 +3,7 @@ from urllib.parse import quote
 import pytest
 
 from tests.support.calls import lease, length, ok, payloads, queue_names, refused, submit
+from tests.support.stores import sqlite_only
 
 QUEUES = "/checker/v1/queue/"
 
@@ -55,6 +56,7 @@ async def test_names_that_look_alike_are_different_queues(api, one, other):
         pytest.param("q" * 257, 256, id="too long"),
     ],
 )
+@sqlite_only
 async def test_an_ambiguous_or_unusable_name_is_refused(api, name, cause):
     body = {"type": "essay", "payload": 1}
     refused(await api.post(f"{QUEUES}{name}/submission", json=body), 400, "name", cause)

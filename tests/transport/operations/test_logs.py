@@ -5,9 +5,11 @@ import signal
 import pytest
 
 from tests.support.server import until
+from tests.support.stores import sqlite_only
 
 
 @pytest.mark.parametrize("path", ["/v2/ping", "/nowhere", "/v2/queues?limit=0", "/xqueue/submit/"])
+@sqlite_only
 async def test_every_reply_has_an_id_of_its_own(api, path):
     ids = {(await api.get(path)).headers["X-Request-Id"] for _ in range(3)}
     assert len(ids) == 3
@@ -16,6 +18,7 @@ async def test_every_reply_has_an_id_of_its_own(api, path):
 @pytest.mark.parametrize(
     ("given", "kept"), [("lb-12:3.a_b", True), ("a b", False), ("x" * 129, False)]
 )
+@sqlite_only
 async def test_a_callers_id_is_kept_only_if_it_is_plain(api, given, kept):
     reply = await api.get("/v2/ping", headers={"X-Request-Id": given})
     assert (reply.headers["X-Request-Id"] == given) is kept

@@ -9,7 +9,8 @@ import zipfile
 import pytest
 from websockets.exceptions import ConnectionClosedError
 
-from tests.support.recodex import HANG, commands, sqlite_only, urls_of
+from tests.support.recodex import HANG, commands, urls_of
+from tests.support.stores import sqlite_only
 
 
 async def test_a_job_is_routed_by_headers_and_followed_to_its_end(site, receiver, listed):

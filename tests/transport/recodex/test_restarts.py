@@ -1,7 +1,8 @@
 import sqlite3
 from contextlib import closing
 
-from tests.support.recodex import commands, sqlite_only
+from tests.support.recodex import commands
+from tests.support.stores import sqlite_only
 
 
 async def test_a_killed_gateway_loses_no_job_and_takes_running_ones_back(site, listed):

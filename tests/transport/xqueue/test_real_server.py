@@ -10,11 +10,11 @@ import httpx
 from tests.support import calls
 from tests.support import lms as xq
 from tests.support.lms import GRADE, Site
-from tests.support.server import until
+from tests.support.server import NO_TLS, until
 
 
 def connect(server):
-    return httpx.AsyncClient(base_url=server.url, trust_env=False, timeout=60)
+    return httpx.AsyncClient(base_url=server.url, trust_env=False, timeout=60, verify=NO_TLS)
 
 
 async def test_a_grade_outlives_an_lms_outage_and_a_kill(start_server, store_uri):

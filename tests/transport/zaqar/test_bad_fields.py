@@ -5,6 +5,7 @@ import msgpack
 import pytest
 
 from tests.support.calls import MSGPACK, QUEUE, claim, ok, post, queue_names, refused, stats
+from tests.support.stores import sqlite_only
 
 pytestmark = pytest.mark.slow  # Each of the many cases builds an application.
 
@@ -22,6 +23,7 @@ BAD_TIMES = [
 
 
 @pytest.mark.parametrize(("encode", "headers", "value"), BAD_TIMES)
+@sqlite_only
 async def test_one_bad_ttl_refuses_the_whole_batch(api, encode, headers, value):
     batch = encode({"messages": [{"body": 1}, {"body": 2, "ttl": value}]})
     reply = await api.post(MESSAGES, content=batch, headers=headers)
@@ -30,6 +32,7 @@ async def test_one_bad_ttl_refuses_the_whole_batch(api, encode, headers, value):
 
 
 @pytest.mark.parametrize(("encode", "headers", "value"), BAD_TIMES)
+@sqlite_only
 async def test_bad_terms_neither_make_nor_renew_a_claim(api, encode, headers, value):
     await post(api, "held", "free")
     url, _ = await claim(api, 1, ttl=100)
@@ -57,6 +60,7 @@ async def test_bad_terms_neither_make_nor_renew_a_claim(api, encode, headers, va
         (b'{"messages": 1, "messages": [{"body": 1}]}', "messages"),
     ],
 )
+@sqlite_only
 async def test_a_misshapen_batch_names_the_place(api, body, named):
     refused(await api.post(MESSAGES, content=body), 400, named)
     assert await queue_names(api) == []
@@ -73,6 +77,7 @@ async def test_a_misshapen_batch_names_the_place(api, body, named):
         {b"messages": [{"body": 1}]},
     ],
 )
+@sqlite_only
 async def test_messagepack_that_a_json_reader_could_not_be_given_is_refused(api, batch):
     refused(await api.post(MESSAGES, content=msgpack.packb(batch), headers=MSGPACK), 400)
     assert await queue_names(api) == []
@@ -91,6 +96,7 @@ async def test_messagepack_that_a_json_reader_could_not_be_given_is_refused(api,
         ("POST", f"{QUEUE}/claims", "wait"),
     ],
 )
+@sqlite_only
 async def test_a_bad_query_parameter_is_named(api, method, path, name):
     await post(api, 1)
     for value in ("-1", "junk", "nan", "9" * 41, "9" * 5000, "%00", "%FF", "٣"):

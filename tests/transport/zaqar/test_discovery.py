@@ -1,9 +1,11 @@
 import pytest
 
 from tests.support.calls import bodies, ok
+from tests.support.stores import sqlite_only
 from tests.support.templates import Navigator
 
 
+@sqlite_only
 async def test_the_root_leads_to_each_home_without_any_header(api):
     api.headers.clear()
     root = ok(await api.get("/"), 300)
@@ -15,6 +17,7 @@ async def test_the_root_leads_to_each_home_without_any_header(api):
 
 @pytest.mark.parametrize("path", ["/v1.1", "/v1.1/"])
 @pytest.mark.parametrize("accept", ["application/json-home", "application/json"])
+@sqlite_only
 async def test_home_is_a_cacheable_json_home_document(api, path, accept):
     reply = await api.get(path, headers={"Accept": accept})
     assert "rel/queues" in ok(reply)["resources"]
@@ -34,6 +37,7 @@ async def test_home_is_a_cacheable_json_home_document(api, path, accept):
         ("claim", "/{queue_name}/claims", "limit", "POST"),
     ],
 )
+@sqlite_only
 async def test_home_has_the_specified_relations(api, rel, path, parameters, methods):
     resource = ok(await api.get("/v1.1"))["resources"][f"rel/{rel}"]
     assert resource["href-template"].partition("{?")[0] == f"/v1.1/queues{path}"

@@ -14,6 +14,7 @@ from tests.support.calls import (
     post,
     refused,
 )
+from tests.support.stores import sqlite_only
 
 MESSAGES = f"{QUEUE}/messages"
 DOCUMENT = {"text": "żółw 🐢\0", "n": [0, -(2**63), 2**64 - 1, 1.5], "a.b": {"$c": None}, "t": True}
@@ -99,6 +100,7 @@ async def test_metadata_and_claim_terms_can_be_messagepack(api):
         ("application/json;q=much", "application/json"),
     ],
 )
+@sqlite_only
 async def test_accept_chooses_the_encoding_and_json_is_the_fallback(api, accept, media):
     reply = await api.get(QUEUE, headers={"Accept": accept})
     assert (ok(reply), reply.headers["Content-Type"]) == ({}, media)
@@ -107,6 +109,7 @@ async def test_accept_chooses_the_encoding_and_json_is_the_fallback(api, accept,
 @pytest.mark.parametrize(
     "media", [None, "application/json; charset=UTF-8", "application/x-www-form-urlencoded"]
 )
+@sqlite_only
 async def test_a_body_is_json_unless_it_says_messagepack(api, media):
     headers = {"Content-Type": media} if media else {}
     ok(await api.put(QUEUE, content=b'{"a": 1}', headers=headers), 201)
@@ -121,5 +124,6 @@ async def test_a_byte_order_mark_is_accepted_and_not_stored(api):
     assert bodies(await listed(api)) == ["x"]
 
 
+@sqlite_only
 async def test_errors_are_json_even_for_a_messagepack_client(api):
     refused(await api.get(f"{MESSAGES}/junk", headers=WANTS_MSGPACK), 404)

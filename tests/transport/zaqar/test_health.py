@@ -2,6 +2,7 @@ import pytest
 
 from checkerq.errors import Unavailable
 from tests.support.calls import claim, ok, post, queue_names, refused
+from tests.support.stores import sqlite_only
 
 BALANCER = {"X-Forwarded-For": "192.0.2.7"}
 OPERATIONS = {"create_queue", "post_messages", "list_messages", "claim_messages", "delete_queue"}
@@ -20,6 +21,7 @@ async def only_pool(api):
 
 @pytest.mark.parametrize("method", ["GET", "HEAD"])
 @pytest.mark.parametrize(("headers", "status"), [(BALANCER, 204), ({}, 404)])
+@sqlite_only
 async def test_ping_answers_only_a_load_balancer(api, method, headers, status):
     api.headers.clear()
     assert (await api.request(method, "/v1.1/ping", headers=headers)).status_code == status

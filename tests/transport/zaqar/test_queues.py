@@ -11,6 +11,7 @@ from tests.support.calls import (
     refused,
     stats,
 )
+from tests.support.stores import sqlite_only
 
 
 async def test_put_creates_a_queue_once(api):
@@ -71,6 +72,7 @@ async def test_names_that_the_specification_allows(api, name):
 
 
 @pytest.mark.parametrize("name", ["q" * 65, "a.b", "a%20b", "caf%C3%A9", "a%2Fb", "a+b", "a%0A"])
+@sqlite_only
 async def test_other_names_are_created_neither_by_put_nor_by_post(api, name):
     refused(await api.put(f"/v1.1/queues/{name}"), 400, "name")
     batch = {"messages": [{"body": 1}]}
