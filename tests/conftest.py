@@ -24,6 +24,8 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     # Otherwise the garbage collector walks through every collected test again and again.
     gc.freeze()
+    # A server collects this seldom too. The default takes an eighth of a short test's time.
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

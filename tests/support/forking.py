@@ -13,22 +13,33 @@ import runpy
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from functools import cache
 from pathlib import Path
 
 from tools.processes.installs import ROOT
-from tools.processes.server import environment
+from tools.processes.server import environment, start_process
 
 # prometheus_client is left out, because it reads a variable that the server sets.
-_IMPORTED = ("checkerq.cli.serve", "checkerq.cli.node", "checkerq.storage.mongodb", "jsonschema")
+_IMPORTED = (
+    "checkerq.cli.serve",
+    "checkerq.cli.worker",
+    "checkerq.cli.node",
+    "checkerq.storage.mongodb",
+    "jsonschema",
+)
 _ENVIRONMENT = environment()
 
 
-def can_fork(env):
-    """Python and libraries read some variables as they load, so only settings may differ."""
-    return _besides_settings(env) == _besides_settings(_ENVIRONMENT)
+def start(command, arguments, folder, env, log):
+    """As `start_process`, but a command that runs a module of this Python is forked."""
+    # Python and libraries read some variables as they load, so only settings may differ.
+    usual = _besides_settings(env) == _besides_settings(_ENVIRONMENT)
+    if usual and tuple(command[:-1]) == (sys.executable, "-m"):
+        return Fork(command[-1], arguments, folder, env, log)
+    return start_process(command, arguments, folder, env, log)
 
 
 class Fork:
@@ -36,7 +47,8 @@ class Fork:
 
     def __init__(self, module, arguments, folder, env, log):
         self.args, self.returncode = [module, *arguments], None
-        self.pid = _parent().ask(start=self.args, folder=str(folder), env=env, log=str(log))
+        log.touch()
+        self.pid = _parent().ask(argv=self.args, folder=str(folder), env=env, log=str(log))
 
     def poll(self):
         with _parent().lock:
@@ -90,7 +102,7 @@ _parent = cache(_Parent)
 
 
 def _besides_settings(env):
-    return {k: v for k, v in env.items() if not k.startswith(("CHECKERQ_", "PYTEST_"))}
+    return {k: v for k, v in env.items() if not k.startswith(("CHECKERQ_", "PYTEST_", "TMPDIR"))}
 
 
 def _answer_requests():
@@ -111,15 +123,15 @@ def _answer_requests():
     sys.exit()
 
 
-def _become(start, folder, env, log):
+def _become(argv, folder, env, log):
     with Path(os.devnull).open() as nothing, Path(log).open("a") as output:
         for file, number in ((nothing, 0), (output, 1), (output, 2)):
             os.dup2(file.fileno(), number)
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(env)
-    sys.argv = start
-    runpy.run_module(start[0], run_name="__main__")
+    sys.argv, tempfile.tempdir = argv, None
+    runpy.run_module(argv[0], run_name="__main__")
 
 
 if __name__ == "__main__":

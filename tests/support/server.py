@@ -2,7 +2,6 @@
 
 import ssl
 import subprocess
-import sys
 import uuid
 
 import httpx
@@ -44,8 +43,10 @@ class Server(server.Server):
     """A command that runs a module is forked, unless `fork` is false. That is much quicker."""
 
     def __init__(self, *arguments, fork=True, **options):
-        self._clients, self._fork = [], fork
-        super().__init__(*arguments, **options)
+        self._clients = []
+        super().__init__(
+            *arguments, start=forking.start if fork else server.start_process, **options
+        )
 
     def client(self, project="default", **options):
         """An HTTP client that sends the Zaqar headers. It is closed with the server."""
@@ -57,8 +58,3 @@ class Server(server.Server):
         self.kill()
         for client in self._clients:
             client.close()
-
-    def _start(self, command, arguments, folder, env):
-        if self._fork and tuple(command[:-1]) == (sys.executable, "-m") and forking.can_fork(env):
-            return forking.Fork(command[-1], arguments, folder, env, self._log)
-        return super()._start(command, arguments, folder, env)

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import subprocess
 import textwrap
 import uuid
 from contextlib import closing, contextmanager
@@ -11,7 +10,9 @@ from pathlib import Path
 import pytest
 
 from checkerq.client import Client
+from tests.support import forking
 from tests.support.server import CHECKERQ, Server, environment, until
+from tools.processes.server import start_process
 
 QUICK_RETRIES = {"CHECKERQ_GRADING_RETRY_DELAY": 0}
 
@@ -19,19 +20,14 @@ QUICK_RETRIES = {"CHECKERQ_GRADING_RETRY_DELAY": 0}
 class WorkerProcess:
     """Its jobs' folders are made in `scratch`."""
 
-    def __init__(self, url, arguments, folder, env=None, cwd=None):
+    def __init__(self, url, arguments, folder, env=None, cwd=None, *, fork=True):
         name = uuid.uuid4().hex[:8]
         self._log, self.scratch = folder / f"worker-{name}.log", folder / f"scratch-{name}"
         self.scratch.mkdir()
-        with self._log.open("w") as log:
-            self.process = subprocess.Popen(
-                [*CHECKERQ, "worker", "--url", url, *map(str, arguments)],
-                cwd=cwd or folder,
-                env=environment(TMPDIR=self.scratch, **env or {}),
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
-            )
+        words = ["worker", "--url", url, *map(str, arguments)]
+        variables = environment(TMPDIR=self.scratch, **env or {})
+        start = forking.start if fork else start_process
+        self.process = start(CHECKERQ, words, cwd or folder, variables, self._log)
 
     @property
     def output(self):

@@ -124,7 +124,7 @@ def test_a_worker_without_descriptors_waits_for_some(
         yield
         resource.prlimit(pid, resource.RLIMIT_NOFILE, usual)
 
-    worker = start_worker(shared_server, queue, *FUNCTION)
+    worker = start_worker(shared_server, queue, *FUNCTION, fork=False)
     assert graded(client, queue).result == 1
     outlasts(few_descriptors(worker.process.pid), "Too many open files")
 

@@ -32,6 +32,25 @@ def until(condition: Callable[[], T | None], seconds: float = 30) -> T:
     return value
 
 
+def start_process(
+    command: Sequence[str],
+    arguments: Sequence[str],
+    folder: Path,
+    env: Mapping[str, str],
+    log: Path,
+) -> subprocess.Popen[bytes]:
+    """The process leads a new session, and all its output goes to `log`."""
+    with log.open("w") as output:
+        return subprocess.Popen(
+            [*command, *arguments],
+            cwd=folder,
+            env=env,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+
+
 class Server:
     subcommand = "serve"
 
@@ -41,11 +60,11 @@ class Server:
         folder: Path,
         env: Mapping[str, object] | None = None,
         command: Sequence[str] = CHECKERQ,
+        start: Callable[..., subprocess.Popen[bytes]] = start_process,
     ) -> None:
         self._log = folder / f"server-{uuid.uuid4().hex[:8]}.log"
-        self._log.touch()
         words = [self.subcommand, *map(str, arguments)]
-        self.process = self._start(command, words, folder, environment(**env or {}))
+        self.process = start(command, words, folder, environment(**env or {}), self._log)
         try:
             self.url: str = until(self._announced)[1]
         except BaseException:
@@ -71,19 +90,6 @@ class Server:
             with suppress(ProcessLookupError):
                 os.killpg(self.process.pid, signal.SIGKILL)
             self.process.wait()
-
-    def _start(
-        self, command: Sequence[str], arguments: list[str], folder: Path, env: dict[str, str]
-    ) -> subprocess.Popen[bytes]:
-        with self._log.open("w") as log:
-            return subprocess.Popen(
-                [*command, *arguments],
-                cwd=folder,
-                env=env,
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
-            )
 
     def _announced(self) -> re.Match[str] | None:
         found = re.search(r"is serving (\S+)\n", self.output)
