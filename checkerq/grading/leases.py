@@ -278,7 +278,9 @@ class Leases:
         summary = b""
         if result is not None:
             rank_by = (await self._policies.of(held.key)).rank_by
-            summary = await threads.compute(adds, scores.summarise, result.raw, private, rank_by)
+            summary = await threads.compute(
+                adds * scores.COST_PER_BYTE, scores.summarise, result.raw, private, rank_by
+            )
 
         def change(message: Message, now: float, claim: Claim) -> Message | None:
             settled = checked(message, now)

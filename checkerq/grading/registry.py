@@ -67,11 +67,8 @@ class CheckerRegistry(Service):
         If only its queue is new to them, the write is put off briefly, and takes in any others.
         """
         now, digest = self.clock(), hash((project, checker, quiet_for))
-        if (
-            0 <= now - self._recorded_at.get(digest, -math.inf) < RECORDED_EVERY
-            or self._catalogue.down
-            or digest in self.tasks
-        ):
+        last = self._recorded_at.get(digest, -math.inf)
+        if 0 <= now - last < RECORDED_EVERY or self._catalogue.down or digest in self.tasks:
             return None
         self._recorded_at[digest] = now
         allowed = quiet_for + (checker.heartbeat or _PAUSE_ALLOWED)
