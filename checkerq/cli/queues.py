@@ -148,7 +148,7 @@ def delete(server: Remote, name: str, wait: float, force: bool, yes: bool) -> No
         _purge(server, name)
         cancel_open(server, (left["id"] for left in scan(server, name, OPEN)))
         _await_deliveries(server, name, wait)
-    server.call("DELETE", f"/v2/queues/{segment(name)}")
+    server.call("DELETE", queue_path(name))
     say(f"Deleted {name}.")
 
 
@@ -195,7 +195,7 @@ def _note(row: dict[str, Any]) -> object:
 
 
 def _purge(server: Remote, name: str) -> None:
-    server.call("POST", f"/v2/queues/{segment(name)}/purge", {"resource_types": ["messages"]})
+    server.call("DELETE", f"{queue_path(name)}/submission")
 
 
 def _await_deliveries(server: Remote, name: str, seconds: float) -> None:

@@ -23,7 +23,7 @@ from checkerq.cli.output import (
 from checkerq.cli.remote import Remote, queue_path, require_queue, segment, with_server
 from checkerq.cli.times import Time
 from checkerq.client.bodies import given
-from checkerq.errors import BadSetting, Error, Unavailable
+from checkerq.errors import Error, Unavailable
 
 OPEN = ("PENDING", "LEASED")
 _FINAL = ("SUCCESS", "ERROR", "EXPIRED")
@@ -84,11 +84,9 @@ def list_submissions(
     as_json: bool,
 ) -> None:
     """List a queue's submissions."""
-    if not queue:
-        raise BadSetting("The queue's name is empty.")
+    require_queue(server, queue)
     found = scan(server, queue, states, owner, newest_first=not oldest_first)
-    if not (rows := list(islice(found, limit or None))):
-        require_queue(server, queue)
+    rows = list(islice(found, limit or None))
     table(rows if as_json else list(map(_listed, rows)), _COLUMNS, as_json)
     if next(found, None):
         warn(f"There are more than these {limit}. --limit 0 lists them all.")
