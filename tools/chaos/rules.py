@@ -11,6 +11,7 @@ from tools.chaos.history import ILL_BEHAVED, MAX_TRIES, Call, History, Item, Kin
 
 Rule = Callable[[History], Iterator[str]]
 
+_SLEW = 0.01
 _COMPARING_SECONDS, _LAG_BEFORE_COMPARING, _LAG = 4.0, 2.5, 0.25
 _NEED_THE_END = ("lost", "callbacks", "batches", "markers")
 _REFUSALS = {
@@ -101,8 +102,9 @@ def _leases(history: History) -> Iterator[str]:
 
 
 def _earliest_lapse(call: Call, history: History) -> float:
-    """After a start on a wrong clock, servers agree on the time only as docs/trouble.md says."""
-    lag = 0.0
+    """Servers agree on the time only as closely as docs/trouble.md says."""
+    # Once a second the agreed time may take a step of 1% toward the machines' clocks.
+    lag = _SLEW * (call.seconds + 1)
     for skew in (f for f in history.faults if f.kind == "clock-skew" and f.start <= call.end):
         # The other server may be stalled, and then there is no time to compare with.
         together = (f for f in history.faults if f.start <= skew.end)
