@@ -167,6 +167,7 @@ def purge(
 @click.option("--type", "kind", help="Only this problem type.")
 @click.option("--since", type=Time(), help="Only those submitted from then on.")
 @click.option("--until", type=Time(), help="Only those submitted before then.")
+@click.option("--original-times", is_flag=True, help="Take a regrade to be as old as its original.")
 @click.option("--no-callback", is_flag=True, help="Do not send the new results to the producers.")
 @click.option("--dry-run", is_flag=True, help="Only say how many it would run.")
 @yes_option
@@ -181,6 +182,7 @@ def regrade(
     kind: str | None,
     since: float | None,
     until: float | None,
+    original_times: bool,
     no_callback: bool,
     dry_run: bool,
     yes: bool,
@@ -199,6 +201,7 @@ def regrade(
         type=kind,
         since=since,
         until=until,
+        original_times=original_times or None,
         callback=not no_callback,
     )
     path = f"{queue_path(queue)}/regrade"

@@ -152,6 +152,7 @@ class Client:
         type: str | None = None,
         since: float | None = None,
         until: float | None = None,
+        original_times: bool = False,
         callback: bool = True,
         dry_run: bool = False,
     ) -> Regrade:
@@ -166,6 +167,7 @@ class Client:
             type=type,
             since=since,
             until=until,
+            original_times=original_times,
             callback=callback,
         )
         request = ("POST", "regrade", queue)

@@ -27,10 +27,13 @@ class Selection(Struct, frozen=True, kw_only=True):
     type: str | None = None
     since: float | None = None
     until: float | None = None
+    original_times: bool = False
+    """Whether `since` and `until` take a regrade to be as old as its original."""
     ids: Sequence[str] | None = None
 
     def takes(self, message: Message) -> bool:
         notes, outcome = view.notes_of(message), message.outcome
+        made_at = view.submitted_at(message) if self.original_times else message.created_at
         # Withdrawn and already regraded submissions are skipped, unless they are named by id.
         withdrawn = outcome and outcome.reason in (Reason.CANCELLED, Reason.SUPERSEDED)
         return (
@@ -38,8 +41,8 @@ class Selection(Struct, frozen=True, kw_only=True):
             and (self.ids is not None or not (withdrawn or notes.regraded_as))
             and (self.owner is None or view.is_owner(self.owner, message))
             and self.type in (None, notes.type)
-            and (self.since is None or view.submitted_at(message) >= self.since)
-            and (self.until is None or view.submitted_at(message) < self.until)
+            and (self.since is None or made_at >= self.since)
+            and (self.until is None or made_at < self.until)
         )
 
 

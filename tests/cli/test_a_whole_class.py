@@ -124,7 +124,14 @@ async def test_a_class_gets_the_right_marks_through_a_regrade_and_the_end_of_ret
     # The grader is corrected while the late work waits, so the regrades are made after it.
     # It gives one more point, and only the early work is regraded.
     clock.advance(3600)
-    regrade = ("submission", "regrade", QUEUE, "--until", first_times[UNDONE] + 60)
+    regrade = (
+        "submission",
+        "regrade",
+        QUEUE,
+        "--original-times",
+        "--until",
+        first_times[UNDONE] + 60,
+    )
     assert (await checkerq(*regrade, "--yes")).stdout == "Queued 30 for regrading.\n"
     await grade(api, bonus=1)
     assert (await checkerq(*regrade, "--dry-run")).stdout.startswith("Would regrade 30 ")

@@ -94,7 +94,9 @@ async def test_a_regrade_stands_in_its_originals_place_and_time(api, clock):
     assert [row.get("replaced") for row in rows] == ["regrade", None, "resubmission"]
     assert rows[2]["submitted"] == first["enqueued"]
 
-    await regrade(api, ids=[again])
+    by_own_time = await api.post(f"{CHECKER_QUEUE}/regrade", json={"until": deadline})
+    assert ok(by_own_time)["count"] == 0
+    await regrade(api, until=deadline, original_times=True)
     await grade_next(api, 0)
     assert await column(api, pick="best") == {"ada": 2}
     (cancelled,) = await regrade(api, ids=[second["id"]])

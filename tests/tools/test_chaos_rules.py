@@ -99,11 +99,14 @@ def test_a_lease_may_follow_only_one_that_can_have_lapsed(calls, seconds, rules)
         ("clock-skew", 0, 3, {"leases"}),
         ("clock-skew", -60, 0.2, set()),
         ("clock-skew", -60, 0.5, {"leases"}),
-        ("clock-skew", 60, 0.2, {"leases"}),
-        ("clock-step", 0, 0.2, {"leases"}),
+        ("clock-skew", 60, 0.24, {"leases"}),
+        ("clock-step", 0, 0.24, {"leases"}),
+        ("clock-step", 0, 0.1, set()),
     ],
 )
-def test_only_a_start_on_a_wrong_clock_lets_a_lease_end_early(calls, kind, at, early, rules):
+def test_only_a_start_on_a_wrong_clock_lets_a_lease_end_much_too_early(
+    calls, kind, at, early, rules
+):
     calls["earlier"] = call(Kind.LEASE, "jobs", 2, got=[RIVAL], seconds=19 + early)
     faults = [Fault(kind, "", at, at + 1)]
     history = History(list(calls.values()), [Callback("p", GRADED)], faults, complete=True)

@@ -32,6 +32,7 @@ _REGRADE = Schema(
             "type": text(64),
             "since": {"type": "number"},
             "until": {"type": "number"},
+            "original_times": BOOLEAN,
             "ids": list_of(text(128), 100),
             "callback": BOOLEAN,
             "dry_run": BOOLEAN,
