@@ -8,6 +8,8 @@ from checkerq.model import QueueKey, Record, canonical_owner
 
 DEFAULT_PROJECT = "default"
 MAX_PROJECT_LENGTH = 256
+SIGNED_URL = "signed-url:"
+"""The bearer of a signed URL acts under this name, followed by the account that signed it."""
 
 
 class Role(StrEnum):
@@ -41,6 +43,11 @@ class Principal(Record, frozen=True):
                 code="owner_forbidden",
             )
         return self.owner
+
+    @property
+    def has_account(self) -> bool:
+        """Whether it is a built-in account. Every other kind of caller has a colon in its name."""
+        return bool(self.account) and ":" not in self.account
 
     def reaches(self, queue_name: str) -> bool:
         return not self.queues or any(names.matches(p, queue_name) for p in self.queues)

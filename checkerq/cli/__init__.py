@@ -14,6 +14,7 @@ _HELP_FLAGS = {"help_option_names": ["-h", "--help"]}
 _COMMANDS = (
     "serve",
     "submit",
+    "marks",
     "worker",
     "demo",
     "check",

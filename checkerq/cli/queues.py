@@ -6,6 +6,8 @@ from typing import Any, TypedDict
 
 import click
 
+from checkerq.cli import queue_settings
+from checkerq.cli.amounts import Duration
 from checkerq.cli.output import (
     confirm,
     details,
@@ -18,7 +20,7 @@ from checkerq.cli.output import (
 )
 from checkerq.cli.remote import Remote, queue_path, require_queue, segment, with_server
 from checkerq.cli.submissions import OPEN, cancel_open, scan, submission_path
-from checkerq.errors import Error
+from checkerq.errors import Error, NotFound
 
 _COLUMNS = ["name", "pending", "leased", "oldest_wait", "submitted", "note"]
 _name = click.argument("name", metavar="QUEUE")
@@ -58,7 +60,32 @@ def show(server: Remote, name: str, as_json: bool) -> None:
         print_json(found)
     else:
         state = {field: found.get(field) for field in _COLUMNS} | {"note": _note(found)}
-        details(state | found["settings"])
+        details(state | queue_settings.shown(found["settings"]))
+
+
+@queue.command("set", epilog=queue_settings.listing())
+@_name
+@click.argument("pairs", metavar="NAME=VALUE...", nargs=-1, required=True)
+@with_server
+def set_queue(server: Remote, name: str, pairs: tuple[str, ...]) -> None:
+    """Change a queue's settings, and create the queue if there is none.
+
+    NAME=default returns a setting to the server's default. A DURATION is like 90s or 30d, and a
+    SIZE like 64M. A TIME is like 2026-05-01 or '2026-05-01 17:00'. It is local unless it ends in a
+    zone, such as UTC, +02:00 or Europe/Paris. A date alone includes that whole day.
+    """
+    changes = queue_settings.parse(pairs)
+    try:
+        require_queue(server, name)
+        done = f"Changed the settings of {name}."
+    except NotFound:
+        done = f"Created {name}."
+    server.call("PATCH", queue_path(name), changes)
+    say(done)
+    in_force = _state(server, name)["settings"]
+    # Another server may answer with the old values for a moment.
+    chosen = {key: in_force.get(key) if value is None else value for key, value in changes.items()}
+    details(queue_settings.shown(chosen))
 
 
 @queue.command()
@@ -100,15 +127,14 @@ def purge(server: Remote, name: str, yes: bool) -> None:
 @_name
 @click.option(
     "--wait",
-    type=click.IntRange(0, 86_400),
+    type=Duration(0, 86_400),
     default=30,
-    metavar="SECONDS",
     help="How long the producers may take to be told. Default 30.",
 )
 @click.option("--force", is_flag=True, help="Delete at once, and tell no producer.")
 @yes_option
 @with_server
-def delete(server: Remote, name: str, wait: int, force: bool, yes: bool) -> None:
+def delete(server: Remote, name: str, wait: float, force: bool, yes: bool) -> None:
     """Delete a queue with its submissions, results, settings and subscriptions.
 
     First it cancels what is waiting or leased, and waits until the producers have been told.
@@ -122,7 +148,7 @@ def delete(server: Remote, name: str, wait: int, force: bool, yes: bool) -> None
         _purge(server, name)
         cancel_open(server, (left["id"] for left in scan(server, name, OPEN)))
         _await_deliveries(server, name, wait)
-    server.call("DELETE", f"/v2/queues/{segment(name)}")
+    server.call("DELETE", queue_path(name))
     say(f"Deleted {name}.")
 
 
@@ -169,7 +195,7 @@ def _note(row: dict[str, Any]) -> object:
 
 
 def _purge(server: Remote, name: str) -> None:
-    server.call("POST", f"/v2/queues/{segment(name)}/purge", {"resource_types": ["messages"]})
+    server.call("DELETE", f"{queue_path(name)}/submission")
 
 
 def _await_deliveries(server: Remote, name: str, seconds: float) -> None:

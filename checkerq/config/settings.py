@@ -9,13 +9,17 @@ from urllib.parse import quote, urlsplit
 from msgspec import Meta, Struct
 
 from checkerq.config.forms import (
+    check_header_name,
     check_login_url,
     check_networks,
+    check_origin,
     check_path,
     check_url,
     split_address,
+    split_login,
 )
 from checkerq.errors import BadSetting
+from checkerq.units import BYTES, SECONDS
 
 DAY = 86_400
 UNLIMITED = -1
@@ -24,12 +28,12 @@ MAX_QUOTA = 2**53
 
 Text = Annotated[str, Meta(min_length=1)]
 Count = Annotated[int, Meta(ge=1, le=1000)]
-Seconds = Annotated[int, Meta(ge=1, le=3650 * DAY)]
-Pause = Annotated[int, Meta(ge=0, le=3650 * DAY)]
+Seconds = Annotated[int, Meta(ge=1, le=3650 * DAY), SECONDS]
+Pause = Annotated[int, Meta(ge=0, le=3650 * DAY), SECONDS]
 Allowance = Annotated[int, Meta(ge=UNLIMITED, le=MAX_QUOTA)]
 # A payload and two forms of its result may share one record, which MongoDB limits to 16 MiB.
-Bytes = Annotated[int, Meta(ge=256, le=5 << 20)]
-FileBytes = Annotated[int, Meta(ge=0, le=64 << 30)]
+Bytes = Annotated[int, Meta(ge=256, le=5 << 20), BYTES]
+FileBytes = Annotated[int, Meta(ge=0, le=64 << 30), BYTES]
 
 
 class Section(Struct, frozen=True, kw_only=True):
@@ -105,8 +109,8 @@ class DeliverySettings(Section, frozen=True):
     def __post_init__(self) -> None:
         self._require_order("delivery", "retry_delay", "max_retry_delay")
         check_networks(self.allow, "delivery.allow")
-        for url in self.credentials:
-            check_login_url(url, "delivery.credentials")
+        for entry in self.credentials:
+            check_login_url(split_login(entry)[1], "delivery.credentials")
 
 
 class Zaqar(Section, frozen=True):
@@ -155,7 +159,7 @@ class Smtp(Section, frozen=True):
 class Quota(Section, frozen=True):
     queues: Allowance = 100_000
     messages: Allowance = UNLIMITED
-    bytes: Allowance = UNLIMITED
+    bytes: Annotated[Allowance, BYTES] = UNLIMITED
     requests_per_second: Allowance = UNLIMITED
     long_polls: Allowance = 10_000
     subscriptions: Allowance = 1000
@@ -196,6 +200,10 @@ class Proxy(Section, frozen=True):
     roles_header: Text = "X-Roles"
     user_header: Text = "X-User-Id"
 
+    def __post_init__(self) -> None:
+        for name in self.__struct_fields__:
+            check_header_name(getattr(self, name), f"proxy.{name}")
+
 
 class Config(Section, frozen=True):
     bind: Text = "127.0.0.1:8888"
@@ -207,6 +215,7 @@ class Config(Section, frozen=True):
     admin_mode: bool = True
     public_url: str = ""
     trusted_proxies: tuple[str, ...] = ()
+    cors_origins: tuple[str, ...] = ()
     tls_certificate: str = ""
     tls_key: str = ""
     log_format: Literal["text", "json"] = "text"
@@ -239,11 +248,15 @@ class Config(Section, frozen=True):
         if self.public_url:
             check_url(self.public_url, "public_url")
         check_networks(self.trusted_proxies, "trusted_proxies")
+        for origin in self.cors_origins:
+            check_origin(origin, "cors_origins")
         if bool(self.tls_certificate) != bool(self.tls_key):
             raise BadSetting("tls_certificate and tls_key must be set together.")
         self._check_auth()
 
     def _check_auth(self) -> None:
+        if self.cors_origins and not self.auth:
+            raise BadSetting("cors_origins needs auth, or those sites' pages would all be admins.")
         if "proxy" in self.auth and len(set(self.auth)) > 1:
             raise BadSetting("auth cannot combine proxy with another mode.")
         if "proxy" in self.auth and not self.trusted_proxies:

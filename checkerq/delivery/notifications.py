@@ -104,13 +104,17 @@ class Notifications:
             )
             return
         url, headers = _url(subscriber), options.get("post_headers", {})
+        webhook_id, template = f"{message.id}-{subscriber.id}", options.get("post_data")
         if subscriber.grant:
             headers = {name: v for name, v in headers.items() if name.lower() != "x-auth-token"}
             headers["X-Auth-Token"] = await self._trusts.token(subscriber.grant)
-        if template := options.get("post_data"):
+        if template and subscriber.grant:
+            # OpenStack's services get exactly Zaqar's fields, so a header identifies a repeat.
+            body = _filled(template, _without_id(message.body))
+            await self._webhooks.send_unsigned(url, body, headers | {"webhook-id": webhook_id})
+        elif template:
             await self._webhooks.send_unsigned(url, _filled(template, message.body), headers)
         else:
-            webhook_id = f"{message.id}-{subscriber.id}"
             await self._webhooks.send(key.project, url, webhook_id, message.body, headers)
 
 
@@ -122,6 +126,11 @@ def _notification(message: Message) -> dict[str, Any]:
         "queue_name": message.queue.name,
         "Message_Type": "Notification",
     }
+
+
+def _without_id(notification: bytes) -> bytes:
+    fields = msgspec.json.decode(notification, type=dict[str, msgspec.Raw])
+    return msgspec.json.encode({name: value for name, value in fields.items() if name != "id"})
 
 
 def _filled(template: str, notification: bytes) -> Upload:

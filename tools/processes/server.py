@@ -32,24 +32,39 @@ def until(condition: Callable[[], T | None], seconds: float = 30) -> T:
     return value
 
 
+def start_process(
+    command: Sequence[str],
+    arguments: Sequence[str],
+    folder: Path,
+    env: Mapping[str, str],
+    log: Path,
+) -> subprocess.Popen[bytes]:
+    """The process leads a new session, and all its output goes to `log`."""
+    with log.open("w") as output:
+        return subprocess.Popen(
+            [*command, *arguments],
+            cwd=folder,
+            env=env,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+
+
 class Server:
+    subcommand = "serve"
+
     def __init__(
         self,
         arguments: Iterable[object],
         folder: Path,
         env: Mapping[str, object] | None = None,
         command: Sequence[str] = CHECKERQ,
+        start: Callable[..., subprocess.Popen[bytes]] = start_process,
     ) -> None:
         self._log = folder / f"server-{uuid.uuid4().hex[:8]}.log"
-        with self._log.open("w") as log:
-            self.process = subprocess.Popen(
-                [*command, "serve", *map(str, arguments)],
-                cwd=folder,
-                env=environment(**env or {}),
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
-            )
+        words = [self.subcommand, *map(str, arguments)]
+        self.process = start(command, words, folder, environment(**env or {}), self._log)
         try:
             self.url: str = until(self._announced)[1]
         except BaseException:

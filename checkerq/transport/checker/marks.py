@@ -28,6 +28,7 @@ _QUERY = Query(
     until=policy.TIME,
     by=policy.NUMBER_NAME,
     order=policy.ORDER,
+    use_rank_by=default(BOOLEAN, True),
     limit=integer(1, marks.MAX_RANKED),
     owner=text(256),
     tests=default(BOOLEAN, False),
@@ -44,11 +45,15 @@ class Marks:
         return [
             Route("GET", path, self.get, "marks.get", "marks", _QUERY),
             Route("PATCH", path, self.update_namesake, "queue.put", body=self._queues.settings),
+            Route("DELETE", path, self.delete_namesake, "queue.delete"),
         ]
 
     async def update_namesake(self, req: Request, resp: Response, queue_name: str) -> None:
         """Only a queue whose name ends in "/marks" can be meant."""
         await self._queues.update(req, resp, queue_name + paths.MARKS)
+
+    async def delete_namesake(self, req: Request, resp: Response, queue_name: str) -> None:
+        await self._queues.delete(req, resp, queue_name + paths.MARKS)
 
     async def get(self, req: Request, resp: Response, queue_name: str) -> None:
         name, query = path_text(queue_name, "The queue name"), _QUERY.read(req)
@@ -115,7 +120,7 @@ class Marks:
         self, req: Request, key: QueueKey, query: Mapping[str, Any]
     ) -> marks.Request:
         settings = await self._api.grading.policies.of(key)
-        by = query.get("by", settings.rank_by)
+        by = query.get("by", settings.rank_by if query["use_rank_by"] else None)
         # The queue's order belongs to the queue's number.
         usual_order = settings.rank_order if by == settings.rank_by else "desc"
         return marks.Request(

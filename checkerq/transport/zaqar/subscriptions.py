@@ -101,7 +101,7 @@ class Subscriptions:
         if moved:
             if await self._subscriptions.to_endpoint(old.key, changes["endpoint"], Style.COPY):
                 raise Conflict("That subscriber already has a subscription to this queue.")
-            changes |= {"confirmed": False, "state": b""}
+            changes |= {"confirmed": False, "state": b"", "account": req.principal.account}
         if "ttl" in changes:
             changes |= {"created_at": now, "expires_at": now + changes.pop("ttl")}
         wanted = replace(old, **changes)
@@ -170,7 +170,14 @@ class Subscriptions:
         with self._api.outbox.trusts.deleted_if_refused(grant):
             await self._api.core.queues.edit(key, lambda metadata: metadata or NO_METADATA)
             return await self._subscriptions.add(
-                key, Style.COPY, endpoint, req.base_url, options=options, ttl=ttl, grant=grant
+                key,
+                Style.COPY,
+                endpoint,
+                req.base_url,
+                account=req.principal.account,
+                options=options,
+                ttl=ttl,
+                grant=grant,
             )
 
     async def _trust(self, req: Request, endpoint: str, options: bytes, ttl: float) -> Grant | None:

@@ -51,7 +51,9 @@ async def test_heats_mistral_trigger_is_called_as_the_user(user, identity, recei
     path = await subscribe(user("ada"), url, ttl=220_367_260_800, options=options)
     await publish(user("bob"), "alarm")
     (call,) = receiver.received
-    assert call.json["params"]["env"]["notification"]["body"] == "alarm"
+    sent = {"ttl": 3600, "body": "alarm", "queue_name": "jobs", "Message_Type": "Notification"}
+    assert call.json["params"]["env"]["notification"] == sent
+    assert call.headers["webhook-id"].endswith(path.rpartition("/")[2])
     assert sender(identity, call) == ("ada", "course", ["member", "x"])
     shown = ok(await user("bob").get(path))
     assert (shown["subscriber"], shown["options"]) == (url, options)
