@@ -19,6 +19,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if slowness.is_slow(item):
             item.add_marker(pytest.mark.slow)
+    items.sort(key=lambda item: item.get_closest_marker("first") is None)
 
 
 def pytest_collection_finish():

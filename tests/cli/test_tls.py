@@ -1,4 +1,6 @@
+import io
 import ssl
+from contextlib import closing
 
 import httpx
 import pytest
@@ -6,6 +8,8 @@ import trustme
 from websockets.exceptions import ConnectionClosed
 from websockets.sync import client as websockets
 
+from checkerq.client import Client, Unreachable
+from checkerq.client.connection import Connection
 from tests.support.server import refusal, run
 
 
@@ -100,3 +104,18 @@ def test_a_websocket_outlasts_the_timeouts_and_its_messages_are_limited(
     assert closed.value.rcvd.code == 1009
     assert connect(server).is_dropped()
     assert (server.stop(), server.output) == (0, greeting)
+
+
+def test_the_client_checks_certificates_even_for_a_link_from_a_plain_server(
+    start_server, authority, files, tmp_path, monkeypatch
+):
+    url = start_server(env=files).url
+    with Client(url, retry_for=0) as client, pytest.raises(Unreachable, match="CERTIFICATE"):
+        client.submit("jobs", 1)
+    authority.cert_pem.write_to_path(tmp_path / "authority.pem")
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "authority.pem"))
+    with Client(url, retry_for=0) as client:
+        (file,) = client.submit("jobs", 1, files={"a": b"answer"}).files
+    with closing(Connection("http://127.0.0.1", None, None, 0)) as plain:
+        plain.download(file, target := io.BytesIO())
+    assert target.getvalue() == b"answer"

@@ -58,6 +58,7 @@ async def test_it_states_the_limits_that_this_server_enforces(make_api):
     assert schema["properties"]["messages"]["maxItems"] == 7
 
 
+@pytest.mark.first
 def test_generated_requests_never_make_the_server_fail(start_server, tmp_path):
     # No long poll may wait. Generated text could spell a URI, so no pool is registered.
     sealed = (sys.executable, "-c", WITH_NO_WAY_OUT)
