@@ -17,6 +17,8 @@ Number = int | float
 STORED_BYTES = 2 << 10
 """What a summary may spend on the numbers of a result, and again on its tests."""
 PRIVATE = "private"
+COST_PER_BYTE = 8
+"""Reading a result takes this many times as long as parsing it."""
 
 _MAX_NAME = 200
 _FIELDS = ("score", "max_score", "tests")
@@ -111,21 +113,22 @@ def _fits(name: str, path: str) -> bool:
     return all(step in steps for step in name.split("."))
 
 
-def _facts(value: object, root: str, wanted: str | None, room: int) -> Facts:
+def _facts(value: Any, root: str, wanted: str | None, room: int) -> Facts:
     listed_tests = value.get("tests") if isinstance(value, dict) else None
     of_tests = f"{root}.tests.".removeprefix(".")
-    found = list(_numbers(value, root))
+    # Each test's own numbers would fill every summary, and hardly anyone ranks by them.
+    skips_tests = bool(listed_tests) and wanted is None
+    found = list(_numbers({**value, "tests": None} if skips_tests else value, root))
     first = [
         (path, number)
         for path, number in found
         if path in _FIELDS or (wanted and (path == wanted or _fits(wanted, path)))
     ]
-    # Each test's own numbers would fill every summary, and hardly anyone ranks by them.
     others = (item for item in found if not item[0].startswith(of_tests))
-    numbers = _within(room, [*first, *others])
+    numbers = _within(room, [*first, *others], 10)
     tests = dict(_tests(listed_tests)) if isinstance(listed_tests, list) else {}
-    kept = _within(room, tests.items())
-    return Facts(numbers, kept, len(numbers) < len(found), len(kept) < len(tests))
+    kept = _within(room, tests.items(), 3)
+    return Facts(numbers, kept, skips_tests or len(numbers) < len(found), len(kept) < len(tests))
 
 
 def _numbers(value: object, root: str) -> Iterator[tuple[str, Number]]:
@@ -169,11 +172,11 @@ def _passed(test: Mapping[str, Any]) -> bool | None:
     return None
 
 
-def _within(room: int, items: Iterable[tuple[str, T]]) -> dict[str, T]:
+def _within(room: int, items: Iterable[tuple[str, T]], value_bytes: int) -> dict[str, T]:
     kept: dict[str, T] = {}
     for name, value in items:
         if name not in kept:
-            if (room := room - len(name.encode()) - 10) < 0:
+            if (room := room - len(name.encode()) - value_bytes) < 0:
                 break
             kept[name] = value
     return kept

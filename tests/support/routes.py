@@ -19,8 +19,12 @@ def label(route):
     return f"{route.method} {route.template}"
 
 
+def path_of(route, values):
+    return re.sub(r"{(\w+)[^}]*}", lambda found: values.get(found[1], "x"), route.template)
+
+
 async def attempt(client, route, values):
-    path = re.sub(r"{(\w+)[^}]*}", lambda found: values.get(found[1], "x"), route.template)
+    path = path_of(route, values)
     body = BODIES.get(route.name, {}) if route.method in ("POST", "PUT", "PATCH") else None
     query = {"pop": 5} if route.name == "messages.delete" else None
     return await client.request(route.method, path, json=body, params=query)

@@ -1,5 +1,6 @@
 """What a producer does: submit, follow and cancel."""
 
+from functools import partial
 from typing import Any
 
 from falcon.asgi import Response
@@ -114,7 +115,8 @@ class Submissions:
         key, who = await self._api.locate(req, submission_id), req.principal
         # On an open server everyone is an admin, and so nobody is known to be staff.
         by_staff = bool(who.account) and access.allows(who, "queue.purge")
-        await self._submissions.cancel(key, submission_id, by_staff=by_staff)
+        permit = partial(access.require_to_end, who)
+        await self._submissions.cancel(key, submission_id, permit, by_staff=by_staff)
         resp.status = 204
 
     async def _render(self, req: Request, message: Message) -> dict[str, Any]:
