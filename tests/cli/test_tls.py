@@ -10,7 +10,6 @@ from websockets.sync import client as websockets
 
 from checkerq.client import Client, Unreachable
 from checkerq.client.connection import Connection
-
 from tests.support.server import refusal, run, until
 
 
@@ -120,6 +119,7 @@ def test_the_client_checks_certificates_even_for_a_link_from_a_plain_server(
     with closing(Connection("http://127.0.0.1", None, None, 0)) as plain:
         plain.download(file, target := io.BytesIO())
     assert target.getvalue() == b"answer"
+
 
 def test_a_renewed_certificate_is_taken_without_a_restart(start_server, authority, files):
     server, renewer = start_server(env=files), trustme.CA()
