@@ -76,6 +76,8 @@ class Marks:
         """A queue whose name ends in "/marks" is read at this path too, if no mark is asked for."""
         if not req.params.keys().isdisjoint(_QUERY.parameters):
             return False
+        if "detailed" in req.params:
+            return True
         key = QueueKey(req.principal.project, name + paths.MARKS)
         return req.principal.reaches(key.name) and bool(await self._api.core.queues.get(key))
 
