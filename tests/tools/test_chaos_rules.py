@@ -287,3 +287,11 @@ def test_syncs_that_were_not_observed_are_not_said_to_hold():
 def test_a_run_that_was_cut_short_fails_without_calling_its_backlog_lost(calls):
     history = History([calls["submit"], calls["post"]], troubles=["time ran out while draining"])
     assert check(history) == {"health": ["time ran out while draining"]}
+
+
+@pytest.mark.parametrize(("step", "rules"), [("2592000 s", set()), ("3600 s", {"health"})])
+def test_only_a_step_of_a_month_may_end_a_login(calls, step, rules):
+    calls["refused"] = call(Kind.LEASE, "pull", 2, outcome=Outcome.FAILED, status=302)
+    faults = [Fault("clock-step", step, 0, 1)]
+    history = History(list(calls.values()), [Callback("p", GRADED)], faults, complete=True)
+    assert set(check(history)) == rules

@@ -12,6 +12,7 @@ from tools.chaos.history import ILL_BEHAVED, MAX_TRIES, Call, History, Item, Kin
 Rule = Callable[[History], Iterator[str]]
 
 _SLEW = 0.01
+_MONTH, _LOG_IN_AGAIN = "2592000 s", 302
 _COMPARING_SECONDS, _LAG_BEFORE_COMPARING, _LAG = 4.0, 2.5, 0.25
 _NEED_THE_END = ("lost", "callbacks", "batches", "markers")
 _REFUSALS = {
@@ -250,7 +251,12 @@ def sqlite_files(history: History, calls: Iterable[Call]) -> Iterator[str | None
 
 def _health(history: History) -> Iterator[str]:
     yield from history.troubles
+    # A server that starts alone during such a step takes the time ahead, past the end of logins.
+    long_step = (f.start for f in history.faults if f.kind == "clock-step" and f.target == _MONTH)
+    logins_end = min(long_step, default=math.inf)
     for call in history.calls:
+        if call.status == _LOG_IN_AGAIN and call.end >= logins_end:
+            continue
         if call.status >= 300 and call.status not in (503, *_REFUSALS.get(call.kind, ())):
             yield f"a {call.kind} on {call.project}/{call.queue} was answered with {call.status}"
 
