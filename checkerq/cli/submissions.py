@@ -208,10 +208,12 @@ def regrade(
     made = server.call("POST", path, selection | {"dry_run": True})
     amount = f"{made['count']} submission{'' if made['count'] == 1 else 's'}"
     which = f"{amount}{'' if owner is None else f' of {owner}'} in {queue}"
+    if removed := made.get("removed"):
+        warn(f"{removed} cannot be regraded, because retention has ended. The old marks stand.")
     if made["count"] and not dry_run:
         told = "" if no_callback else ", and send the new results to their producers"
         confirm(f"Regrade {which}{told}?", yes)
-        made = server.call("POST", path, selection)
+        made |= server.call("POST", path, selection)
     if as_json:
         print_json(made)
     else:

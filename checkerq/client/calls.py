@@ -176,7 +176,7 @@ class Client:
         reply = self._connection.call(*request, timeout=_WHOLE_QUEUE_TIMEOUT, **body)
         if reply["count"] and not dry_run:
             body = bodies.encode(selection)
-            reply = self._connection.once(*request, timeout=_WHOLE_QUEUE_TIMEOUT, **body)
+            reply |= self._connection.once(*request, timeout=_WHOLE_QUEUE_TIMEOUT, **body)
         return read(reply, Regrade)
 
     def marks(

@@ -114,6 +114,8 @@ class Regrade(Struct, frozen=True, kw_only=True):
 
     count: int
     ids: tuple[str, ...]
+    removed: int = 0
+    """How many more match, but cannot run because only their marks are left."""
 
 
 def read(document: object, kind: type[T]) -> T:

@@ -158,10 +158,8 @@ class Marks:
         latest: Turn | None = None
         best: tuple[Number, Turn] | None = None
         sign, count, seen, ungraded = -1 if request.ascending else 1, 0, 0, 0
-        async with aclosing(history.turns(messages)) as turns:
+        async with aclosing(history.turns(messages, request.until)) as turns:
             async for turn in turns:
-                if turn.submitted > request.until:
-                    continue
                 count, seen = count if seen else turn.number, seen + 1
                 if latest is None or (latest.withdrawn and not turn.withdrawn):
                     latest = turn
@@ -191,7 +189,7 @@ class Marks:
             max_score=score.out_of,
             value=await self._value(message, request) if request.by else None,
             state=view.state_of(message),
-            reason=message.outcome.reason if message.outcome else None,
+            reason=view.reason_of(message),
             submitted=turn.submitted,
             submissions=count,
             id=message.id,

@@ -30,17 +30,16 @@ class Selection(Struct, frozen=True, kw_only=True):
     original_times: bool = False
     """Whether `since` and `until` take a regrade to be as old as its original."""
     ids: Sequence[str] | None = None
+    """Withdrawn and already regraded submissions are taken only if they are named here."""
 
     def takes(self, message: Message) -> bool:
-        notes, outcome = view.notes_of(message), message.outcome
         made_at = view.submitted_at(message) if self.original_times else message.created_at
-        # Withdrawn and already regraded submissions are skipped, unless they are named by id.
-        withdrawn = outcome and outcome.reason in (Reason.CANCELLED, Reason.SUPERSEDED)
+        withdrawn = view.reason_of(message) in (Reason.CANCELLED, Reason.SUPERSEDED)
         return (
-            message.status in self.statuses
-            and (self.ids is not None or not (withdrawn or notes.regraded_as))
+            view.status_of(message) in self.statuses
+            and (self.ids is not None or not withdrawn)
             and (self.owner is None or view.is_owner(self.owner, message))
-            and self.type in (None, notes.type)
+            and self.type in (None, view.notes_of(message).type)
             and (self.since is None or made_at >= self.since)
             and (self.until is None or made_at < self.until)
         )
@@ -55,7 +54,7 @@ class Regrading:
     ) -> list[str]:
         """Returns the new ids. If it is interrupted, calling it again regrades the rest."""
         made: list[str] = []
-        async for page in self._selected(key, selection):
+        async for page in self._selected(key, selection, selection.statuses):
             for with_files, run in groupby(page, view.has_files):
                 if with_files:
                     for old in run:
@@ -69,7 +68,28 @@ class Regrading:
 
     async def count(self, key: QueueKey, selection: Selection) -> int:
         """How many `regrade` would run."""
-        return sum([len(page) async for page in self._selected(key, selection)])
+        return sum([len(page) async for page in self._selected(key, selection, selection.statuses)])
+
+    async def count_removed(self, key: QueueKey, selection: Selection) -> int:
+        """How many more it would run if their retention had not ended. Their marks still count."""
+        return sum([len(page) async for page in self._selected(key, selection, (Status.SPENT,))])
+
+    async def replaced(self, key: QueueKey, messages: Sequence[Message]) -> set[str]:
+        """The ids of those that have a regrade. As in marks, a cancelled regrade is ignored."""
+        replaced: set[str] = set()
+        regrades = {m.id: new for m in messages if (new := view.notes_of(m).regraded_as)}
+        while regrades:
+            cancelled = {
+                regrade.id: view.notes_of(regrade).regraded_as
+                for regrade in await self._core.store.get(key, list(regrades.values()))
+                if view.reason_of(regrade) is Reason.CANCELLED
+            }
+            replaced.update(old for old, new in regrades.items() if new not in cancelled)
+            # A cancelled regrade may itself have been regraded.
+            regrades = {
+                old: newer for old, new in regrades.items() if (newer := cancelled.get(new))
+            }
+        return replaced
 
     async def _regrade_with_files(self, old: Message, base_url: str, call_back: bool) -> list[str]:
         """Copying can take long, so the body is loaded after it, and is then posted at once."""
@@ -99,15 +119,17 @@ class Regrading:
         await asyncio.gather(*map(self._link, loaded, stored))
         return [new.id for new in stored]
 
-    async def _selected(self, key: QueueKey, selection: Selection) -> AsyncIterator[list[Message]]:
-        messages = self._core.messages
+    async def _selected(
+        self, key: QueueKey, selection: Selection, stored_as: tuple[Status, ...]
+    ) -> AsyncIterator[list[Message]]:
         if selection.ids is not None:
-            if named := list(filter(selection.takes, await messages.get(key, selection.ids))):
-                yield named
+            found = await self._core.store.get(key, list(filter(ids.is_message_id, selection.ids)))
+            yield [m for m in found if m.status in stored_as and selection.takes(m)]
             return
-        async for page in messages.scan(key, selection.statuses, selection.owner):
-            if chosen := list(filter(selection.takes, page)):
-                yield chosen
+        async for page in self._core.messages.scan(key, stored_as, selection.owner):
+            chosen = list(filter(selection.takes, page))
+            replaced = await self.replaced(key, chosen)
+            yield [message for message in chosen if message.id not in replaced]
 
     async def _draft(self, old: Message, base_url: str, call_back: bool) -> Message:
         notes = view.notes_of(old)

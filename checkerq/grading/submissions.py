@@ -19,7 +19,7 @@ from checkerq.core.messages import Permit, discard
 from checkerq.core.names import QueueFilter, everywhere
 from checkerq.core.uploads import Upload
 from checkerq.errors import Conflict, Error, Forbidden, NotFound, Throttled, Unavailable
-from checkerq.grading import requirements, rules, view
+from checkerq.grading import history, requirements, rules, view
 from checkerq.grading.files import Files
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
@@ -233,9 +233,14 @@ class Submissions:
         return counts
 
     async def resubmitted(self, key: QueueKey, messages: Sequence[Message]) -> set[str]:
-        """The ids of those whose owner has made a later submission."""
+        """The ids of those whose owner has made a later submission, and not cancelled it."""
         owners = {message.owner for message in messages if message.owner}
         newest = await self._core.store.newest_owned(key, owners) if owners else {}
+        for owner, last in newest.items():
+            if view.reason_of(last) is Reason.CANCELLED and (
+                turn := await history.latest_standing(self._core.store, key, owner)
+            ):
+                newest[owner] = replace(turn.message, number=turn.number)
 
         def is_older(message: Message) -> bool:
             last = newest.get(canonical_owner(message.owner or ""), message)

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from checkerq import documents
 from checkerq.core import ids
 from checkerq.core.blobs import File
-from checkerq.model import DETAILS, Encoding, Message, Record, Status, canonical_owner
+from checkerq.model import DETAILS, Encoding, Message, Reason, Record, Status, canonical_owner
 
 
 class State(StrEnum):
@@ -103,10 +103,17 @@ def legacy_result_of(message: Message) -> str | None:
     return msgspec.msgpack.decode(stored, type=str) if stored else notes_of(message).legacy_result
 
 
+def status_of(message: Message) -> Status:
+    """For a message of which only the mark is left, it is the status that it ended with."""
+    return (message.outcome.status if message.outcome else None) or message.status
+
+
 def state_of(message: Message) -> State:
-    """It works on a message of which only the mark is left."""
-    status = message.outcome.status if message.outcome else None
-    return STATES.get(status or message.status, State.EXPIRED)
+    return STATES.get(status_of(message), State.EXPIRED)
+
+
+def reason_of(message: Message) -> Reason | None:
+    return message.outcome.reason if message.outcome else None
 
 
 def is_owner(owner: str, message: Message) -> bool:

@@ -130,3 +130,20 @@ async def test_a_mistaken_filter_regrades_nothing(api):
     for mistake in ({"states": ["PENDING"]}, {"states": []}, {"ids": []}, {"onwer": "ada"}):
         refused(await api.post(REGRADE, json=mistake), 400, *mistake)
     assert await length(api) == 0
+
+
+async def test_a_cancelled_regrade_leaves_its_original_to_be_regraded(api):
+    async def replaced():
+        rows = ok(await api.get(f"{CHECKER_QUEUE}/submission"))["submissions"]
+        return rows[0].get("replaced")
+
+    old = await graded(api)
+    await regrade(api)
+    ok(await api.delete(f"{CHECKER_QUEUE}/submission"), 204)
+    assert await replaced() is None
+    (second,) = await regrade(api, states=["SUCCESS"])
+    assert (await replaced(), (await read(api, old))["regraded_as"]) == ("regrade", second)
+
+    ok(await api.delete(f"/checker/v1/submission/{second}"), 204)
+    assert len(await regrade(api, ids=[second])) == 1
+    assert (await replaced(), await regrade(api)) == ("regrade", [])

@@ -84,3 +84,21 @@ async def test_an_idempotency_key_is_free_again_when_only_the_mark_is_left(api, 
     assert (await calls.submit(api, "other work", owner="ada", headers=key))["id"] == second["id"]
     assert await column(api, "id") == {"ada": second["id"]}
     assert await column(api, "id", pick="best") == {"ada": first["id"]}
+
+
+async def test_a_dry_run_counts_the_marks_that_a_regrade_cannot_change(api, clock):
+    async def counts(**selection):
+        found = ok(await api.post(f"{CHECKER_QUEUE}/regrade", json={"dry_run": True, **selection}))
+        return found["count"], found.get("removed")
+
+    gone = await graded(api, "ada", 1)
+    await graded(api, "bob", 2)
+    clock.advance(6 * DAY)
+    await regrade(api, owner="bob")
+    await grade_next(api, 3)
+    clock.advance(2 * DAY)
+    assert await counts() == (1, 1)
+    assert await counts(ids=[gone["id"]]) == await counts(owner="ada") == (0, 1)
+    assert await counts(owner="bob") == (1, None)
+    assert await counts(states=["ERROR"]) == (0, None)
+    assert ok(await api.post(f"{CHECKER_QUEUE}/regrade", json={"ids": [gone["id"]]}))["count"] == 0

@@ -66,10 +66,11 @@ class History:
         marker = markers.after(page[-1]) if len(page) == listing.limit else None
         page = [message for message in page if access.lists(req.principal, message)]
         resubmitted = await self._api.grading.submissions.resubmitted(key, page)
+        regraded = await self._api.grading.regrading.replaced(key, page)
         submissions = [self._api.shown(req, summary(req.base_url, message)) for message in page]
         for row in submissions:
-            if "regraded_as" in row or row["id"] in resubmitted:
-                row["replaced"] = "regrade" if "regraded_as" in row else "resubmission"
+            if row["id"] in regraded or row["id"] in resubmitted:
+                row["replaced"] = "regrade" if row["id"] in regraded else "resubmission"
         reply(req, resp, {"submissions": submissions, "marker": marker})
 
     async def regrade(self, req: Request, resp: Response, queue_name: str) -> None:
@@ -80,7 +81,10 @@ class History:
         dry_run, regrading = given.pop("dry_run", False), self._api.grading.regrading
         selection = Selection(statuses=statuses, **given)
         if dry_run:
-            reply(req, resp, {"count": await regrading.count(key, selection), "ids": []})
+            counts = {"count": await regrading.count(key, selection)}
+            if removed := await regrading.count_removed(key, selection):
+                counts["removed"] = removed
+            reply(req, resp, {**counts, "ids": []})
             return
         made = await regrading.regrade(key, selection, req.base_url, call_back=call_back)
         reply(req, resp, {"count": len(made), "ids": made}, 201 if made else 200)

@@ -66,7 +66,10 @@ export function regradeQueue(name, { state, owner } = {}) {
     ],
     async preview(form) {
       const found = await post(`${queuePath(name)}/regrade`, { ...selection(form), dry_run: true });
-      return found.count ? `This will run ${count(found.count, "submission")}.` : "Nothing matches.";
+      const run = `This will run ${count(found.count, "submission")}.`;
+      if (!found.removed) return found.count ? run : "Nothing matches.";
+      const left = count(found.removed, "mark");
+      return `${run} ${left} cannot be regraded, because the work is no longer kept.`;
     },
     act: (form) => regrade(name, selection(form), form),
   }));

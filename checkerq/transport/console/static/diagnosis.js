@@ -61,4 +61,4 @@ const ENDS = {
 export const stateOf = ({ state, reason }) => STATES[state] ?? ENDS[reason] ?? ["bad", "Expired"];
 export const stateBadge = (submission) => badge(...stateOf(submission));
 export const needsRetry = (submission) =>
-  stateOf(submission)[0] === "bad" && !submission.regraded_as;
+  stateOf(submission)[0] === "bad" && submission.replaced !== "regrade";
