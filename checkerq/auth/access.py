@@ -151,6 +151,9 @@ def lists(principal: Principal, message: Message) -> bool:
 
 def require_to_end(principal: Principal, message: Message) -> None:
     """Ending a message without holding it takes the same role on every protocol's route."""
+    if message.background and principal.owner is not None:
+        # Otherwise an owner could keep a mark that staff have set out to correct.
+        raise Forbidden("An owner's account may not cancel a regrade.", code="owner_forbidden")
     if message.is_submission:
         require(principal, "submission.cancel")
     else:

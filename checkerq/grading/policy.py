@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from checkerq.config import GradingSettings
 from checkerq.config.settings import DAY
+from checkerq.core.names import QueueFilter
 from checkerq.core.queues import Queues
 from checkerq.core.uploads import FileLimits
 from checkerq.errors import Invalid
@@ -65,6 +66,12 @@ class Policy(Record, frozen=True):
     def file_limits(self) -> FileLimits:
         return FileLimits(self.max_files, self.max_file_bytes, self.max_total_file_bytes)
 
+    def order_of(self, number: str | None) -> str:
+        """`rank_order` belongs to the metric that `rank_by` names, in any split, or else to all."""
+        metric = (number or "score").rpartition(".")[2]
+        is_own = self.rank_by is None or self.rank_by.rpartition(".")[2] == metric
+        return self.rank_order if is_own else "desc"
+
 
 def policy_fields(settings: GradingSettings) -> dict[str, Definition]:
     """The schema of each setting. In metadata its name starts with "_"."""
@@ -100,6 +107,12 @@ class Policies:
     async def of(self, key: QueueKey) -> Policy:
         reserved = await self._queues.settings(key)
         return self._from(reserved) if reserved else self._default
+
+    async def any_has_rules(self, project: str, named: QueueFilter) -> bool:
+        for key in await self._queues.matching(QueueKey(project, "*")):
+            if named(key.name) and (await self.of(key)).has_rules:
+                return True
+        return False
 
     async def change(self, key: QueueKey, changes: Mapping[str, object]) -> None:
         """None resets a setting to the default. Other metadata values are kept byte for byte."""

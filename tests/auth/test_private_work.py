@@ -6,9 +6,10 @@ from checkerq.auth.principal import Role
 from tests.support import calls, lms, uploads
 from tests.support.accounts import add, signed_in
 from tests.support.calls import CHECKER_QUEUE, ok, refused
-from tests.support.marks import column, configure, graded, marks
+from tests.support.marks import column, configure, graded, marks, regrade
 from tests.support.receiver import deliver
 from tests.support.routes import attempt, label, routes
+from tests.support.seeding import queue_at
 
 PRIVATE = {
     "private": {"truth": "SECRET", "F1": 0.987654, "tests": [{"name": "SECRET", "passed": True}]},
@@ -147,3 +148,19 @@ async def test_a_cancellation_by_staff_gives_the_turn_back(api, staff):
     ok(await staff.delete((await calls.submit(ada))["url"]), 204)
     await graded(staff, "ada", 1)
     refused(await ada.post(f"{CHECKER_QUEUE}/submission", json={"type": "t", "payload": 1}), 403)
+
+
+async def test_an_owner_cannot_keep_a_mark_by_cancelling_its_regrade(api, staff):
+    await graded(staff, "ada", 10)
+    url = f"/checker/v1/submission/{(await regrade(staff))[0]}"
+    refused(await (await signed_in(api, "producer", owner="ada")).delete(url), 403, "regrade")
+    assert await column(staff, "state") == {"ada": "PENDING"}
+    ok(await staff.delete(url), 204)
+
+
+async def test_an_owner_cannot_escape_the_rules_in_a_new_queue(api, staff):
+    ada, new = await signed_in(api, "producer", owner="ada"), queue_at("jobs2")
+    await configure(staff, max_submissions=1)
+    refused(await ada.post(f"{new}/submission", json={"type": "t", "payload": 1}), 404, "jobs2")
+    await configure(staff, new, pick="best")
+    assert (await calls.submit(ada, queue=new))["queue"] == "jobs2"

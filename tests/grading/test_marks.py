@@ -104,6 +104,40 @@ async def test_a_regrade_stands_in_its_originals_place_and_time(api, clock):
     assert await column(api, "id") == {"ada": second["id"]}
 
 
+async def test_a_late_answer_does_not_hide_the_one_that_it_superseded(api, clock):
+    await graded(api, "ada", 1)
+    in_time, deadline = await calls.submit(api, owner="ada", supersede_key="k"), clock() + 5
+    clock.advance(10)
+    await graded(api, "ada", 5, supersede_key="k")
+
+    (mark,) = await marks(api, until=deadline)
+    assert (mark["id"], mark["score"], mark["reason"]) == (in_time["id"], None, "superseded")
+    assert await column(api, "ungraded", until=deadline, pick="best") == {"ada": 1}
+    assert await column(api, "ungraded", pick="best") == {"ada": 0}
+    await regrade(api, ids=[in_time["id"]])
+    await grade_next(api, 4)
+    assert await column(api, until=deadline) == {"ada": 4}
+
+
+async def test_a_cancelled_submission_replaces_nothing_in_a_list(api):
+    for score in (1, 2):
+        await graded(api, "ada", score)
+    ok(await api.delete((await calls.submit(api, owner="ada"))["url"]), 204)
+    assert [row.get("replaced") for row in await listed(api)] == ["resubmission", None, None]
+
+
+async def test_a_queues_order_applies_to_its_metric_under_any_name(api):
+    async def leaders(*names):
+        return [(await marks(api, by=name))[0]["owner"] for name in names]
+
+    for owner, n in (("low", 1), ("high", 2)):
+        await graded(api, owner, {"splits": {"dev": {"RMSE": n}, "test": {"RMSE": n, "F1": n}}})
+    await configure(api, rank_order="asc")
+    assert await leaders("test.RMSE") == ["low"]
+    await configure(api, rank_by="test.RMSE")
+    assert await leaders("splits.test.RMSE", "dev.RMSE", "F1") == ["low", "low", "high"]
+
+
 async def test_owners_that_differ_only_in_composition_are_one(api):
     await graded(api, DECOMPOSED, 1)
     await graded(api, COMPOSED, 2)

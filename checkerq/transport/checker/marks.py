@@ -121,13 +121,11 @@ class Marks:
     ) -> marks.Request:
         settings = await self._api.grading.policies.of(key)
         by = query.get("by", settings.rank_by if query["use_rank_by"] else None)
-        # The queue's order belongs to the queue's number.
-        usual_order = settings.rank_order if by == settings.rank_by else "desc"
         return marks.Request(
             best=query.get("pick", settings.pick) == "best",
             until=query.get("until", math.inf),
             by=by,
-            ascending=query.get("order", usual_order) == "asc",
+            ascending=query.get("order", settings.order_of(by)) == "asc",
             owner=req.principal.as_owner(query.get("owner")),
             tests=query["tests"],
             staff=req.principal.sees_private,

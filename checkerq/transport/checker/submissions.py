@@ -10,11 +10,11 @@ from checkerq.auth import access
 from checkerq.auth.principal import Principal
 from checkerq.delivery.guard import MAX_URL_LENGTH
 from checkerq.documents import raw_field
-from checkerq.errors import Forbidden
+from checkerq.errors import Forbidden, NotFound, quoted
 from checkerq.grading import requirements
 from checkerq.grading.callbacks import callback_to
 from checkerq.grading.submissions import Document, NewSubmission
-from checkerq.model import Message
+from checkerq.model import Message, QueueKey
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import ENCODED_FILES, Api
 from checkerq.transport.shared.forms import Form
@@ -59,6 +59,8 @@ class Submissions:
 
     async def submit(self, req: Request, resp: Response, queue_name: str) -> None:
         key, policies = self._api.key(req, queue_name), self._api.grading.policies
+        if req.principal.owner is not None:
+            await self._refuse_a_way_round_rules(req.principal, key)
         limits = (await policies.of(key)).file_limits if req.unread else policies.file_limits
         with Form(limits, policies.settings.max_submission_bytes) as form:
             if size := form.least_file_bytes(req):
@@ -67,6 +69,15 @@ class Submissions:
         document = await self._render(req, message)
         resp.set_header("Location", document["url"])
         reply(req, resp, document, 201)
+
+    async def _refuse_a_way_round_rules(self, who: Principal, key: QueueKey) -> None:
+        """A new queue has no rules, yet a worker that leases by a pattern would grade it."""
+        if await self._api.core.queues.get(key):
+            return
+        if await self._api.grading.policies.any_has_rules(key.project, who.reaches):
+            raise NotFound(
+                f"There is no queue {quoted(key.name)}. Check the name, or ask staff to create it."
+            )
 
     async def _read(self, req: Request, form: Form) -> NewSubmission:
         data, given = await self._api.body_with_files(req, form, _SUBMISSION.names)
