@@ -68,6 +68,7 @@ def marks(
     if not queue:
         raise BadSetting("The queue's name is empty.")
     path = f"/checker/v1/queue/{segment(queue)}/marks"
+    by = terms["by"]
     terms = given(**terms, until=until, order={True: "desc", False: "asc", None: None}[descending])
     document = server.call("GET", path, format="json", **terms)
     if as_csv or output:
@@ -80,12 +81,15 @@ def marks(
     elif as_json:
         print_json(document)
     elif "queues" in document:
-        _print_gradebook(document, ranked=bool(terms.get("by")))
+        _print_gradebook(document, ranked=bool(by))
     else:
         _print_marks(document)
     if until is not None:
         warn(f"Only submissions made by {local_and_utc(until)} count.")
-    _report_gaps(document)
+    if "by" in document:
+        better = "lower" if document["order"] == "asc" else "higher"
+        warn(f"Ranked by {document['by']}: {better} is better.")
+    _report_gaps(document, by or document.get("by"))
 
 
 def _require_whole(sheet: bytes, owners: int) -> None:
@@ -151,7 +155,7 @@ def _print_gradebook(document: Mapping[str, Any], *, ranked: bool) -> None:
     grid(["OWNER", *names], lines)
 
 
-def _report_gaps(document: Mapping[str, Any]) -> None:
+def _report_gaps(document: Mapping[str, Any], by: str | None) -> None:
     found = document["marks"]
     if "queues" in document:
         found = [mark for row in found for mark in row["queues"].values()]
@@ -160,5 +164,10 @@ def _report_gaps(document: Mapping[str, Any]) -> None:
     states = Counter(mark["state"] for mark in found)
     if gaps := [f"{states[state]} {words}" for state, words in _UNGRADED.items() if states[state]]:
         warn(f"Not graded: {len(found) - states['SUCCESS']} of {len(found)} ({', '.join(gaps)}).")
-    if unsure := sum(mark["state"] == "SUCCESS" and bool(mark.get("ungraded")) for mark in found):
+    graded = [mark for mark in found if mark["state"] == "SUCCESS"]
+    if lacking := sum(
+        "value" not in mark and (bool(by) or mark["score"] is None) for mark in graded
+    ):
+        warn(f"Graded, but the result has no number {by or 'score'!r}: {lacking} of {len(found)}.")
+    if unsure := sum(bool(mark.get("ungraded")) for mark in graded):
         warn(f"{unsure} of the best marks may still improve: other submissions have no grade.")

@@ -135,7 +135,7 @@ def purge(server: Remote, name: str, yes: bool) -> None:
 @yes_option
 @with_server
 def delete(server: Remote, name: str, wait: float, force: bool, yes: bool) -> None:
-    """Delete a queue with its submissions, results, settings and subscriptions.
+    """Delete a queue with its submissions, results, marks, settings and subscriptions.
 
     First it cancels what is waiting or leased, and waits until the producers have been told.
     """
@@ -143,7 +143,10 @@ def delete(server: Remote, name: str, wait: float, force: bool, yes: bool) -> No
     found = _state(server, name)
     action = "drop, telling no producer," if force else "cancel"
     count = found["pending"] + found["leased"]
-    confirm(f"Delete {name} and its results, and {action} the {count} waiting or leased?", yes)
+    confirm(
+        f"Delete {name} with its results and marks, and {action} the {count} waiting or leased?",
+        yes,
+    )
     if not force:
         _purge(server, name)
         cancel_open(server, (left["id"] for left in scan(server, name, OPEN)))

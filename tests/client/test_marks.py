@@ -8,6 +8,7 @@ from checkerq.cli.queue_settings import SETTINGS
 from checkerq.client import Client, Regrade, Unreachable
 from tests.support.commands import Commands
 from tests.support.proxy import LOST_REPLY, proxy_to
+from tests.support.server import until
 
 
 @pytest.fixture
@@ -91,6 +92,28 @@ def test_the_table_shows_each_owner_and_stderr_says_who_is_not_graded(checkerq, 
         assert "empty" in checkerq.refusal(*command, lab, "--owner", "", status=2)
     assert "no queue" in checkerq.refusal("marks", f"{lab}x")
     assert "run.seconds" in checkerq.refusal("marks", lab, "--by", "minutes")
+
+
+def test_stderr_says_which_way_a_ranking_goes_and_who_lacks_the_number(checkerq, client, lab):
+    client.lease(lab).succeed({"score": "7"})
+    lacks = "Graded, but the result has no number"
+    assert checkerq.run("marks", lab, "--csv").stderr == f"{lacks} 'score': 1 of 3.\n"
+    assert checkerq.run("marks", lab, "--by", "seconds").stderr.splitlines() == [
+        "Ranked by seconds: higher is better.",
+        f"{lacks} 'seconds': 1 of 3.",
+    ]
+    assert f"{lacks} 'typo': 3 of 3." in checkerq.run("marks", f"{lab}*", "--by", "typo").stderr
+
+
+def test_a_regrade_says_how_many_marks_it_cannot_change(checkerq, client, lab):
+    checkerq("queue", "set", lab, "retention=1")
+    client.lease(lab).succeed(1)
+    client.submit(lab, None, owner="cy")
+    client.lease(lab).succeed(1)
+    until(lambda: client.regrade(lab, dry_run=True).removed)
+    assert "1 cannot be regraded" in checkerq.run("submission", "regrade", lab, "--dry-run").stderr
+    made = client.regrade(lab)
+    assert (len(made.ids), made.removed) == (4, 1)
 
 
 def test_a_csv_that_was_cut_off_is_never_written(checkerq, shared_server, lab, tmp_path):

@@ -6,6 +6,7 @@ from playwright.sync_api import expect
 
 from tests.console.browsing import cell, confirm, refresh, region
 from tests.support.calls import ok
+from tests.support.server import until
 
 MARKUP = "<img id=planted src=x>"
 
@@ -93,6 +94,18 @@ def test_the_marks_page_sums_up_ranks_and_downloads(page, course):
     page.get_by_role("link", name="Gradebook").click()
     expect(column(page, "cs/lab")).to_have_text(["8", "7", "9", "Waiting"])
     expect(cell(page, "ada", "cs/quiz")).to_have_text("3")
+
+
+def test_marks_without_a_score_or_without_their_work_are_pointed_out(page, course):
+    queue = "/checker/v1/queue/lab"
+    ok(course.client.patch(queue, json={"retention": 1}), 204)
+    course.graded("lab", result={"score": "7"}, owner="ada")
+    page.goto(course.console("marks", name="lab"))
+    expect(page.get_by_text("No score in 1 graded mark")).to_be_visible()
+    until(lambda: ok(course.client.get(f"{queue}/marks"))["marks"][0].get("removed"))
+    page.goto(course.console("queue", name="lab", state="SUCCESS"))
+    page.get_by_role("button", name="Regrade").click()
+    expect(page.get_by_role("dialog")).to_contain_text("1 mark cannot be regraded")
 
 
 def test_a_histogram_has_round_bins_that_hold_every_value(page, course):

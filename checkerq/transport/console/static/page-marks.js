@@ -107,6 +107,7 @@ function oneQueue({ marks, by }, view, from) {
   const tests = passRates(marks);
   return [
     gaps(marks),
+    unscored(marks, by),
     figures(
       ["Owners", number(marks.length)],
       ["Graded", number(marks.filter((mark) => mark.state === "SUCCESS").length)],
@@ -152,6 +153,14 @@ function gaps(marks) {
   const title = `${number(waiting + failed)} of ${count(marks.length, "mark")} not graded`;
   const detail = `${causes.filter(Boolean).join(", and ")}. None of them counts as 0.`;
   return waiting + failed > 0 && callout("gaps", "warn", title, detail);
+}
+
+function unscored(marks, by) {
+  const lacks = (mark) => mark.state === "SUCCESS" && (by ? mark.value : mark.score) == null;
+  const total = marks.filter(lacks).length;
+  const title = `No ${by ?? "score"} in ${count(total, "graded mark")}`;
+  const detail = "The result has no number of that name. These marks are left out of the figures.";
+  return total > 0 && callout("unscored", "warn", title, detail);
 }
 
 /** The tests that fewest pass come first. */
