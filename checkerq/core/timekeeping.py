@@ -15,16 +15,12 @@ from checkerq import telemetry
 from checkerq.clock import Clock
 from checkerq.core.service import Service
 from checkerq.errors import Error
-from checkerq.storage import DEFAULT_POOL, GAP, Store, Uptime
+from checkerq.storage import ADOPT_AFTER, DEFAULT_POOL, GAP, TOLERANCE, Store, Uptime
 
 log = logging.getLogger(__name__)
 
-TOLERANCE = 2.0
-"""A machine's clock that differs from the agreed time by more than this is reported."""
-ADOPT_AFTER = 300.0
-"""When the machines' clocks have been ahead for this long, they are taken to be right."""
 _SLEW = 0.01
-"""Otherwise the agreed time moves toward theirs by at most this much each second."""
+"""Unless it jumps, the agreed time moves toward the machines' by at most this much each second."""
 _LOOK_EVERY = 0.05
 _LOOKS = round(GAP * 0.6 / _LOOK_EVERY)
 """Every server that is up checks in during this many looks."""
@@ -133,9 +129,7 @@ class Timekeeper(Service):
 
     def _follow(self, uptime: Uptime) -> None:
         now = self._agreed()
-        # Of two middle values it takes the smaller, so that one clock cannot outvote one other.
-        skews = sorted(presence.skew for presence in uptime.servers.values())
-        skew = min(skews[(len(skews) - 1) // 2], skews[len(skews) // 2], key=abs)
+        skew = uptime.skew
         self._behind_since = (self._behind_since or now) if skew > TOLERANCE else None
         self._others = uptime.servers.keys() - {self._server}
         # A server that has been away may have another time, and so may all if this one is behind.

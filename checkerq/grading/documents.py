@@ -92,6 +92,7 @@ def summary(base_url: str, message: Message) -> dict[str, Any]:
         document["owner"] = message.owner
     if notes.regrade_of is not None:
         document["regrade_of"] = notes.regrade_of
+    if notes.regrade_of is not None or notes.clock_lead:
         document["submitted"] = int(view.submitted_at(message))
     if notes.revision is not None:
         document["revision"] = notes.revision

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from checkerq.core import ids
 from checkerq.grading import view
 from checkerq.model import Listing, Message, QueueKey, Reason, Status
 from checkerq.storage import Store
@@ -75,10 +74,10 @@ async def _with_regrades(
     async for message in messages:
         regrade = regrades.pop(message.id, None)
         if not message.background or (original := view.notes_of(message).original_id) is None:
-            yield message.created_at, message.number, regrade or message
+            yield view.submitted_at(message), message.number, regrade or message
         elif regrade or view.reason_of(message) is not Reason.CANCELLED:
             rivals = (regrades.get(original), regrade or message)
             regrades[original] = max(filter(None, rivals), key=lambda m: m.sequence)
     # These originals are gone, marks and all.
     for original in sorted(regrades, reverse=True):
-        yield ids.time_of(original), 0, regrades[original]
+        yield view.submitted_at(regrades[original]), 0, regrades[original]

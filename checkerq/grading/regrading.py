@@ -155,6 +155,7 @@ class Regrading:
                     regrade_of=old.id,
                     first=notes.original_id,
                     original_number=notes.original_number if old.background else old.number,
+                    clock_lead=notes.clock_lead,
                     revision=notes.revision,
                 )
             ),

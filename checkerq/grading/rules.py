@@ -14,7 +14,7 @@ from checkerq.storage import Store
 
 async def check(store: Store, policy: Policy, draft: Message) -> int | None:
     """Refuse a submission that breaks a rule. Returns what it must follow for that to stay true."""
-    now = draft.created_at
+    now, lead = view.submitted_at(draft), view.notes_of(draft).clock_lead
     if policy.closes is not None and now >= policy.closes:
         raise Forbidden(f"The queue closed at {_time(policy.closes)}.", code="closed")
     if policy.opens is not None and now < policy.opens:
@@ -35,9 +35,10 @@ async def check(store: Store, policy: Policy, draft: Message) -> int | None:
     async with aclosing(history.newest_first(store, draft.queue, draft.owner)) as earlier:
         async for message in earlier:
             newest = newest or message.sequence
-            if policy.max_submissions is None and message.created_at <= now - look_back:
+            made_at = message.created_at - lead
+            if policy.max_submissions is None and made_at <= now - look_back:
                 break
-            counted += [message.created_at] if counts(message) else []
+            counted += [made_at] if counts(message) else []
             if len(counted) == policy.max_submissions:
                 break
     if refusal := _refusal(policy, sorted(counted, reverse=True), now):

@@ -151,7 +151,12 @@ class Submissions:
         return replace(draft, follows=follows)
 
     async def _draft(self, key: QueueKey, new: NewSubmission) -> Message:
-        notes = view.Notes(new.type.lower(), legacy=new.legacy, revision=new.revision)
+        notes = view.Notes(
+            new.type.lower(),
+            legacy=new.legacy,
+            revision=new.revision,
+            clock_lead=self._core.store.clock_lead,
+        )
         if not new.legacy and (
             refusal := await self._types.check(notes.type, "payload", new.payload.raw)
         ):

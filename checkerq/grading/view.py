@@ -41,6 +41,8 @@ class Notes(Record, frozen=True):
     """For a regrade of a regrade, the id of the submission that the owner made."""
     original_number: int = 0
     """For a regrade, the `number` of that submission."""
+    clock_lead: float = 0.0
+    """How far the servers' time was ahead of the calendar when the owner submitted it."""
     revision: str | None = None
     withdrawn: bool = False
     """Whether it was cancelled by its producer, and not by staff."""
@@ -121,9 +123,10 @@ def is_owner(owner: str, message: Message) -> bool:
 
 
 def submitted_at(message: Message) -> float:
-    """A regrade has the time of its original."""
-    original = notes_of(message).original_id if message.background else None
-    return ids.time_of(original) if original else message.created_at
+    """Its time by the calendar. A regrade has the time of its original."""
+    notes = notes_of(message)
+    original = notes.original_id
+    return (ids.time_of(original) if original else message.created_at) - notes.clock_lead
 
 
 def payload_of(message: Message) -> bytes:

@@ -8,7 +8,7 @@ from checkerq.storage.engine.parts import named as named_parts
 from checkerq.storage.engine.scanning import RecordScan
 from checkerq.storage.engine.slices import first_slice, sliced
 from checkerq.storage.engine.survey import Survey
-from checkerq.storage.engine.uptime import GAP, Uptime
+from checkerq.storage.engine.uptime import ADOPT_AFTER, GAP, TOLERANCE, Uptime
 from checkerq.storage.health import PoolHealth
 from checkerq.storage.kinds import EntryKind
 from checkerq.storage.lifecycle import Change
@@ -33,10 +33,12 @@ from checkerq.storage.sqlite.backup import back_up
 from checkerq.storage.store import Store
 
 __all__ = [
+    "ADOPT_AFTER",
     "DEFAULT_POOL",
     "GAP",
     "MOVE_HOLD_SECONDS",
     "NO_METADATA",
+    "TOLERANCE",
     "Attachments",
     "Catalogue",
     "Change",

@@ -79,6 +79,12 @@ class Store:
         self._creating = Cache(self._create, clock, seconds=0)
         self._repairing = Cache(self.directory.repair, clock, seconds=0)
 
+    @property
+    def clock_lead(self) -> float:
+        """How far the servers' agreed time is ahead of the calendar. It is almost always 0."""
+        known = self.pools.default.db.watch.known
+        return known.lead if known else 0.0
+
     async def ping(self) -> None:
         """Connect if need be, and check that some pool answers and can be written to."""
 

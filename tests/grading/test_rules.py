@@ -1,9 +1,10 @@
 import asyncio
 from collections import Counter
 
+from checkerq.storage import ADOPT_AFTER
 from tests.support import calls, lms, uploads
 from tests.support.calls import CHECKER_QUEUE, DAY, QUEUE, ok, refused
-from tests.support.marks import configure, grade_next, graded, regrade
+from tests.support.marks import column, configure, grade_next, graded, regrade
 
 
 def attempt(api, owner="ada", headers=None, **fields):
@@ -93,3 +94,17 @@ async def test_metadata_that_meant_something_else_before_is_no_rule(api):
     key = await api.node.grading.submissions.locate("default", (await calls.submit(api))["id"])
     await api.node.core.queues.edit(key, lambda _: b'{"_closes": "Friday", "_max_submissions": 0}')
     ok(await attempt(api), 201)
+
+
+async def test_deadlines_go_by_the_calendar_when_the_agreed_time_has_run_ahead(api, clock):
+    """The machine's clock was a month ahead when the server started, and has been set right."""
+    lead, check_ins = 30 * DAY, api.node.store.pools.default.uptime
+    await configure(api, closes=clock() - lead + 600)
+    for _ in range(2):
+        refused(await attempt(api), 403, "closed")
+        await check_ins.check_in("server", -lead)
+        clock.advance(ADOPT_AFTER / 2)
+    await check_ins.check_in("server", -lead)
+    await graded(api, "ada", 1)
+    await regrade(api)
+    assert await column(api, "submitted", until=clock() - lead) == {"ada": clock() - lead}

@@ -22,7 +22,8 @@ class CheckIns:
 
         def edit(entry: Entry | None) -> Entry:
             presence = uptime.Presence(self._db.clock(), skew)
-            return uptime.as_entry(uptime.read(entry).written_by(server, presence, troubles))
+            written = uptime.read(entry).written_by(server, presence, troubles)
+            return uptime.as_entry(written.with_lead())
 
         try:
             written = await self._entries.edit(uptime.KIND, uptime.KEY, edit)

@@ -15,6 +15,10 @@ from checkerq.storage.engine.tables import CATALOGUE, Tables
 KIND, KEY = "database", "uptime"
 GAP = 2.5
 """A server that has not written for this many seconds is taken to have an outage."""
+TOLERANCE = 2.0
+"""A machine's clock that differs from the agreed time by more than this is reported."""
+ADOPT_AFTER = 300.0
+"""When the machines' clocks have differed from it for this long, they are taken to be right."""
 _KEPT = 20
 
 
@@ -28,6 +32,15 @@ class Uptime(Record, frozen=True):
     latest: float = 0.0
     servers: dict[str, Presence] = field(default_factory=dict)
     outages: tuple[Outage, ...] = ()
+    ahead_since: float | None = None
+    lead: float = 0.0
+    """How far the agreed time is ahead of the calendar, because it can never jump back."""
+
+    @property
+    def skew(self) -> float:
+        """Of two middle values it takes the smaller, so that one clock cannot outvote one other."""
+        skews = sorted(presence.skew for presence in self.servers.values())
+        return min(skews[(len(skews) - 1) // 2], skews[len(skews) // 2], key=abs)
 
     def outages_at(self, now: float) -> list[Outage]:
         """Including those that have begun since this was written."""
@@ -41,7 +54,15 @@ class Uptime(Record, frozen=True):
         now = presence.seen_at
         servers = {name: p for name, p in self.servers.items() if now - p.seen_at <= GAP}
         outages = _most_relevant([*self.outages_at(now), *troubles])
-        return Uptime(max(now, self.latest), servers | {server: presence}, outages)
+        servers |= {server: presence}
+        return replace(self, latest=max(now, self.latest), servers=servers, outages=outages)
+
+    def with_lead(self) -> "Uptime":
+        if self.skew >= -TOLERANCE:
+            return replace(self, ahead_since=None, lead=0.0)
+        since = self.ahead_since or self.latest
+        lead = -self.skew if self.latest - since >= ADOPT_AFTER else 0.0
+        return replace(self, ahead_since=since, lead=lead)
 
     def left_by(self, server: str, now: float) -> "Uptime":
         stayed = self.written_by(server, Presence(now, 0), [Outage(now, now, False)])
