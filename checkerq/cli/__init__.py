@@ -14,6 +14,7 @@ _COMMANDS = (
     "serve",
     "submit",
     "worker",
+    "grade",
     "demo",
     "check",
     "backup",

@@ -5,46 +5,50 @@ import importlib
 import json
 import os
 import sys
+import time
 import traceback
 from importlib.machinery import SourceFileLoader
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
-from typing import Any
 
 from checkerq.worker import evalai
-from checkerq.worker.faults import LOADING_FILE, MACHINE_FAULT, TRY_AGAIN_STATUS, Ungradable
-from checkerq.worker.job import Job, TryAgain
+from checkerq.worker.faults import MACHINE_FAULT, TRY_AGAIN_STATUS, Ungradable, WorkerFault
+from checkerq.worker.job import Job, TryAgain, plain
+from checkerq.worker.layout import Layout
+from checkerq.worker.runs.records import CannotRun
 
 _MACHINE_ERRORS = {errno.ENOSPC, errno.EDQUOT, errno.ENFILE, errno.EAGAIN, errno.EIO, errno.ESTALE}
 
 
 def main(mode: str, folder: str, module: str, name: str, *extra: str) -> int:
     # These are read first, because a grader may change the environment.
-    job, target = _job(), Path(os.environ["CHECKERQ_RESULT"])
+    layout = Layout(Path(os.environ["CHECKERQ_JOB"]).parent)
+    job = _job(layout)
     if folder:
         sys.path.insert(0, folder)
     try:
         function = getattr(_load(module), name)
         if not callable(function):
             raise TypeError(f"{name} is not a function")
-        target.with_name(LOADING_FILE).unlink()
+        layout.loading.unlink()
         if mode == "load":
             return 0
-        result = evalai.call(function, job, *extra) if mode == "evalai" else function(job)
+        result = evalai.call(function, job, *extra) if mode == "evalai" else function(job, *extra)
         report, status = _encode(result), 0
     except BaseException as error:
         traceback.print_exc()
         report, status = json.dumps(_fault(error)), 1
         if isinstance(error, TryAgain):
             status = TRY_AGAIN_STATUS
-    target.write_text(report)
+    layout.result.write_text(report)
     return status
 
 
-def _job() -> Job:
-    fields = json.loads(Path(os.environ["CHECKERQ_JOB"]).read_bytes())
+def _job(layout: Layout) -> Job:
+    fields = json.loads(layout.description.read_bytes())
     fields["files"] = {name: Path(path) for name, path in fields["files"].items()}
-    return Job(**fields, _progress=Path(os.environ["CHECKERQ_PROGRESS"]))
+    deadline = time.monotonic() + float(os.environ["CHECKERQ_TIME_LIMIT"])
+    return Job(**fields, _layout=layout, _deadline=deadline)
 
 
 def _load(module: str) -> object:
@@ -65,21 +69,17 @@ def _load(module: str) -> object:
 
 def _encode(result: object) -> str:
     try:
-        return json.dumps(result, allow_nan=False, default=_plain)
+        return json.dumps(result, allow_nan=False, default=plain)
     except (TypeError, ValueError) as error:
-        raise Ungradable("bad_result", f"The result is not JSON: {error}.") from None
-
-
-def _plain(value: Any) -> object:
-    # Metrics are usually NumPy or PyTorch numbers and arrays, which have this method.
-    if hasattr(value, "tolist"):
-        return value.tolist()
-    raise TypeError(f"it holds a {type(value).__name__}")
+        cause = "it holds NaN or an infinity" if "Out of range" in str(error) else error
+        raise Ungradable("bad_result", f"The result is not JSON: {cause}.") from None
 
 
 def _fault(error: BaseException) -> dict[str, str]:
     if isinstance(error, Ungradable):
         return {"reason": error.reason, "error": str(error)}
+    if isinstance(error, WorkerFault | CannotRun):
+        return {"reason": MACHINE_FAULT, "error": str(error)}
     if isinstance(error, MemoryError):
         return {"reason": "memory_limit", "error": "The job ran out of memory."}
     reason = "exception"

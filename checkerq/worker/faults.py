@@ -4,8 +4,6 @@ TRY_AGAIN_STATUS = 75
 """A job's exit status for a temporary failure. It is EX_TEMPFAIL in sysexits.h."""
 MACHINE_FAULT = "machine"
 """The reason that a Python job gives when a system call failed because of the machine."""
-LOADING_FILE = "loading"
-"""This file is beside the result file until a grader written in Python has been loaded."""
 
 
 class Ungradable(Exception):

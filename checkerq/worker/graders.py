@@ -5,11 +5,13 @@ import shutil
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Protocol
 
 from checkerq.client import Submission
 from checkerq.worker.faults import WorkerFault
+from checkerq.worker.runs.bubblewrap import SYSTEM
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,11 @@ class Program:
     """The files without which the program's result cannot be trusted."""
     lacks: str = ""
     """What this worker lacks, and what is to blame if the program calls a submission bad."""
+    hides: Sequence[Path] = ()
+    """More paths that an answer must not see. It never sees `reads` unless the grader allows it."""
+    writes: Sequence[Path] = ()
+    private_output: bool = False
+    """Whether only staff may read its stdout and stderr."""
 
     def check(self) -> None:
         for path in self.needs:
@@ -56,18 +63,33 @@ class Function:
         if not (module and self._name.isidentifier()):
             raise WorkerFault("A function is named like grader.py:grade or package.module:grade.")
         self._module, self._folder = module, None
+        self._installed: list[Path] = []
         if module.endswith(".py"):
             if not (path := Path(module).resolve()).is_file():
                 raise WorkerFault(f"There is no file {module}.")
             self._module, self._folder = str(path), path.parent
         elif Path(top := module.partition(".")[0]).is_dir() or Path(f"{top}.py").is_file():
             self._folder = Path.cwd()
+        else:
+            # It may be among Python's packages, which an answer can read.
+            self._installed = files_of_module(top)
 
     def program(self, submission: Submission) -> Program:
-        return in_python("function", self._folder, self._module, self._name)
+        program = in_python("function", self._folder, self._module, self._name)
+        return replace(program, hides=self._installed)
 
     def test_program(self) -> Program:
         return in_python("load", self._folder, self._module, self._name)
+
+
+def files_of_module(name: str) -> list[Path]:
+    """Where a top-level module is installed. It is not imported."""
+    if not (name.isidentifier() and (spec := find_spec(name))):
+        return []
+    if spec.submodule_search_locations:
+        return list(map(Path, spec.submodule_search_locations))
+    compiled = [spec.cached] if spec.cached else []
+    return list(map(Path, [spec.origin, *compiled])) if spec.has_location and spec.origin else []
 
 
 class Command:
@@ -79,19 +101,28 @@ class Command:
         argv = [str(Path(found).absolute()), *map(_absolute, words[1:])]
         paths = [p for p in map(Path, argv) if p.is_absolute() and os.access(p, os.F_OK)]
         needs = [path for path in paths[1:] if os.access(path, os.R_OK)]
-        self._program = Program(argv, paths, needs=needs)
+        # A program that was found through PATH is a tool, and not the grader's own script.
+        scripts = [p for p in paths[0 if "/" in words[0] else 1 :] if _is_script(p)]
+        folders = {path.parent for script in scripts[:1] for path in (script, script.resolve())}
+        self.as_program = Program(argv, [*paths, *sorted(folders - {Path("/")})], needs=needs)
 
     def program(self, submission: Submission) -> Program:
-        return self._program
+        return self.as_program
 
     def test_program(self) -> Program:
         # The command cannot be run without a submission, so it is only looked for, as a job would.
-        command = self._program.argv[0]
-        argv = ["/bin/sh", "-c", _FIND_PROGRAMS, "sh", command, *_interpreters(command)]
-        return replace(self._program, argv=argv)
+        command = self.as_program.argv[0]
+        argv = ["/bin/sh", "-c", _FIND_PROGRAMS, "sh", command, *interpreters(command)]
+        return replace(self.as_program, argv=argv)
 
 
-def _interpreters(script: str) -> list[str]:
+def _is_script(path: Path) -> bool:
+    in_system = any(map(path.is_relative_to, SYSTEM)) and path.parent.name in ("bin", "sbin")
+    is_python = path.parent == Path(sys.executable).parent and path.name.startswith("python")
+    return path.is_file() and not (in_system or is_python)
+
+
+def interpreters(script: str) -> list[str]:
     """The programs that the first line of a script names."""
     try:
         with Path(script).open("rb") as file:

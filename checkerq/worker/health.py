@@ -19,7 +19,7 @@ _MAX_REMEMBERED = 32
 class Health:
     def __init__(
         self,
-        self_test: Callable[[threading.Event], None],
+        self_test: Callable[[threading.Event], object],
         report: Callable[[str | None], object],
         stopping: threading.Event,
     ) -> None:

@@ -13,6 +13,7 @@ from checkerq.worker.faults import Abandoned, Interrupted, RetryAsked, WorkerFau
 from checkerq.worker.hand_backs import HandBack
 from checkerq.worker.health import Health
 from checkerq.worker.runner import Runner
+from checkerq.worker.sources import Leased
 
 log = logging.getLogger("checkerq.worker")
 
@@ -141,11 +142,10 @@ class Worker:
     def _grade(self, lease: Lease) -> None:
         if hand_backs.is_suspect(lease.submission):
             self._runner.self_test(self._stopping)
-        output: dict[str, bytes] = {}
-        result = self._runner.grade(self._client, lease, self._stopping, output)
+        outcome = self._runner.grade(Leased(self._client, lease), self._stopping)
         self._delivering.add(lease)
         try:
-            _log(lease.submission, results.deliver(lease, result, output))
+            _log(lease.submission, results.deliver(lease, outcome))
         finally:
             self._delivering.discard(lease)
 

@@ -16,12 +16,15 @@ from typing import Any, Self
 
 from checkerq.worker import supervisor
 from checkerq.worker.faults import WorkerFault
+from checkerq.worker.layout import Layout
+from checkerq.worker.runs import cgroups
+from checkerq.worker.runs.records import Rules
 
 
 @dataclass(frozen=True)
 class Limits:
     seconds: float
-    memory: int
+    memory: int | None
     output: int
     file_size: int
 
@@ -31,11 +34,14 @@ class JobExit:
     status: int
     """The exit status, or the negative number of the signal that ended the job."""
     kill_reason: str | None
-    """Why it was killed: time_limit, output_limit or interrupted."""
+    """Why it was killed: time_limit, memory_limit, output_limit or interrupted."""
     stdout: bytes
     stderr: bytes
-    long_json: bytes = b""
-    """All of stdout, if it looks like JSON and `stdout` holds only its start and end."""
+    whole_stdout: bytes
+    """All of stdout, if `stdout` holds only its start and end and it is not too long for a result."""
+    stdout_size: int
+    trouble: str
+    """Why the worker could not do a run that the job asked for."""
 
 
 class JobProcess:
@@ -44,6 +50,7 @@ class JobProcess:
     def __init__(self) -> None:
         self.folder = Path(tempfile.gettempdir()).resolve() / f"checkerq-{secrets.token_hex(8)}"
         self._group: int | None = None
+        self._cgroups: Sequence[str] = ()
 
     def __enter__(self) -> Self:
         self._supervisor = subprocess.Popen(
@@ -74,12 +81,15 @@ class JobProcess:
             if self._group is not None:
                 with suppress(OSError):
                     os.killpg(self._group, signal.SIGKILL)
+            cgroups.remove_all(self._cgroups, self.folder.name)
             supervisor.remove(self.folder)
 
     def start(
-        self, argv: Sequence[str], env: Mapping[str, str], cwd: Path, stdin: Path, limits: Limits
+        self, argv: Sequence[str], env: Mapping[str, str], stdin: Path, limits: Limits, rules: Rules
     ) -> None:
-        job = {"argv": argv, "env": env, "cwd": str(cwd), "stdin": str(stdin), **asdict(limits)}
+        layout, self._cgroups = Layout(self.folder), rules.cgroups
+        paths = {"cwd": str(layout.work), "stdin": str(stdin), "run_socket": str(layout.run_socket)}
+        job = {"argv": argv, "env": env, "rules": asdict(rules), **paths, **asdict(limits)}
         data = json.dumps(job).encode() + b"\n"
         while data:
             data = data[self._requests.write(data) :]
@@ -88,8 +98,9 @@ class JobProcess:
     def wait(self, seconds: float | None) -> JobExit | None:
         if (message := self._receive(seconds)) is None:
             return None
-        streams = (message[name].encode("latin-1") for name in ("stdout", "stderr", "long_json"))
-        return JobExit(message["status"], message["kill_reason"], *streams)
+        for name in ("stdout", "stderr", "whole_stdout"):
+            message[name] = message[name].encode("latin-1")
+        return JobExit(**message)
 
     def _receive(self, seconds: float | None) -> Any:
         # select.select would fail on the high descriptor numbers that a busy worker has.

@@ -1,7 +1,9 @@
 """Gets a finished job's result to the server, however long the server is away."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from checkerq.client import Lease, Refused, Unreachable
 from checkerq.worker.faults import Interrupted, Ungradable
@@ -11,13 +13,39 @@ _ROUNDS = 10
 """Each round of retries lasts for the client's `retry_for`, and then until the server is back."""
 
 
-def deliver(lease: Lease, result: object, output: Mapping[str, bytes]) -> str:
+@dataclass(frozen=True)
+class Outcome:
+    result: object
+    """The grade, or the Ungradable that says why there is none."""
+    private: object = None
+    files: dict[str, bytes] = field(default_factory=dict)
+    private_files: dict[str, bytes] = field(default_factory=dict)
+
+    @property
+    def document(self) -> Any:
+        result = self.result
+        if isinstance(result, Ungradable):
+            return {"reason": result.reason, "error": str(result)}
+        return result
+
+    def smaller(self) -> "Outcome | None":
+        """The same grade with less beside it, or None if nothing is left to drop."""
+        if self.files or self.private_files:
+            return Outcome(self.result, self.private)
+        return None if self.private is None else Outcome(self.result)
+
+
+def deliver(lease: Lease, outcome: Outcome) -> str:
     """Return a line for the log."""
     try:
-        _send(lease, result, output)
+        sent = _send(lease, outcome)
     except Ungradable as refusal:
-        _send(lease, result := refusal, output)
-    return f"ERROR ({result.reason}): {result}" if isinstance(result, Ungradable) else "SUCCESS"
+        sent = _send(lease, outcome := replace(outcome, result=refusal))
+    result = sent.result
+    line = f"ERROR ({result.reason}): {result}" if isinstance(result, Ungradable) else "SUCCESS"
+    if sent.private != outcome.private:
+        return f"{line} (the server did not take its files and its private result)"
+    return line if sent == outcome else f"{line} (the server did not take its files)"
 
 
 def until_answered(call: Callable[[], object]) -> None:
@@ -27,26 +55,29 @@ def until_answered(call: Callable[[], object]) -> None:
             return
 
 
-def _send(lease: Lease, result: object, output: Mapping[str, bytes], rounds: int = _ROUNDS) -> None:
+def _send(lease: Lease, outcome: Outcome, rounds: int = _ROUNDS) -> Outcome:
+    """Return what the server took."""
+    end = lease.fail if isinstance(outcome.result, Ungradable) else lease.succeed
     try:
-        if isinstance(result, Ungradable):
-            lease.fail({"reason": result.reason, "error": str(result)}, output)
-        else:
-            lease.succeed(result, output)
+        end(
+            outcome.document,
+            outcome.files,
+            private=outcome.private,
+            private_files=outcome.private_files,
+        )
     except Unreachable as error:
         until_answered(lease.renew)
         if rounds > 1:
-            _send(lease, result, output, rounds - 1)
-        elif output:
-            # The server answers other calls, so it or a proxy cannot take this one request.
-            _send(lease, result, {})
-        else:
-            raise Interrupted(f"The result cannot be delivered. {error}") from None
+            return _send(lease, outcome, rounds - 1)
+        # The server answers other calls, so it or a proxy cannot take this one request.
+        if smaller := outcome.smaller():
+            return _send(lease, smaller)
+        raise Interrupted(f"The result cannot be delivered. {error}") from None
     except Refused as refusal:
         if refusal.status not in _BAD_RESULT_STATUSES:
             raise
-        if refusal.status == 413 and output:
-            # A server that keeps no files, or only small ones, still gets the grade.
-            _send(lease, result, {})
-        else:
-            raise Ungradable("bad_result", f"The server refused the result: {refusal}") from None
+        # A server that keeps no files, or only small ones, still gets the grade.
+        if refusal.status == 413 and (smaller := outcome.smaller()):
+            return _send(lease, smaller)
+        raise Ungradable("bad_result", f"The server refused the result: {refusal}") from None
+    return outcome

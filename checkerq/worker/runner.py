@@ -1,20 +1,25 @@
 """Runs one job, or the worker's self-test."""
 
+import json
+import os
 import subprocess
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from checkerq.client import Client, ClientError, File, Lease, Refused, Submission
+from checkerq.client import ClientError, Submission
 from checkerq.worker import verdict
 from checkerq.worker.faults import Abandoned, Interrupted, RetryAsked, Ungradable, WorkerFault
 from checkerq.worker.folder import Folder
 from checkerq.worker.graders import Grader, Program
 from checkerq.worker.process import JobExit, JobProcess, Limits
+from checkerq.worker.results import Outcome
+from checkerq.worker.runs.records import Rules
 from checkerq.worker.sandbox import Sandbox
+from checkerq.worker.sources import Source
 
 _POLL_INTERVAL = 0.1
 _JOB_FIELDS = ("id", "queue", "type", "payload", "owner")
@@ -30,36 +35,42 @@ class Runner:
     sandbox: Sandbox | None = None
     check: Program | None = None
     """The operator's own test of what the grader needs."""
+    rules: Rules = field(default_factory=Rules)
 
-    def self_test(self, stopping: threading.Event) -> None:
-        """Raises WorkerFault unless a job can be started, the grader loads and `check` passes."""
+    def self_test(self, stopping: threading.Event) -> list[str]:
+        """Raises WorkerFault unless a job can be started, the grader loads and `check` passes.
+
+        Returns what a ready-made grader has to say about its set-up.
+        """
         with _own_errors():
-            self._test(self.grader.test_program(), "The grader does not load.", stopping)
+            program = self.grader.test_program()
+            remarks = self._test(program, "The grader does not load.", stopping)
             self._run_check(stopping)
+        return remarks
 
-    def grade(
-        self, client: Client, lease: Lease, stopping: threading.Event, output: dict[str, bytes]
-    ) -> object:
-        """Return the result, or the Ungradable that says why there is none."""
+    def grade(self, source: Source, stopping: threading.Event) -> Outcome:
         try:
             with _own_errors():
-                result = self._grade(client, lease, stopping, output)
-        except (Ungradable, RetryAsked) as fault:
-            # The submission is blamed only if the worker is still in order.
+                outcome = self._grade(source, stopping)
+        except RetryAsked:
             with _after_start():
                 self.self_test(stopping)
-            if isinstance(fault, RetryAsked):
-                raise
-            return fault
+            raise
+        except Ungradable as fault:
+            outcome = Outcome(fault)
         with _after_start():
-            self._run_check(stopping)
-        return result
+            # The submission is blamed only if the worker is still in order.
+            if isinstance(outcome.result, Ungradable):
+                self.self_test(stopping)
+            else:
+                self._run_check(stopping)
+        return outcome
 
     def _run_check(self, stopping: threading.Event) -> None:
         if self.check:
             self._test(self.check, "The --check command fails.", stopping)
 
-    def _test(self, program: Program, meaning: str, stopping: threading.Event) -> None:
+    def _test(self, program: Program, meaning: str, stopping: threading.Event) -> list[str]:
         with JobProcess() as process, Folder(process.folder) as folder:
             folder.describe(dict.fromkeys(_JOB_FIELDS, ""))
             self._start(process, folder, program, self.limits)
@@ -70,39 +81,41 @@ class Runner:
                 self._check_exit(ended, program, folder, self.limits)
             except (Ungradable, RetryAsked, Interrupted) as fault:
                 raise WorkerFault(f"{meaning} {fault}") from None
+            remarks = folder.written(folder.result) if program.python else None
+        return list(json.loads(remarks or "[]"))
 
-    def _grade(
-        self, client: Client, lease: Lease, stopping: threading.Event, output: dict[str, bytes]
-    ) -> object:
-        submission, began = lease.submission, time.monotonic()
+    def _grade(self, source: Source, stopping: threading.Event) -> Outcome:
+        submission, began = source.submission, time.monotonic()
         program = self.grader.program(submission)
 
         def check_wanted(*_: int) -> None:
-            if stopping.is_set() or lease.lost:
+            if stopping.is_set() or source.lost:
                 raise Abandoned
 
         with JobProcess() as process, Folder(process.folder) as folder:
+            paths = folder.paths_for(file.name for file in submission.files)
             for file in submission.files:
-                _download(client, submission, file, folder.path_for(file.name), check_wanted)
+                source.fetch(file, paths[file.name], check_wanted)
             folder.describe({name: getattr(submission, name) for name in _JOB_FIELDS})
-            lease.progress("DOWNLOADED")
-            if not lease.progress("STARTED"):
-                # If the server had not heard of the start, a job that kills workers would not end.
-                lease.renew()
+            source.starting()
             check_wanted()
             prepared_in = time.monotonic() - began
             limits = _limits_for(submission, self.limits, prepared_in)
             self._start(process, folder, program, limits)
             with _after_start():
-                ended = _monitor(process, folder, lease, stopping)
-            streams = {"stdout.txt": ended.stdout, "stderr.txt": ended.stderr}
-            output.update({name: data for name, data in streams.items() if data})
+                ended = _monitor(process, folder, source, stopping)
             if ended.kill_reason == "time_limit" and limits != self.limits:
                 _require_prompt_start(prepared_in, limits)
-            self._check_exit(ended, program, folder, limits)
-            lease.progress("ENDED")
+            try:
+                self._check_exit(ended, program, folder, limits)
+                source.progress("ENDED")
+                with _after_start():
+                    result = verdict.result_of(ended, program, folder)
+                    outcome = Outcome(result, verdict.private_result_of(folder))
+            except Ungradable as fault:
+                outcome = Outcome(fault)
             with _after_start():
-                return verdict.result_of(ended, program, folder)
+                return _with_files(outcome, ended, program, folder)
 
     def _start(self, process: JobProcess, folder: Folder, program: Program, limits: Limits) -> None:
         folder.check()
@@ -113,9 +126,12 @@ class Runner:
         if self.sandbox:
             # A blank line of progress proves that the sandbox started, even if the grader fails.
             announce = ["/bin/sh", "-c", 'echo >>"$0" && exec "$@"', str(folder.progress)]
-            argv = [*self.sandbox.prefix(folder, program.reads), *announce, *argv]
+            argv = [*self.sandbox.prefix(folder, program), *announce, *argv]
         variables = {**self.environment, **folder.variables()}
-        process.start(argv, variables, folder.work, folder.payload, limits)
+        variables["CHECKERQ_TIME_LIMIT"] = f"{limits.seconds:g}"
+        # A function has the payload already, and what it starts would inherit its stdin.
+        stdin = Path(os.devnull) if program.python else folder.payload
+        process.start(argv, variables, stdin, limits, _rules_for(program, folder, self.rules))
 
     def _check_exit(self, ended: JobExit, program: Program, folder: Folder, limits: Limits) -> None:
         if self.sandbox and not folder.has_progress():
@@ -152,16 +168,28 @@ def _after_start() -> Iterator[None]:
         raise Interrupted(str(error)) from None
 
 
-def _download(
-    client: Client, submission: Submission, file: File, path: Path, progress: Callable[..., None]
-) -> None:
-    try:
-        client.download_to(file, path, progress=progress)
-    except Refused as refusal:
-        if refusal.code != "link_expired":
-            raise
-        with_new_links = {one.name: one for one in client.get(submission.id).files}
-        client.download_to(with_new_links.get(file.name, file), path, progress=progress)
+def _rules_for(program: Program, folder: Folder, rules: Rules) -> Rules:
+    own = [*program.reads, *program.hides, *program.writes, folder.root.parent]
+    # A command's words also name tools, such as /usr/bin/python3, which an answer may need too.
+    hidden = [path for path in own if path.parent.name not in ("bin", "sbin") or path.is_dir()]
+    return replace(
+        rules,
+        readable=[*rules.readable, *map(str, program.reads)],
+        hidden=[*rules.hidden, *map(str, hidden), *(str(path.resolve()) for path in hidden)],
+    )
+
+
+def _with_files(outcome: Outcome, ended: JobExit, program: Program, folder: Folder) -> Outcome:
+    notes, private_notes = list(folder.notes), list[str]()
+    files = folder.attached(folder.result_files, notes)
+    private_files = folder.attached(folder.private_files, private_notes)
+    for name, data in (("stdout.txt", ended.stdout), ("stderr.txt", ended.stderr)):
+        if data:
+            (private_files if program.private_output else files).setdefault(name, data)
+    for lines, sent in ((notes, files), (private_notes, private_files)):
+        if lines:
+            sent["worker-notes.txt"] = "".join(f"{line}\n" for line in lines).encode()
+    return replace(outcome, files=files, private_files=private_files)
 
 
 def _limits_for(submission: Submission, limits: Limits, prepared_in: float) -> Limits:
@@ -178,16 +206,16 @@ def _require_prompt_start(prepared_in: float, limits: Limits) -> None:
 
 
 def _monitor(
-    process: JobProcess, folder: Folder, lease: Lease, stopping: threading.Event
+    process: JobProcess, folder: Folder, source: Source, stopping: threading.Event
 ) -> JobExit:
     while True:
         ended = process.wait(_POLL_INTERVAL)
         for name, state in folder.new_tasks():
-            if stopping.is_set() or not lease.progress("TASK", name, state):
+            if stopping.is_set() or not source.progress("TASK", name, state):
                 break
         if ended:
             return ended
-        if stopping.is_set() or lease.lost:
+        if stopping.is_set() or source.lost:
             # The job may have ended while its progress was sent.
             if ended := process.wait(0):
                 return ended

@@ -2,7 +2,8 @@
 
 It makes the job's folder, runs the command that the worker sends on stdin, enforces the limits
 and reports on stdout. When stdin closes, as it does even on `kill -9`, it ends the job and removes
-the folder. A new one starts for every job, so it imports little, and nothing from checkerq.
+the folder. A new one starts for every job, so it imports little. It loads `runs` only for a job
+that needs it.
 """
 
 import ctypes
@@ -12,16 +13,23 @@ import resource
 import select
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
 
 KEPT_BYTES = 256 << 10
 MAX_PRINTED_RESULT_BYTES = 6 << 20
 """More than any server can be set to accept."""
 
+GRADER_PROCESS_FACTOR = 4
+"""A grader may start this many times the processes that one of its runs may."""
 _SET_PDEATHSIG, _SET_DUMPABLE, _SET_CHILD_SUBREAPER = 1, 4, 36
 
 
@@ -46,11 +54,55 @@ class Capture:
         # Latin-1 carries any bytes through JSON.
         return (self._head + gap + self._tail).decode("latin-1")
 
-    def long_json(self) -> str:
-        """The whole stream, if `text` would leave out a part of what may be a result."""
+    def whole(self) -> str:
+        """All of the stream, if `text` would leave out a part of what may be a result."""
         wanted = KEPT_BYTES < self.size <= MAX_PRINTED_RESULT_BYTES
-        is_json = self._head.lstrip().startswith((b"{", b"[", b'"'))
-        return self._whole.decode("latin-1") if wanted and is_json else ""
+        return self._whole.decode("latin-1") if wanted else ""
+
+
+class RunServer:
+    """Listens for the job's requests to run an answer. The first one starts the server."""
+
+    def __init__(self, path: Path, rules: "dict[str, Any]") -> None:
+        self._root, self._rules, self._pid = path.parent, rules, 0
+        self.listener = socket.socket(socket.AF_UNIX)
+        # A socket's whole path may have only about 100 bytes.
+        os.chdir(path.parent)
+        self.listener.bind(path.name)
+        os.chdir("/")
+        self.listener.listen(64)
+        self._troubles, self._report = os.pipe()
+
+    def start(self) -> None:
+        if pid := os.fork():
+            self._pid = pid
+            self.listener.close()
+            return
+        try:
+            _prctl(_SET_PDEATHSIG, signal.SIGKILL)
+            _prctl(_SET_CHILD_SUBREAPER, 1)
+            signal.set_wakeup_fd(-1)
+            # The worker finds out that the supervisor has died when these pipes close.
+            for fd in (0, 1):
+                os.dup2(os.open(os.devnull, os.O_RDWR), fd)
+            from checkerq.worker.runs import records, server
+
+            server.serve(self.listener, self._root, records.Rules(**self._rules), self._write)
+        finally:
+            os._exit(1)
+
+    def trouble(self) -> str:
+        """Why a run failed through no fault of the answer. The grader may have ignored that."""
+        if select.select([self._troubles], [], [], 0)[0]:
+            return os.read(self._troubles, 4096).decode(errors="replace").partition("\n")[0]
+        if self._pid and os.waitpid(self._pid, os.WNOHANG)[0]:
+            return "The process that ran the answer has died."
+        return ""
+
+    def _write(self, cause: str) -> None:
+        os.set_blocking(self._report, False)
+        with suppress(BlockingIOError):
+            os.write(self._report, " ".join(cause.split())[:500].encode(errors="replace") + b"\n")
 
 
 def make_undumpable() -> None:
@@ -84,33 +136,49 @@ def main(folder: Path) -> None:
     try:
         _send(ready=True)
         if (request := sys.stdin.buffer.readline()).endswith(b"\n"):
-            _run(signals, **json.loads(request))
+            with ExitStack() as stack:
+                _run(stack, signals, folder, **json.loads(request))
             sys.stdin.buffer.read()
     finally:
         remove(folder)
 
 
 def _run(
+    stack: ExitStack,
     signals: int,
+    folder: Path,
     argv: list[str],
     env: dict[str, str],
     cwd: str,
     stdin: str,
     seconds: float,
-    memory: int,
+    memory: int | None,
     output: int,
     file_size: int,
+    run_socket: str,
+    rules: "dict[str, Any]",
 ) -> None:
+    cgroup = None
+
     def confine() -> None:
         _prctl(_SET_PDEATHSIG, signal.SIGKILL)
         _limit(resource.RLIMIT_CORE, 0)
         _limit(resource.RLIMIT_FSIZE, file_size)
+        if cgroup:
+            cgroup.add(os.getpid())
         # The address space is not limited, as Java, Go and BLAS reserve far more than they use.
-        if sys.platform == "linux":
+        if memory and sys.platform == "linux" and not (cgroup and cgroup.limits_memory):
             _limit(resource.RLIMIT_DATA, memory)
 
     (out, out_end), (err, err_end) = os.pipe(), os.pipe()
     try:
+        runs = RunServer(Path(run_socket), rules)
+        if rules["cgroups"]:
+            from checkerq.worker.runs import cgroups
+
+            stack.callback(cgroups.remove_all, rules["cgroups"], folder.name)
+            cgroup = cgroups.Cgroup(rules["cgroups"], folder.name)
+            cgroup.create(memory, rules["processes"] * GRADER_PROCESS_FACTOR)
         with Path(stdin).open("rb") as source:
             job = subprocess.Popen(
                 argv,
@@ -128,30 +196,48 @@ def _run(
     streams = {out: Capture(), err: Capture()}
     try:
         _send(pid=job.pid)
-        reason = _watch(job, streams, signals, time.monotonic() + seconds, output)
+        reason = _watch(job, streams, runs, signals, time.monotonic() + seconds, output)
+        trouble = runs.trouble()
     finally:
         _kill_all(job)
     while _total(streams) <= output and (ready := select.select(list(streams), [], [], 0)[0]):
         streams[ready[0]].add(os.read(ready[0], 1 << 16))
     reason = reason or ("output_limit" if _total(streams) > output else None)
-    stdout, stderr = streams[out].text(), streams[err].text()
-    long_json = streams[out].long_json()
+    if cgroup and job.returncode and cgroup.ran_out_of_memory():
+        reason = reason or "memory_limit"
     _send(
-        status=job.returncode, kill_reason=reason, stdout=stdout, stderr=stderr, long_json=long_json
+        status=job.returncode,
+        kill_reason=reason,
+        stdout=streams[out].text(),
+        stderr=streams[err].text(),
+        whole_stdout=streams[out].whole(),
+        stdout_size=streams[out].size,
+        trouble=trouble,
     )
 
 
 def _watch(
-    job: "subprocess.Popen[bytes]", streams: dict[int, Capture], signals: int, end: float, most: int
+    job: "subprocess.Popen[bytes]",
+    streams: dict[int, Capture],
+    runs: RunServer,
+    signals: int,
+    end: float,
+    most: int,
 ) -> str | None:
     """Wait for the job. Return the reason to kill it, or None if it exits by itself."""
+    listener = runs.listener.fileno()
+    watched = [0, signals, listener, *streams]
     while job.poll() is None:
         if _total(streams) > most:
             return "output_limit"
         if (left := end - time.monotonic()) <= 0:
             return "time_limit"
         # The pipes never reach their end, since this process keeps the writing side open.
-        for fd in select.select([0, signals, *streams], [], [], min(left, 3600))[0]:
+        for fd in select.select(watched, [], [], min(left, 3600))[0]:
+            if fd == listener:
+                watched.remove(listener)
+                runs.start()
+                continue
             data = os.read(fd, 1 << 16)
             if fd in streams:
                 streams[fd].add(data)
@@ -216,4 +302,5 @@ def _send(**message: object) -> None:
 
 
 if __name__ == "__main__":
+    sys.path.append(str(Path(__file__).parents[2]))
     main(Path(sys.argv[1]))

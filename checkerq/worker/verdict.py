@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import msgspec
 
+from checkerq.worker import json_text
 from checkerq.worker.faults import (
     MACHINE_FAULT,
     TRY_AGAIN_STATUS,
@@ -15,6 +16,7 @@ from checkerq.worker.faults import (
 from checkerq.worker.folder import Folder
 from checkerq.worker.graders import Program
 from checkerq.worker.process import JobExit, Limits
+from checkerq.worker.supervisor import MAX_PRINTED_RESULT_BYTES
 
 _MAX_DESCRIPTION = 2000
 # A machine that shuts down sends SIGTERM to every process, and one without memory sends SIGKILL.
@@ -29,6 +31,10 @@ class _Fault(msgspec.Struct):
 
 
 def require_clean(ended: JobExit, program: Program, folder: Folder, limits: Limits) -> None:
+    if ended.trouble:
+        raise Interrupted(ended.trouble)
+    if ended.kill_reason == "memory_limit":
+        raise Ungradable("memory_limit", f"The job used more than {limits.memory} bytes of memory.")
     if ended.kill_reason == "time_limit":
         raise Ungradable("time_limit", f"The job ran for more than {limits.seconds:.4g} seconds.")
     if ended.kill_reason == "output_limit":
@@ -57,16 +63,20 @@ def require_clean(ended: JobExit, program: Program, folder: Folder, limits: Limi
 
 
 def result_of(ended: JobExit, program: Program, folder: Folder) -> object:
-    data = folder.written_result()
+    data = folder.written(folder.result)
     if data is None and not program.python:
-        data = ended.long_json or ended.stdout
-    try:
-        result = msgspec.json.decode(data) if data and data.strip() else None
-    except (ValueError, RecursionError) as error:
-        raise Ungradable("bad_result", f"The result is not JSON: {error}.") from None
-    if result is None:
+        if ended.stdout_size > MAX_PRINTED_RESULT_BYTES:
+            size = f"{ended.stdout_size} bytes were printed"
+            raise Ungradable("bad_result", f"The result is too large: {size}.")
+        data = ended.whole_stdout or ended.stdout
+    if (result := json_text.decode(data or b"")) is None:
         raise Ungradable("no_result", "The job ended without giving a result.")
     return result
+
+
+def private_result_of(folder: Folder) -> object:
+    what = "The private result"
+    return json_text.decode(folder.written(folder.private, what) or b"", what)
 
 
 def last_error_line(ended: JobExit) -> str:
@@ -75,6 +85,6 @@ def last_error_line(ended: JobExit) -> str:
 
 def _fault_in(folder: Folder) -> _Fault | None:
     with suppress(ValueError, RecursionError):
-        fault = msgspec.json.decode(folder.written_result() or b"", type=_Fault)
+        fault = msgspec.json.decode(folder.written(folder.result) or b"", type=_Fault)
         return _Fault(fault.reason[:64], fault.error[:_MAX_DESCRIPTION])
     return None

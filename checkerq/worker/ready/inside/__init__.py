@@ -1,0 +1,1 @@
+"""Scripts that run in an answer's sandbox, where checkerq itself may not be importable."""

@@ -1,0 +1,108 @@
+"""What a pytest suite holds and what it expects of an answer, found without running it."""
+
+import ast
+import math
+import os
+import sys
+from collections.abc import Iterator
+from fnmatch import fnmatch
+from importlib.util import find_spec
+from pathlib import Path
+
+from checkerq.worker.faults import WorkerFault
+
+SETTINGS_FILES = ("pytest.ini", ".pytest.ini", "pytest.toml", "pyproject.toml", "tox.ini", "setup.cfg")
+_NOT_COPIED = {"__pycache__", ".pytest_cache", ".git", "node_modules"}
+
+
+class Suite:
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.files = folder, sorted(_files_in(folder))
+        # A suite in a folder of this name expects the answer in the folder above.
+        self.place = Path(folder.name if folder.name in ("test", "tests") else "")
+        self._trees = {file: _parse(folder, file) for file in self.files if file.suffix == ".py"}
+
+    def missing_modules(self) -> list[str]:
+        """What the tests import that is neither installed nor theirs, so the answer must be it."""
+        own = {part.removesuffix(".py") for file in self._trees for part in (self.place / file).parts}
+        imported = {name for tree in self._trees.values() for name in _imports(tree)}
+        unknown = imported - own - sys.stdlib_module_names
+        return sorted(name for name in unknown if not find_spec(name))
+
+    def tests_in(self, top: str) -> Iterator[tuple[str, bool]]:
+        """The tests of a file or folder that did not load, and whether each is marked as hidden."""
+        for file, tree in self._trees.items():
+            placed = self.place / file
+            if is_test_file(file) and placed.is_relative_to(top.partition("::")[0]):
+                yield from _tests(tree.body, placed.as_posix(), _has_mark(tree.body))
+
+
+def is_test_file(file: Path) -> bool:
+    return fnmatch(file.name, "test_*.py") or fnmatch(file.name, "*_test.py")
+
+
+def _files_in(folder: Path) -> Iterator[Path]:
+    for top, folders, files in os.walk(folder):
+        here = Path(top)
+        folders[:] = [
+            name
+            for name in folders
+            if name not in _NOT_COPIED and not (here / name / "pyvenv.cfg").exists()
+        ]
+        yield from ((here / name).relative_to(folder) for name in files)
+
+
+def _parse(folder: Path, file: Path) -> ast.Module:
+    try:
+        return ast.parse((folder / file).read_bytes(), file)
+    except (SyntaxError, ValueError) as error:
+        if is_test_file(file) or file.name == "conftest.py":
+            raise WorkerFault(f"The suite has a syntax error: {error}.") from None
+        return ast.Module([], [])
+
+
+def _imports(node: ast.AST) -> Iterator[str]:
+    match node:
+        case ast.Import(names=names):
+            yield from (alias.name.partition(".")[0] for alias in names)
+        case ast.ImportFrom(module=str(module), level=0):
+            yield module.partition(".")[0]
+        case ast.Call(func=ast.Attribute(attr="importorskip" | "import_module")) if node.args:
+            if isinstance(first := node.args[0], ast.Constant):
+                yield from filter(str.isidentifier, str(first.value).split(".")[:1])
+        case ast.Try() | ast.If():
+            pass  # Such an import is optional.
+        case _:
+            for child in ast.iter_child_nodes(node):
+                yield from _imports(child)
+
+
+def _tests(body: list[ast.stmt], prefix: str, hidden: bool) -> Iterator[tuple[str, bool]]:
+    lists = {
+        ast.unparse(node.targets[0]): node.value for node in body if isinstance(node, ast.Assign)
+    }
+    for node in body:
+        if not isinstance(node, ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef):
+            continue
+        marks = {ast.unparse(mark).partition("(")[0].rpartition(".")[2] for mark in node.decorator_list}
+        name, is_hidden = f"{prefix}::{node.name}", hidden or "hidden" in marks
+        if marks & {"skip", "xfail", "fixture"}:
+            continue
+        if isinstance(node, ast.ClassDef):
+            yield from _tests(node.body, name, is_hidden or _has_mark(node.body))
+        elif node.name.startswith("test"):
+            count = math.prod(_cases(mark, lists) for mark in node.decorator_list)
+            yield from ((f"{name}[{n}]" if count > 1 else name, is_hidden) for n in range(count))
+
+
+def _cases(mark: ast.expr, lists: dict[str, ast.expr]) -> int:
+    match mark:
+        case ast.Call(func=ast.Attribute(attr="parametrize"), args=[_, values, *_]):
+            values = lists.get(ast.unparse(values), values)
+            return len(values.elts) if isinstance(values, ast.List | ast.Tuple) else 1
+    return 1
+
+
+def _has_mark(body: list[ast.stmt]) -> bool:
+    lines = [ast.unparse(node) for node in body if isinstance(node, ast.Assign)]
+    return any(line.startswith("pytestmark") and "hidden" in line for line in lines)

@@ -1,0 +1,78 @@
+"""What the worker, a grader and the run server tell each other."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+Limit = Literal["cpu_time", "wall_time", "memory", "processes", "disk", "output"]
+
+
+class CannotRun(Exception):
+    """The worker could not run the program. The job is handed back, even if this is caught."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """How a program ended."""
+
+    status: int
+    """Its exit status, or 128 plus the number of the signal that ended it."""
+    stdout: bytes
+    stderr: bytes
+    cpu_time: float
+    wall_time: float
+    memory: int
+    """The most bytes that it held at once."""
+    limit: Limit | None
+    """The limit that it went over."""
+
+    @property
+    def ok(self) -> bool:
+        return self.status == 0 and self.limit is None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    argv: Sequence[str]
+    folder: str
+    """The folder that it starts in, which must be inside the job's folder."""
+    time_limit: float
+    wall_time_limit: float | None = None
+    memory_limit: int | None = None
+    output_limit: int | None = None
+    env: Mapping[str, str] = field(default_factory=dict)
+    reads: Sequence[str] = ()
+    """Those of the grader's own paths that it may read."""
+    keep: bool = True
+    """Whether its changes to the folder are kept."""
+    seen_at: str | None = None
+    """Where it sees the folder, if not at the folder's own path."""
+    large_stack: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rules:
+    """What the worker allows each run. A grader cannot change them."""
+
+    bubblewrap: str | None = None
+    """The path of `bwrap`, or None to run programs with no sandbox."""
+    refusal: str = ""
+    """Why nothing can be run, if that is so."""
+    toolchain: Sequence[str] = ()
+    readable: Sequence[str] = ()
+    """What the grader can read, and so may let a run read."""
+    hidden: Sequence[str] = ()
+    """The grader's paths. They are covered if they lie inside a path that a run can read."""
+    env: Mapping[str, str] = field(default_factory=dict)
+    cgroups: Sequence[str] = ()
+    memory: int | None = None
+    processes: int = 128
+    disk: int = 256 << 20
+    output: int = 16 << 20
+
+
+def parse_size(text: str) -> int:
+    if not (match := re.fullmatch(r"([1-9][0-9]{0,9})(?:([KMG])(?:I?B)?)?", text.upper())):
+        raise ValueError("it must be a size, such as 500K, 64M or 2G")
+    return min(int(match[1]) << 10 * " KMG".index(match[2] or " "), 1 << 62)
