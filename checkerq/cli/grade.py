@@ -20,6 +20,8 @@ from checkerq.worker.results import Outcome
 from checkerq.worker.runner import Runner
 from checkerq.worker.sources import Local
 
+_SHOWN_BYTES = 4000
+
 
 class _WithCommand(click.Command):
     """click drops the `--`, which is all that separates the answers from the grader's command."""
@@ -107,8 +109,9 @@ def _show(answer: Path, outcome: Outcome) -> None:
     result = outcome.result
     if isinstance(result, Ungradable):
         say(f"{answer}: ERROR ({result.reason}): {result}")
-        for files in (outcome.files, outcome.private_files):
-            _indented(files.get("stderr.txt", b"").decode(errors="replace"))
+        files = outcome.files | outcome.private_files
+        for name in ("tests-stdout.txt", "tests-stderr.txt", "stderr.txt"):
+            _indented(files.get(name, b"")[-_SHOWN_BYTES:].decode(errors="replace"))
     elif isinstance(result, dict) and {"verdict", "score", "msg"} <= result.keys():
         most = f" of {result['max_score']}" if "max_score" in result else ""
         say(f"{answer}: {result['verdict']}, score {result['score']}{most}")
@@ -133,7 +136,9 @@ def _indented(text: str) -> None:
 
 
 def _save(outcome: Outcome, folder: Path) -> None:
-    files = outcome.files | {f"private/{name}": data for name, data in outcome.private_files.items()}
+    files = outcome.files | {
+        f"private/{name}": data for name, data in outcome.private_files.items()
+    }
     if outcome.private is not None:
         files["private.json"] = json.dumps(outcome.private, indent=2).encode()
     try:

@@ -198,7 +198,9 @@ def _setup(options: GraderOptions, cache: Path) -> Setup:
 
 
 def _rules(options: GraderOptions, toolchain: Toolchain, variables: dict[str, str]) -> Rules:
-    program, refusal = (None, "") if options.sandbox == "none" else containment.bubblewrap_for_runs()
+    program, refusal = (
+        (None, "") if options.sandbox == "none" else containment.bubblewrap_for_runs()
+    )
     # --env is for the grader, and may hold a secret.
     inherited = environment({})
     env = {name: inherited[name] for name in _ANSWER_VARIABLES if name in inherited}

@@ -36,7 +36,8 @@ def main(mode: str, folder: str, module: str, name: str, *extra: str) -> int:
         result = evalai.call(function, job, *extra) if mode == "evalai" else function(job, *extra)
         report, status = _encode(result), 0
     except BaseException as error:
-        traceback.print_exc()
+        if not isinstance(error, Ungradable | WorkerFault):
+            traceback.print_exc()
         report, status = json.dumps(_fault(error)), 1
         if isinstance(error, TryAgain):
             status = TRY_AGAIN_STATUS

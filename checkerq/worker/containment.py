@@ -23,7 +23,9 @@ def bubblewrap_for_runs() -> tuple[str | None, str]:
         return None, "job.run and the ready-made graders need Linux."
     if (path := shutil.which("bwrap")) is None:
         return None, f"bubblewrap is not installed. {advice}"
-    printed = subprocess.run([path, "--version"], capture_output=True, text=True, check=False).stdout
+    printed = subprocess.run(
+        [path, "--version"], capture_output=True, text=True, check=False
+    ).stdout
     if tuple(map(int, re.findall(r"\d+", printed))) < _OLDEST_BUBBLEWRAP:
         return None, f"bubblewrap 0.8 or later is needed. {advice}"
     return str(Path(path).absolute()), ""

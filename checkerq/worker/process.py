@@ -38,7 +38,7 @@ class JobExit:
     stdout: bytes
     stderr: bytes
     whole_stdout: bytes
-    """All of stdout, if `stdout` holds only its start and end and it is not too long for a result."""
+    """All of stdout, if `stdout` holds only its start and end and it could be a result."""
     stdout_size: int
     trouble: str
     """Why the worker could not do a run that the job asked for."""

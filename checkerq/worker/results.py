@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from checkerq.client import Lease, Refused, Unreachable
+from checkerq.client import ClientError, Lease, Refused, Unreachable
 from checkerq.worker.faults import Interrupted, Ungradable
 
 _BAD_RESULT_STATUSES = (400, 413)
@@ -80,4 +80,9 @@ def _send(lease: Lease, outcome: Outcome, rounds: int = _ROUNDS) -> Outcome:
         if refusal.status == 413 and (smaller := outcome.smaller()):
             return _send(lease, smaller)
         raise Ungradable("bad_result", f"The server refused the result: {refusal}") from None
+    except ClientError:
+        # The client sends no private files to a server that is too old to keep them private.
+        if not outcome.private_files:
+            raise
+        return _send(lease, Outcome(outcome.result, files=outcome.files))
     return outcome

@@ -189,6 +189,10 @@ def _with_files(outcome: Outcome, ended: JobExit, program: Program, folder: Fold
     for lines, sent in ((notes, files), (private_notes, private_files)):
         if lines:
             sent["worker-notes.txt"] = "".join(f"{line}\n" for line in lines).encode()
+    # The server has one set of names for both kinds.
+    for name in files.keys() & private_files.keys():
+        private_files[f"private/{name}"[:255]] = private_files.pop(name)
+    private_files = {name: data for name, data in private_files.items() if name not in files}
     return replace(outcome, files=files, private_files=private_files)
 
 

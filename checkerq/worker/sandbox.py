@@ -75,7 +75,8 @@ def environment(extra: Mapping[str, str]) -> dict[str, str]:
     if site.ENABLE_USER_SITE:
         variables["PYTHONUSERBASE"] = site.getuserbase()
     if paths := python_path():
-        variables["PYTHONPATH"] = os.pathsep.join(paths)
+        # It is kept behind the one of --env, because a job may find checkerq through it.
+        extra = {**extra, "PYTHONPATH": os.pathsep.join(filter(None, [extra.get("PYTHONPATH"), *paths]))}
     return {**variables, **extra}
 
 

@@ -10,6 +10,7 @@ from tests.support.server import Server
 # These start another process. A test that uses one, even through another fixture, is slow.
 SLOW_FIXTURES = {
     "browser",
+    "bubblewrap",
     "shared_mongod",
     "shared_server",
     "site",

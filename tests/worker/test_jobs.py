@@ -72,7 +72,7 @@ def test_a_wrong_answer_is_a_success_with_its_output_and_progress(python, client
         ("sys.exit(0)", "exception", "SystemExit"),
         ("print(1); os._exit(0)", "no_result", "without giving a result"),
         ("result = None", "no_result", "without giving a result"),
-        ("result = {'score': float('nan')}", "bad_result", "not JSON"),
+        ("result = {'score': float('nan')}", "bad_result", "holds NaN"),
         ("result = {1}", "bad_result", "holds a set"),
         ("open('big', 'wb').write(bytes(2**21))", "exception", "File too large"),
         pytest.param("bytearray(2**29)", "memory_limit", "out of memory", marks=linux_only),
@@ -116,7 +116,7 @@ def test_a_job_has_its_own_group_and_only_the_variables_it_was_given(python, poo
     assert not Path(folder).parent.exists()
 
 
-def test_files_are_saved_under_safe_names_and_shadow_no_module(python):
+def test_files_are_saved_under_safe_names_and_shadow_no_module(python, client):
     saved_as = {
         "json.py": "json.py",
         "src/main.c": "src/main.c",
@@ -124,16 +124,19 @@ def test_files_are_saved_under_safe_names_and_shadow_no_module(python):
         "/root/abs": "root/abs",
         "..\\up": "2_up",
         "-rf": "_rf",
-        ".bashrc": "_bashrc",
-        "$(a b);": "__a_b__",
+        ".eslintrc.json": ".eslintrc.json",
+        "$(a b);": "_(a b)_",
         "..": "file",
-        "json.py/x": "_json.py/x",
-        "é" * 200 + ".py": "é" * 58 + ".py",
+        "json.py/x": "2_json.py/x",
+        "é" * 200 + ".py": "é" * 126 + ".py",
     }
     code = "result = {p.read_text(): os.path.relpath(p) for p in job.files.values()}"
     ended = python(code, files={name: name.encode() for name in saved_as})
     assert ended.result.keys() == saved_as.keys()
     assert sorted(ended.result.values()) == sorted(saved_as.values())
+    notes = output_of(client, ended)["worker-notes.txt"].decode()
+    assert "The file '-rf' was saved as '_rf'." in notes
+    assert notes.count("\n") == sum(name != place for name, place in saved_as.items())
 
 
 @linux_only
@@ -159,6 +162,8 @@ def test_a_command_reads_the_payload_and_answers_on_stdout_or_in_the_file(shell,
     [
         ("echo 0; echo no compiler >&2; exit 3", "crashed", "status 3. no compiler"),
         ("echo passed", "bad_result", "not JSON"),
+        ("head -c 7000000 /dev/zero", "bad_result", "too large: 7000000 bytes"),
+        ("echo 1; echo NaN >$CHECKERQ_PRIVATE", "bad_result", "private result is not JSON"),
         ("true", "no_result", "without giving"),
         ("exec head -c 2000000 /dev/zero >big", "file_limit", "over 1048576 bytes"),
         ('echo 1 >one; ln -s "$PWD/one" $CHECKERQ_RESULT', "bad_result", "plain file"),
@@ -169,6 +174,38 @@ def test_a_command_that_gives_no_clean_result_is_an_error(shell, script, reason,
     ended = shell(script)
     assert (ended.state, ended.result["reason"]) == ("ERROR", reason)
     assert words in ended.result["error"]
+
+
+def test_what_a_function_starts_cannot_read_the_payload(python):
+    assert python("result = [subprocess.check_output('cat', text=True)]").result == [""]
+
+
+def test_a_function_attaches_files_and_a_private_result(python, client):
+    ended = python(
+        "open('plot.png', 'wb').write(b'PNG'); from pathlib import Path\n"
+        "job.attach('plots/1.png', Path('plot.png')); job.attach('why.txt', 'é', private=True)\n"
+        "job.attach('stdout.txt', b'staff', private=True); print('all')\n"
+        "job.set_private({'tests': [1]}); result = 1"
+    )
+    assert output_of(client, ended) == {"plots/1.png": b"PNG", "stdout.txt": b"all\n"}
+    assert ended.private == {"tests": [1]}
+    assert {file.name: client.download(file) for file in ended.private_files} == {
+        "why.txt": "é".encode(),
+        "private/stdout.txt": b"staff",
+    }
+
+
+def test_a_command_attaches_files_but_no_link_or_pipe(shell, client):
+    ended = shell(
+        "cd $CHECKERQ_FILES; echo a >a; ln -s $CHECKERQ_JOB link; mkfifo pipe; ln -s .. up\n"
+        "rmdir $CHECKERQ_PRIVATE_FILES; ln -s $PWD/.. $CHECKERQ_PRIVATE_FILES\n"
+        "echo [2] >$CHECKERQ_PRIVATE; echo 1"
+    )
+    files = output_of(client, ended)
+    assert (ended.result, ended.private, files.pop("a")) == (1, [2], b"a\n")
+    assert files.pop("worker-notes.txt").count(b"was not attached") == 3
+    assert not files
+    assert [file.name for file in ended.private_files] == ["private/worker-notes.txt"]
 
 
 def test_a_command_asks_for_a_retry_with_status_75(shell, tmp_path):
@@ -205,7 +242,7 @@ def test_concealing_keeps_a_process_environment_from_its_children():
 
 
 def test_a_printed_result_may_be_as_large_as_any_other(shell):
-    ended = shell("""printf '"'; yes é | head -n 2000000 | tr -d '\\n'; printf '"';""")
+    ended = shell("""printf '\\357\\273\\277"'; yes é | head -n 2000000 | tr -d '\\n'; printf '"';""")
     assert (ended.state, ended.result == "é" * 2_000_000) == ("SUCCESS", True)
 
 

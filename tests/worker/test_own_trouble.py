@@ -41,7 +41,7 @@ FUNCTION = ("--function", "grader.py:grade")
 
 
 @pytest.fixture(autouse=True)
-def grader(tmp_path):
+def grader_files(tmp_path):
     write(tmp_path / "grader.py", GRADER)
     write(tmp_path / "helper.py", "")
 

@@ -1,6 +1,3 @@
-import shutil
-import subprocess
-
 import pytest
 
 from tests.support.workers import graded, write
@@ -27,15 +24,6 @@ LOOKER = """
             "worker": works(lambda: os.kill(seen["worker"], 0)),
         }
 """
-
-
-@pytest.fixture
-def bubblewrap():
-    if not shutil.which("bwrap"):
-        pytest.skip("bubblewrap is not installed")
-    trial = ["bwrap", "--unshare-all", "--ro-bind", "/", "/", "--proc", "/proc", "true"]
-    if (tried := subprocess.run(trial, capture_output=True, text=True)).returncode:
-        pytest.skip(f"bubblewrap cannot make namespaces here: {tried.stderr.strip()}")
 
 
 @pytest.mark.parametrize("contained", [False, True])

@@ -82,7 +82,9 @@ def _zip_members(zipped: zipfile.ZipFile) -> Iterator[_Member]:
 def _tar_members(tar: tarfile.TarFile) -> Iterator[_Member]:
     for info in tar:
         kind = stat.S_IFREG if info.isreg() else stat.S_IFDIR if info.isdir() else stat.S_IFLNK
-        yield _Member(info.name, info.size, kind | info.mode & 0o777, partial(tar.extractfile, info))
+        yield _Member(
+            info.name, info.size, kind | info.mode & 0o777, partial(tar.extractfile, info)
+        )
 
 
 def _write(members: Iterator[_Member], folder: Path, most_bytes: int) -> list[str]:

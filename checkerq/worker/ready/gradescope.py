@@ -146,7 +146,9 @@ def _document(path: Path) -> object:
     if not path.is_file() or not path.stat().st_size:
         raise Ungradable("no_result", "The autograder wrote no results.json.")
     if path.stat().st_size > _MAX_RESULTS_BYTES:
-        raise Ungradable("bad_result", f"results.json is too large: over {_MAX_RESULTS_BYTES} bytes.")
+        raise Ungradable(
+            "bad_result", f"results.json is too large: over {_MAX_RESULTS_BYTES} bytes."
+        )
     return json_text.decode(path.read_bytes(), "results.json")
 
 
@@ -180,7 +182,10 @@ def _metadata(job: Job) -> dict[str, Any]:
     now = datetime.now(UTC).isoformat(timespec="microseconds")
     assignment = {
         **dict.fromkeys(("due_date", "late_due_date", "group_size", "total_points")),
-        **{"id": 0, "course_id": 0, "title": job.queue, "release_date": now},
+        "id": 0,
+        "course_id": 0,
+        "title": job.queue,
+        "release_date": now,
         "group_submission": False,
     }
     return {

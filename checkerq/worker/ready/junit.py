@@ -23,7 +23,9 @@ _OWN_TESTS = (
     *("*Test.java", "*Tests.java", "Test[A-Z]*.java"),
 )
 _START = re.compile(r"<testsuites?[\s/>]")
-_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]|&#(x0*1?[\da-fA-F]|0*[12]?\d|0*3[01]);")
+_NOT_XML = re.compile(
+    r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]|&#(x0*1?[\da-fA-F]|0*[12]?\d|0*3[01]);"
+)
 _WHITE_SPACE = re.compile(r"&#(x0*[9aAdD]|0*(9|10|13));")
 
 
@@ -88,7 +90,7 @@ def _tests(root: ElementTree.Element) -> Iterator[TestResult]:
 
 
 def _require_learners_errors(tests: list[TestResult], submitted: list[Path]) -> None:
-    """A suite that cannot load reports only errors. That is no grade, unless the answer is named."""
+    """A broken suite reports only errors. That is no grade, unless they name the answer."""
     if any(test.verdict != report.RUN_TIME_ERROR for test in tests):
         return
     errors = "\n".join(test.output for test in tests)
@@ -119,7 +121,7 @@ def _text_of(path: Path) -> str:
 
 def _decode(data: bytes) -> str:
     # This finds UTF-16 and a BOM in any text that starts with ASCII, not only in JSON.
-    encoding = json.detect_encoding(data)
+    encoding: str = json.detect_encoding(data)
     if re.match(rb"<\?xml[^>]*encoding=.(?i:iso-8859-1|windows-1252)", data):
         encoding = "cp1252"
     return data.decode(encoding, errors="replace")

@@ -11,7 +11,14 @@ from pathlib import Path
 
 from checkerq.worker.faults import WorkerFault
 
-SETTINGS_FILES = ("pytest.ini", ".pytest.ini", "pytest.toml", "pyproject.toml", "tox.ini", "setup.cfg")
+SETTINGS_FILES = (
+    "pytest.ini",
+    ".pytest.ini",
+    "pytest.toml",
+    "pyproject.toml",
+    "tox.ini",
+    "setup.cfg",
+)
 _NOT_COPIED = {"__pycache__", ".pytest_cache", ".git", "node_modules"}
 
 
@@ -24,10 +31,18 @@ class Suite:
 
     def missing_modules(self) -> list[str]:
         """What the tests import that is neither installed nor theirs, so the answer must be it."""
-        own = {part.removesuffix(".py") for file in self._trees for part in (self.place / file).parts}
+        own = {
+            part.removesuffix(".py") for file in self._trees for part in (self.place / file).parts
+        }
         imported = {name for tree in self._trees.values() for name in _imports(tree)}
         unknown = imported - own - sys.stdlib_module_names
         return sorted(name for name in unknown if not find_spec(name))
+
+    def stubs(self) -> list[str]:
+        """The suite's own modules that it imports. With none missing, one is the answer's."""
+        imported = {name for tree in self._trees.values() for name in _imports(tree)} - {"conftest"}
+        files = [file for file in self._trees if len(file.parts) == 1 and not is_test_file(file)]
+        return [file.name for file in files if file.stem in imported]
 
     def tests_in(self, top: str) -> Iterator[tuple[str, bool]]:
         """The tests of a file or folder that did not load, and whether each is marked as hidden."""
@@ -84,7 +99,9 @@ def _tests(body: list[ast.stmt], prefix: str, hidden: bool) -> Iterator[tuple[st
     for node in body:
         if not isinstance(node, ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef):
             continue
-        marks = {ast.unparse(mark).partition("(")[0].rpartition(".")[2] for mark in node.decorator_list}
+        marks = {
+            ast.unparse(mark).partition("(")[0].rpartition(".")[2] for mark in node.decorator_list
+        }
         name, is_hidden = f"{prefix}::{node.name}", hidden or "hidden" in marks
         if marks & {"skip", "xfail", "fixture"}:
             continue

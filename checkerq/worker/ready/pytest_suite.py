@@ -17,7 +17,7 @@ import msgspec
 from checkerq.worker.faults import Ungradable, WorkerFault
 from checkerq.worker.job import Job
 from checkerq.worker.ready import answers, report
-from checkerq.worker.ready.pytest_layout import SETTINGS_FILES, Suite, is_test_file
+from checkerq.worker.ready.pytest_layout import SETTINGS_FILES, Suite
 from checkerq.worker.ready.report import Mistake, Report, TestResult, clip, failure_of, grader
 from checkerq.worker.ready.settings import Settings
 from checkerq.worker.runs.client import Running, sealed
@@ -40,11 +40,15 @@ class _Event(msgspec.Struct):
 def grade(job: Job, settings: Settings, outcome: Report) -> dict[str, Any]:
     suite = Suite(Path(settings.path))
     modules = suite.missing_modules()
-    expected = [f"{name}.py" for name in modules]
+    expected = [f"{name}.py" for name in modules] or suite.stubs()
     outcome.max_score = sum(1 for _ in suite.tests_in(""))
     only = expected[0] if len(expected) == 1 else None
     folder = answers.gather(job, settings, outcome, lambda _: only, expected)
-    absent = [name for name in modules if not (folder / name).is_dir() and not any(folder.glob(f"{name}.*"))]
+    absent = [
+        name
+        for name in modules
+        if not (folder / name).is_dir() and not any(folder.glob(f"{name}.*"))
+    ]
     if absent and absent != modules and not settings.answer_files:
         raise Ungradable(
             "bad_submission",
@@ -139,9 +143,8 @@ class _Session:
         self._submitted = answers.files_in(folder)
         own = [file for file in suite.files if not {str(file), str(suite.place / file)} & {*named}]
         if not (named or suite.missing_modules()):
-            # The tests can import all that they need, so the suite holds a stub of the answer.
-            stubs = [file for file in own if file.suffix == ".py" and not is_test_file(file)]
-            own = [file for file in own if file not in stubs or file not in self._submitted]
+            stubs = map(Path, suite.stubs())
+            own = sorted(set(own) - set(self._submitted).intersection(stubs))
         answers.overlay(suite.folder, own, self._test_folder())
         placed = [suite.place / file for file in own]
         self._submitted = [file for file in self._submitted if file not in placed]
@@ -202,7 +205,9 @@ class _Session:
                 self._record(event.id, verdict, event.output)
 
     def _unloaded(self, name: str, output: str) -> None:
-        modules = {file.name.removesuffix(".py") for file in self._submitted if file.suffix == ".py"}
+        modules = {
+            file.name.removesuffix(".py") for file in self._submitted if file.suffix == ".py"
+        }
         words = [*modules, *self._suite.missing_modules(), *self._settings.answer_files]
         if not _mentions(output, words):
             raise self._fault("The tests do not load.", output)
@@ -234,7 +239,7 @@ class _Session:
 
 def _events(pipe: int, running: Running) -> Iterator[_Event]:
     unread, size = b"", 0
-    while pipe in select.select([pipe, running], [], [])[0]:
+    while pipe in select.select([pipe, running.fileno()], [], [])[0]:
         size += len(data := os.read(pipe, 1 << 16))
         if size > _MAX_EVENT_BYTES:
             raise Mistake("The program printed too much.", report.OUTPUT_LIMIT)
@@ -253,4 +258,6 @@ def _mentions(text: str, words: Sequence[str]) -> bool:
 def _last_part(traceback: str) -> str:
     """Leave out the steps through pytest and importlib, which tell a learner nothing."""
     steps = re.split(r"(?m)^(?=\S+:\d+: in )", traceback)
-    return "".join(step for step in steps if not step.startswith(("/", "../", "<", "ImportError w")))
+    return "".join(
+        step for step in steps if not step.startswith(("/", "../", "<", "ImportError w"))
+    )

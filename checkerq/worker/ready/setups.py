@@ -39,7 +39,10 @@ class _ReadyMade:
         cache.mkdir(0o700, exist_ok=True)
         if cache.lstat().st_uid != os.getuid():
             raise WorkerFault(f"{cache} belongs to another user.")
-        module, text = f"checkerq.worker.ready.{self.module}", msgspec.json.encode(settings).decode()
+        module, text = (
+            f"checkerq.worker.ready.{self.module}",
+            msgspec.json.encode(settings).decode(),
+        )
         reads = [Path(path) for path in (settings.path, *settings.reads) if path]
         program = in_python("function", None, module, function, text)
         return replace(program, reads=reads, needs=reads, writes=[cache], private_output=True)

@@ -1,7 +1,6 @@
 """`--xqueue-watcher`: the handlers of an xqueue-watcher."""
 
 import json
-import math
 import sys
 import time
 from pathlib import Path
@@ -11,8 +10,15 @@ from checkerq.worker import json_text
 from checkerq.worker.faults import Ungradable, WorkerFault
 from checkerq.worker.job import Job
 from checkerq.worker.ready import answers
-from checkerq.worker.ready.report import ACCEPTED, WRONG_ANSWER, Report, clip, failure_of, grader
-from checkerq.worker.ready.report import Mistake
+from checkerq.worker.ready.report import (
+    ACCEPTED,
+    WRONG_ANSWER,
+    Mistake,
+    Report,
+    clip,
+    failure_of,
+    grader,
+)
 from checkerq.worker.ready.settings import Settings
 from checkerq.worker.runs.records import Run
 
@@ -77,4 +83,6 @@ def _call(job: Job, settings: Settings, content: dict[str, str] | None) -> Run:
     request = answers.whole_suite(
         job, settings, argv, folder=str(Path.cwd()), reads=settings.reads, keep=False
     )
-    return answers.run(job, request, json.dumps({"handlers": settings.handlers, "content": content}))
+    return answers.run(
+        job, request, json.dumps({"handlers": settings.handlers, "content": content})
+    )

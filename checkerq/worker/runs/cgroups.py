@@ -85,7 +85,7 @@ def delegated() -> list[Path]:
         lines = Path("/proc/self/cgroup").read_text().splitlines()
         own = _MOUNT / next(line[4:] for line in lines if line.startswith("0::/"))
         marked = {"user.delegate", "trusted.delegate"} & set(os.listxattr(own))
-        offered = _CONTROLLERS <= set(_words(own / "cgroup.controllers"))
+        offered = set(_words(own / "cgroup.controllers")) >= _CONTROLLERS
         if marked and offered and _words(own / "cgroup.procs") == [str(os.getpid())]:
             return [own]
     return []

@@ -16,7 +16,7 @@ OVER_LIMIT, NOT_RUN = 124, 125
 def main(server: str, *words: str) -> int:
     given = _parser().parse_args(words)
     request = Request(
-        argv=given.command,
+        argv=given.command[1:] if given.command[:1] == ["--"] else given.command,
         folder=str(given.folder.resolve()),
         time_limit=given.time_limit,
         wall_time_limit=given.wall_time_limit,
@@ -54,5 +54,5 @@ def _parser() -> argparse.ArgumentParser:
     add("--env", action="append", default=[], metavar="NAME=VALUE")
     add("--discard", action="store_true", help="do not keep the files that it writes")
     add("--report", type=Path, metavar="FILE", help="write how it ended here, as JSON")
-    add("command", nargs="+")
+    add("command", nargs=argparse.REMAINDER)
     return parser

@@ -60,7 +60,7 @@ def unlock(folder: int, depth: int = 0) -> None:
 
 def copy_in(source: int, target: int, owner: int, depth: int = 0) -> None:
     """Names that the target already has are left alone. An `owner` of -1 changes no owner."""
-    taken = set(os.listdir(target))  # noqa: PTH208
+    taken = set(os.listdir(target))
     for name, facts in _entries(source):
         if stat.S_ISDIR(facts.st_mode) and depth < MAX_DEPTH:
             if name not in taken:

@@ -26,7 +26,9 @@ _KILLED = 128 + signal.SIGKILL
 _RESERVED_BYTES = 1 << 30
 """Threads' stacks and virtual machines ask for far more memory than they use."""
 # The shell says whether the program exists, and waits while its files and limits are put in place.
-_WAIT_FOR_GO = 'command -v "$1" >&3 || echo >&3; read -r _ <&3 && shift && cd "$0" && exec "$@" 3>&-'
+_WAIT_FOR_GO = (
+    'command -v "$1" >&3 || echo >&3; read -r _ <&3 && shift && cd "$0" && exec "$@" 3>&-'
+)
 
 
 def execute(
@@ -98,7 +100,9 @@ class _Execution:
             limit = limit or "disk"
         if self._request.keep and limit != "disk" and not self._place.keep_files():
             limit = limit or "disk"
-        stdout, stderr = (bytes(data[: self._request.output_limit]) for data in self._output.values())
+        stdout, stderr = (
+            bytes(data[: self._request.output_limit]) for data in self._output.values()
+        )
         return Run(
             status=status,
             stdout=stdout,
@@ -228,7 +232,7 @@ def _open_folder(root: Path, folder: Path, stack: ExitStack) -> int:
         raise ValueError(f"{folder} is not a folder.") from None
 
 
-def _spawn(argv: Sequence[str], env: Mapping[str, str], streams: Sequence[int]) -> int:
+def _spawn(argv: list[str], env: Mapping[str, str], streams: Sequence[int]) -> int:
     """The program's descriptors 0, 1, 2 and so on are `streams`."""
     with ExitStack() as stack:
         actions = []

@@ -16,8 +16,8 @@ from checkerq.worker.runs.usage import Usage
 FIRST_EXTRA_FD = 4
 _SCRATCH = ("/tmp", "/dev/shm")
 _MAX_NEW_FILES = 50_000
-_SPARE_BYTES = 64 << 10
-"""Room beyond the disk limit, so that a run that passes the limit can be told from one that fits."""
+# The kernel allows a little more than a limit, to tell a run that passes it from one that fits.
+_SPARE_BYTES, _SPARE_PROCESSES = 64 << 10, 4
 
 
 class Sandboxed:
@@ -34,8 +34,7 @@ class Sandboxed:
         uid, gid = (self._user,) * 2 if self._user > 0 else (os.getuid(), os.getgid())
         self._identity = bubblewrap.identity_files("learner", uid, gid, self.home)
         self._room = copying.size_of(folder) + rules.disk
-        self.process_cap: int | None = rules.processes + (1 if self._user > 0 else 2)
-        """One more than the limit, and one for bubblewrap if its process is of the same user."""
+        self.process_cap: int | None = rules.processes + _SPARE_PROCESSES
 
     def inputs(self) -> list[bytes]:
         """What `prefix` reads from the descriptors that start at FIRST_EXTRA_FD."""

@@ -66,7 +66,9 @@ def _checked(request: Request, rules: Rules, root: Path) -> Request:
         raise ValueError("argv is empty.")
     wall_time = request.wall_time_limit or 2 * request.time_limit + 1
     memory, output = request.memory_limit or rules.memory, request.output_limit or rules.output
-    if not all(0 < limit < math.inf for limit in (request.time_limit, wall_time, memory or 1, output)):
+    if not all(
+        0 < limit < math.inf for limit in (request.time_limit, wall_time, memory or 1, output)
+    ):
         raise ValueError("A limit must be a number above 0.")
     for name, wanted, most in (("memory", memory, rules.memory), ("output", output, rules.output)):
         if wanted and most and wanted > most:

@@ -37,7 +37,7 @@ def interact(
         stack.callback(process.kill)
         stack.callback(os.close, exited := os.pidfd_open(process.pid))
         running = stack.enter_context(answers.start(job, request, from_validator, to_validator))
-        if exited in select.select([exited, running], [], [])[0]:
+        if exited in select.select([exited, running.fileno()], [], [])[0]:
             if process.wait() != ACCEPT_STATUS:
                 running.stop()
                 running.wait()

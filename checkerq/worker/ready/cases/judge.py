@@ -53,7 +53,7 @@ def check(job: Job, text: str) -> list[str]:
     answers.require_program(job, settings, "/bin/sh")
     hidden = sum(case.hidden for case in problem.cases)
     return [
-        f"There are {len(problem.cases)} cases, of which {hidden} are hidden. "
+        f"Cases: {len(problem.cases)}. Hidden from learners: {hidden}. "
         f"Each may take {judge.seconds:g} s of CPU time.",
         f"Languages: {', '.join(sorted(settings.installed)) or 'none'}.",
     ]
@@ -78,7 +78,7 @@ def _source(folder: Path, settings: Settings, problem: Problem) -> Source:
         raise Mistake(f"The answer is larger than {most:g} KiB.")
     for name in (language.name, *language.aliases, "default"):
         if (included := problem.folder / "include" / name).is_dir():
-            answers.overlay(included, own := answers.files_in(included), folder)
+            problem.constants.copy(included, own := answers.files_in(included), folder)
             drivers = [str(file) for file in own if file.stem.lower() in ("main", "__main__")]
             return languages.source_in(folder, [language], drivers or [str(source.main)]) or source
     return source
@@ -92,8 +92,8 @@ class _Judge:
         self._memory = _bytes(limits.memory, settings.memory_limit, "memory")
         self._output = _bytes(limits.output, settings.output_limit, "output")
         self._build_memory = _bytes(limits.compilation_memory, settings.memory_limit, "memory")
-        self._validators = [Tool(path, settings) for path in problem.validators]
-        self._graders = [Tool(path, settings) for path in problem.programs("grader")]
+        self._validators = [Tool(path, problem, settings) for path in problem.validators]
+        self._graders = [Tool(path, problem, settings) for path in problem.programs("grader")]
         for case in [] if self._validators else problem.cases:
             try:
                 Comparison.from_flags(problem.validator_flags(case))
@@ -130,7 +130,9 @@ class _Judge:
             for top in (source.folder, extra):
                 answers.overlay(top, answers.files_in(top), folder)
         feedback = answers.new_folder() if self._validators else Path()
-        passes = self._problem.limits.validation_passes if "multi-pass" in self._problem.kinds else 1
+        passes = (
+            self._problem.limits.validation_passes if "multi-pass" in self._problem.kinds else 1
+        )
         given = case.input
         for _ in range(passes):
             run, judgement, reason = self._one_pass(request, case, given, feedback)
@@ -160,7 +162,9 @@ class _Judge:
         if run and (failure := failure_of(run)):
             return run, Judgement(failure[0]), f"{failure[1]}\n{clip(run.stderr, 2 * _EXCERPT)}"
         if run and not self._validators:
-            reason = Comparison.from_flags(flags).difference(problem.content(case.answer), run.stdout)
+            reason = Comparison.from_flags(flags).difference(
+                problem.content(case.answer), run.stdout
+            )
             return run, Judgement(report.WRONG_ANSWER if reason else report.ACCEPTED), reason or ""
         if run and status is None:
             for validator in self._validators:

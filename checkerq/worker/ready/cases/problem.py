@@ -11,6 +11,7 @@ import yaml
 
 from checkerq.worker.faults import WorkerFault
 from checkerq.worker.ready.cases.compare import as_unix_text
+from checkerq.worker.ready.cases.constants import Constants
 from checkerq.worker.ready.report import is_hidden
 
 T = TypeVar("T")
@@ -40,6 +41,7 @@ class _Metadata(msgspec.Struct):
     validator_flags: _Flags = None
     limits: Limits | None = None
     languages: str | list[str] = "all"
+    constants: dict[str, Any] = {}
 
 
 class Rules(msgspec.Struct):
@@ -90,6 +92,7 @@ class Problem:
         file = folder / "problem.yaml"
         metadata = _checked(_yaml(file), _Metadata, file)
         self.limits, self.languages = metadata.limits or Limits(), words(metadata.languages)
+        self.constants = Constants(metadata.constants)
         self._flags = words(metadata.validator_flags)
         self.kinds = {*words(metadata.type), *words(metadata.validation)}
         if "submit-answer" in self.kinds or (folder / "static_validator").exists():
@@ -97,7 +100,7 @@ class Problem:
         is_legacy = str(metadata.problem_format_version).startswith("legacy")
         # The drafts of the newer format still scored by testdata.yaml, in the old way.
         self.has_legacy_scoring = is_legacy or any(
-            _yaml(path).keys() & {"accept_score", "grader_flags", "on_reject"}
+            _yaml(path, self.constants).keys() & {"accept_score", "grader_flags", "on_reject"}
             for path in self._data.rglob("testdata.yaml")
         )
         is_default = metadata.validation == "default" or (
@@ -128,12 +131,15 @@ class Problem:
     def _group(self, folder: Path, inherited: dict[str, Any]) -> Group:
         own = {name: value for name, value in inherited.items() if name not in _NOT_INHERITED}
         for file in (folder / "testdata.yaml", folder / "test_group.yaml"):
-            own |= _yaml(file)
+            own |= _yaml(file, self.constants)
             if isinstance(scoring := own.pop("scoring", None), dict):
-                own |= {_OLDER_NAMES.get(name, name): value for name, value in scoring.items()}
+                own |= {_OLDER_NAMES.get(key, str(key)): value for key, value in scoring.items()}
         members: list[Group | Case] = []
         for path in _entries(folder) if self.is_package else sorted(_entries(folder), key=_natural):
-            is_data = not (self.is_package and folder == self._data) or path.name in ("sample", "secret")
+            is_data = not (self.is_package and folder == self._data) or path.name in (
+                "sample",
+                "secret",
+            )
             if path.is_dir() and is_data and path.suffix != ".files":
                 if (group := self._group(path, own)).members:
                     members.append(group)
@@ -146,7 +152,7 @@ class Problem:
         answers = [path.with_suffix(suffix) for suffix in (".ans", ".out")]
         if (answer := next(filter(Path.is_file, answers), None)) is None:
             raise WorkerFault(f"{path} has no .ans or .out file.")
-        rules = _checked(inherited | _yaml(file := path.with_suffix(".yaml")), Rules, file)
+        rules = _checked(inherited | _yaml(file := path.with_suffix(".yaml"), self.constants), Rules, file)
         name = path.relative_to(self._data).with_suffix("")
         hidden = is_hidden(name.parts)
         if self.is_package or self._has_samples:
@@ -169,11 +175,11 @@ def _natural(path: Path) -> list[str]:
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", path.name)]
 
 
-def _yaml(file: Path) -> dict[str, Any]:
+def _yaml(file: Path, constants: Constants | None = None) -> dict[str, Any]:
     if not file.is_file():
         return {}
     try:
-        content = yaml.safe_load(file.read_bytes())
+        content = yaml.safe_load(constants.fill(file.read_bytes()) if constants else file.read_bytes())
     except yaml.YAMLError as error:
         raise WorkerFault(f"{file} is not YAML: {' '.join(str(error).split())}") from None
     return _checked(content or {}, dict[str, Any], file)

@@ -19,7 +19,12 @@ CODES = {
     "AC": ACCEPTED,
 }
 """The format's own names for the verdicts, with the worst first."""
-_TOTALS: dict[str, Callable[[list[float]], float]] = {"sum": sum, "avg": fmean, "min": min, "max": max}
+_TOTALS: dict[str, Callable[[list[float]], float]] = {
+    "sum": sum,
+    "avg": fmean,
+    "min": min,
+    "max": max,
+}
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from typing import IO
 
 from checkerq.worker.faults import Ungradable, WorkerFault
 from checkerq.worker.ready import answers, languages
+from checkerq.worker.ready.cases.problem import Problem
 from checkerq.worker.ready.cases.scoring import CODES, Judgement
 from checkerq.worker.ready.report import ACCEPTED, WRONG_ANSWER, clip
 from checkerq.worker.ready.settings import Settings
@@ -25,15 +26,15 @@ _BUILD_SECONDS = 300
 class Tool:
     """It is built once, and again when its source changes."""
 
-    def __init__(self, path: Path, settings: Settings) -> None:
+    def __init__(self, path: Path, problem: Problem, settings: Settings) -> None:
         top = path if path.is_dir() else path.parent
         files = answers.files_in(path) if path.is_dir() else [Path(path.name)]
         self._path, self._settings = path, settings
-        self._folder = settings.cached(top / file for file in files)
+        self._folder = settings.cached([*(top / file for file in files), *problem.folder.glob("problem.yaml")])
         if not self._folder.exists():
             draft = Path(tempfile.mkdtemp(dir=settings.cache))
             try:
-                answers.overlay(top, files, draft)
+                problem.constants.copy(top, files, draft)
                 self._build(draft)
                 # Another job may have finished the same build first.
                 with suppress(OSError):
@@ -100,7 +101,9 @@ def judgement_of(status: int, feedback: Path) -> Judgement:
     if status != ACCEPT_STATUS:
         print(message(feedback, "judgemessage.txt"), file=sys.stderr)
         raise Ungradable("bad_grader", f"The validator exited with {status}, not 42 or 43.")
-    score, multiplier = (_number(feedback / f"{name}.txt") for name in ("score", "score_multiplier"))
+    score, multiplier = (
+        _number(feedback / f"{name}.txt") for name in ("score", "score_multiplier")
+    )
     if multiplier is not None and not 0 <= multiplier <= 1:
         raise Ungradable("bad_grader", "The validator's score_multiplier.txt is not from 0 to 1.")
     return Judgement(ACCEPTED, score, multiplier)

@@ -1,0 +1,173 @@
+"""The graders in which tests and answer share a sandbox."""
+
+import json
+import sys
+
+import pytest
+
+from checkerq.errors import BadSetting
+from checkerq.worker.faults import WorkerFault
+from tests.support.graders import grading, marks, public_text, statuses, tree, zipped
+
+SUITE = {
+    "conftest.py": "import pytest\n@pytest.fixture\ndef two(): return 2",
+    "test_double.py": """
+        import pytest
+        from solution import double
+
+        @pytest.mark.parametrize("n", [0, 1])
+        def test_small(n): assert double(n) == 2 * n
+
+        def test_two(two): assert double(two) == 4
+
+        @pytest.mark.hidden
+        def test_s3cret(): assert double(777) == 1554
+
+        @pytest.mark.skip
+        def test_later(): assert False
+    """,
+}
+# Plugins that happen to be installed here would only slow each run down.
+NO_PLUGINS = ("--env", "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1")
+RIGHT = "def double(n): return 2 * n"
+
+
+@pytest.fixture(scope="module")
+def suite(bubblewrap, tmp_path_factory):
+    folder = tree(tmp_path_factory.mktemp("course") / "tests", SUITE)
+    with grading("--pytest", folder, "--test-time-limit", 1, *NO_PLUGINS) as grade:
+        yield grade
+
+
+def test_pytest_needs_no_glue_even_for_an_lms(suite):
+    assert "each answer to provide: solution." in suite.setup.remarks[0]
+    result = suite(RIGHT)
+    assert (marks(result), result.result["correct"]) == (("accepted", 1, 1), True)
+    assert [state for _, state in result.tasks] == ["COMPLETED"] * 4
+
+
+def test_a_learners_own_pytest_files_change_nothing(suite):
+    cheat = "import pytest\n@pytest.hookimpl(hookwrapper=True)\ndef pytest_runtest_makereport():\n"
+    cheat += "    (yield).get_result().outcome = 'passed'"
+    result = suite(
+        {
+            "solution.py": "def double(n): return n * n",
+            **dict.fromkeys(["conftest.py", "tests/conftest.py", "tests/more/conftest.py"], cheat),
+            **dict.fromkeys(["test_a.py", "tests/test_b.py", "tests/test_double.py"], "def test(): 1"),
+            **dict.fromkeys(["pytest.py", "sitecustomize.py"], "raise SystemExit"),
+            **dict.fromkeys(["pytest.ini", "tests/pytest.ini"], "[pytest]\naddopts = -k two"),
+        }
+    )
+    assert marks(result) == ("wrong_answer", 2, 4)
+    assert "assert 1 == (2 * 1)" in result.result["msg"]
+    assert statuses(result.private["tests"]) == {"tests/test_double.py::test_s3cret": "failed"}
+    assert "s3cret" not in public_text(result)
+    assert "1554" not in public_text(result)
+
+
+def test_a_loop_an_exit_or_a_skip_costs_only_its_own_test(suite):
+    answer = """
+        import os, pytest
+        def double(n):
+            while n == 0: pass
+            if n == 1: os._exit(0)
+            if n == 2: pytest.skip("too hard")
+            return 2 * n
+    """
+    result = suite({"learner-7.py": answer})
+    assert marks(result) == ("time_limit_exceeded", 1, 4)
+    verdicts = [test["verdict"] for test in result.result["tests"]]
+    assert verdicts == ["time_limit_exceeded", "run_time_error", "wrong_answer"]
+
+
+@pytest.mark.parametrize(
+    ("answer", "words"),
+    [({"solution.py": "def double(:"}, "SyntaxError"), ({"a.txt": ""}, "lacks solution.py")],
+)
+def test_an_answer_that_does_not_load_fails_every_test(suite, answer, words):
+    result = suite(answer)
+    assert marks(result) == ("compile_error", 0, 4)
+    assert words in result.result["msg"]
+
+
+@pytest.mark.parametrize(
+    ("files", "more", "words"),
+    [
+        ({"test_a.py": "def test(:"}, (), "syntax error"),
+        ({"test_a.py": "undefined\ndef test(): 1"}, (), "NameError"),
+        ({"test_a.py": "import nompy, answer"}, ("--answer-file", "answer.py"), "nompy, which is not"),
+        ({"test_a.py": "import a\ndef test(): 1", "a.py": ""}, (), "passes with no answer"),
+    ],
+)
+def test_a_broken_suite_stops_the_worker_at_start(grader, tmp_path, files, more, words):
+    with pytest.raises(BadSetting, match=words):
+        grader("--pytest", tree(tmp_path, files), *more, *NO_PLUGINS)
+
+
+def test_a_stub_beside_the_tests_gives_way_to_the_answer(grader, tmp_path):
+    test = "import solution\ndef test(): assert solution.double(2) == 4"
+    grade = grader("--pytest", tree(tmp_path, {"test_a.py": test, "solution.py": ""}), *NO_PLUGINS)
+    assert marks(grade({"learner-7.py": RIGHT})) == ("accepted", 1, 1)
+
+
+def test_junit_reads_a_real_tools_report_and_not_the_learners(grader, tmp_path):
+    tree(tmp_path / "tests", SUITE)
+    command = [sys.executable, "-m", "pytest", "--junitxml=out/report.xml", tmp_path / "tests"]
+    grade = grader("--junit", *NO_PLUGINS, "--", *command)
+    forged = "<testsuite><testcase name='free'/></testsuite>"
+    result = grade({"solution.py": "def double(n): return n * n", "a.xml": forged, "pytest.py": ""})
+    assert marks(result) == ("wrong_answer", 2, 4)
+    assert "were not used: a.xml, pytest.py" in result.result["msg"]
+
+
+def test_with_no_report_the_learner_is_blamed_only_if_there_is_a_sign(grader):
+    grade = grader("--junit", "--", "sh", "-c", ". ./a.sh")
+    result = grade({"a.sh": "echo s3cret; echo 'a.sh:3: error: no semicolon'; exit 1"})
+    assert marks(result) == ("compile_error", 0, None)
+    assert "no semicolon" in result.result["msg"]
+    assert "s3cret" not in public_text(result)
+    assert grade({"a.sh": "echo no licence server; exit 1"}).result["reason"] == "no_result"
+    with pytest.raises(WorkerFault, match="is missing"):
+        grade({"a.sh": "no-such-tool"})
+
+
+def test_an_autograder_zipped_on_windows_runs_at_its_own_path(grader, tmp_path):
+    script = "#!/bin/sh\r\ncp /autograder/submission/a.sh source\r\ncd /autograder/source\r\n./test.sh\r\n"
+    test = """#!/bin/sh
+        echo s3cret; grep -q learner-1 ../submission_metadata.json && points=$(sh a.sh) || exit
+        echo '{"tests": [{"name": "one", "score": '$points', "max_score": 2},
+          {"name": "s3cret", "score": 3, "max_score": 3, "visibility": "after_due_date"}]}' \\
+          >/autograder/results/results.json
+    """
+    tree(tmp_path, {"hw.zip": zipped({"run_autograder": script, "test.sh": test})})
+    grade = grader("--gradescope", tmp_path / "hw.zip")
+    result = grade({"a.sh": "echo 1"})
+    assert marks(result) == ("wrong_answer", 4, 5)
+    assert "s3cret" not in public_text(result)
+    assert result.private_files["tests-stdout.txt"] == b"s3cret\n"
+    assert grade({"a.sh": "exit 1"}).result["reason"] == "no_result"
+    assert "lacks a.sh" in grade({"b.txt": ""}).result["msg"]
+
+
+def test_a_watchers_handlers_get_the_lms_body_and_not_its_passwords(grader, tmp_path, monkeypatch):
+    handler = """
+        import json, pathlib
+        class Handler:
+            def __init__(self, grader_root): self.root = pathlib.Path(grader_root)
+            def __call__(self, content):
+                print("noise")
+                body = json.loads(content["xqueue_body"])
+                right = body["student_response"] == (self.root / body["grader_payload"]).read_text()
+                seen = [path.read_text() for path in self.root.parent.rglob("*.json")]
+                return {"correct": right, "score": int(right), "msg": f"<p>{seen}</p>"}
+    """
+    entry = {"HANDLER": "course.Handler", "KWARGS": {"grader_root": "answers"}}
+    queues = {name: {"AUTH": ["lms", "s3cret"], "HANDLERS": [entry]} for name in ("a", "b")}
+    files = {"course.py": handler, "answers/p1": "42", "conf/conf.d/course.json": json.dumps(queues)}
+    monkeypatch.chdir(tree(tmp_path, files))
+    grade = grader("--xqueue-watcher", "conf")
+    result = grade("42", "p1", queue="a").result
+    assert result == {"verdict": "accepted", "score": 1, "correct": True, "msg": "<p>[]</p>", "tests": []}
+    assert grade("42", "p2", queue="a").result["reason"] == "exception"
+    with pytest.raises(WorkerFault, match="no handler for the queue c"):
+        grade("42", "p1", queue="c")
