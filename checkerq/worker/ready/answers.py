@@ -13,7 +13,7 @@ from checkerq.worker.ready import archives
 from checkerq.worker.ready.report import Mistake, Report, clip, failure_of
 from checkerq.worker.ready.settings import Settings
 from checkerq.worker.runs import client
-from checkerq.worker.runs.records import Request, Run
+from checkerq.worker.runs.records import MAX_SECONDS, Request, Run
 
 _MAX_NOTES = 10
 _RESERVED_SHARE, _MOST_RESERVED = 0.2, 15.0
@@ -91,7 +91,8 @@ def overlay(source: Path, names: Iterable[Path], target: Path) -> None:
 
 def seconds_left(job: Job) -> float:
     """The time that runs may take, if the job is still to end with a result."""
-    return max(job.time_left - min(job.time_left * _RESERVED_SHARE, _MOST_RESERVED), 0.05)
+    left = min(job.time_left, MAX_SECONDS / 4)
+    return max(left - min(left * _RESERVED_SHARE, _MOST_RESERVED), 0.05)
 
 
 def whole_suite(job: Job, settings: Settings, argv: Sequence[str], **more: Any) -> Request:

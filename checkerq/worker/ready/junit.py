@@ -24,7 +24,7 @@ _OWN_TESTS = (
 )
 _START = re.compile(r"<testsuites?[\s/>]")
 _NOT_XML = re.compile(
-    r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]|&#(x0*1?[\da-fA-F]|0*[12]?\d|0*3[01]);"
+    r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]|&#(x0*1?[\da-fA-F]|0*[12]?\d|0*3[01]);"
 )
 _WHITE_SPACE = re.compile(r"&#(x0*[9aAdD]|0*(9|10|13));")
 

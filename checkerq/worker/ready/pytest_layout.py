@@ -3,6 +3,7 @@
 import ast
 import math
 import os
+import re
 import sys
 from collections.abc import Iterator
 from fnmatch import fnmatch
@@ -38,11 +39,24 @@ class Suite:
         unknown = imported - own - sys.stdlib_module_names
         return sorted(name for name in unknown if not find_spec(name))
 
+    def scripts(self) -> list[str]:
+        """Python files that the tests name and do not have, such as one that they run."""
+        nodes = (node for tree in self._trees.values() for node in ast.walk(tree))
+        texts = {str(node.value) for node in nodes if isinstance(node, ast.Constant)}
+        named = {Path(text).name for text in texts if re.fullmatch(r"[\w./-]*\w\.py", text)}
+        return sorted(named - {file.name for file in self.files})
+
     def stubs(self) -> list[str]:
-        """The suite's own modules that it imports. With none missing, one is the answer's."""
+        """If the suite lacks nothing, the modules of its own that it imports are the answer's."""
+        if self.missing_modules() or self.scripts():
+            return []
         imported = {name for tree in self._trees.values() for name in _imports(tree)} - {"conftest"}
         files = [file for file in self._trees if len(file.parts) == 1 and not is_test_file(file)]
         return [file.name for file in files if file.stem in imported]
+
+    def expected(self) -> list[str]:
+        """The files that an answer seems to need."""
+        return [f"{name}.py" for name in self.missing_modules()] or self.scripts() or self.stubs()
 
     def tests_in(self, top: str) -> Iterator[tuple[str, bool]]:
         """The tests of a file or folder that did not load, and whether each is marked as hidden."""

@@ -40,7 +40,7 @@ class _Event(msgspec.Struct):
 def grade(job: Job, settings: Settings, outcome: Report) -> dict[str, Any]:
     suite = Suite(Path(settings.path))
     modules = suite.missing_modules()
-    expected = [f"{name}.py" for name in modules] or suite.stubs()
+    expected = suite.expected()
     outcome.max_score = sum(1 for _ in suite.tests_in(""))
     only = expected[0] if len(expected) == 1 else None
     folder = answers.gather(job, settings, outcome, lambda _: only, expected)
@@ -77,7 +77,8 @@ def check(job: Job, text: str) -> list[str]:
     if not (tried := settings.cached(suite.folder / file for file in suite.files)).exists():
         _try_with_no_answer(job, settings, suite)
         tried.touch()
-    return [f"The tests expect each answer to provide: {', '.join(modules)}."] if modules else []
+    expected = ", ".join(settings.answer_files or suite.expected())
+    return [f"The tests expect each answer to provide {expected}."] if expected else []
 
 
 def _try_with_no_answer(job: Job, settings: Settings, suite: Suite) -> None:
@@ -116,12 +117,16 @@ class _Session:
             failure = failure_of(run) or (report.RUN_TIME_ERROR, "The program exited.")
             if run.status in _TIMER_STATUSES:
                 failure = report.TIME_LIMIT, "It used too much time."
+            is_out_of_time = run.limit in ("cpu_time", "wall_time")
+            verdicts = {test.verdict for test in self._outcome.tests}
+            if is_out_of_time and report.TIME_LIMIT not in verdicts:
+                raise Ungradable("time_limit", "The suite takes longer than a job may.")
             if self._current is None:
                 if self._collected is None and run.status != _NO_TESTS_STATUS:
                     raise self._fault("pytest did not start.", clip(run.stderr))
                 if not self._waiting() or len(self._done) == ended_before:
                     break
-            elif self._current in self._waiting():
+            elif self._is_waiting(self._current):
                 self._record(self._current, *failure)
             elif self._current == "" and run.status not in _TIMER_STATUSES and not run.limit:
                 self._unloaded("", clip(run.stderr))
@@ -129,7 +134,7 @@ class _Session:
             else:
                 self._fail_all_in(self._current, *failure)
             is_stuck = len(self._done) == ended_before or self._current == ""
-            if is_stuck or run.limit in ("cpu_time", "wall_time"):
+            if is_stuck or is_out_of_time:
                 break
         for name in self._waiting():
             self._record(name, report.TIME_LIMIT, "The run ended before this test's turn.")
@@ -142,7 +147,7 @@ class _Session:
                 (folder / file).unlink()
         self._submitted = answers.files_in(folder)
         own = [file for file in suite.files if not {str(file), str(suite.place / file)} & {*named}]
-        if not (named or suite.missing_modules()):
+        if not named:
             stubs = map(Path, suite.stubs())
             own = sorted(set(own) - set(self._submitted).intersection(stubs))
         answers.overlay(suite.folder, own, self._test_folder())
@@ -200,7 +205,7 @@ class _Session:
                 raise self._fault("A test asks for a fixture that does not exist.", event.output)
             case "left out":
                 self._done.add(event.id)
-            case "ran" if event.id in self._waiting():
+            case "ran" if self._is_waiting(event.id):
                 verdict = report.WRONG_ANSWER if event.output else report.ACCEPTED
                 self._record(event.id, verdict, event.output)
 
@@ -228,8 +233,11 @@ class _Session:
         hidden = hidden or report.is_hidden(places[:-1])
         self._outcome.add(TestResult(name, verdict, output, hidden))
 
-    def _waiting(self) -> dict[str, None]:
-        return {name: None for name in self._collected or () if name not in self._done}
+    def _waiting(self) -> list[str]:
+        return list(filter(self._is_waiting, self._collected or ()))
+
+    def _is_waiting(self, name: str) -> bool:
+        return name in (self._collected or ()) and name not in self._done
 
     def _fault(self, text: str, output: str) -> Ungradable:
         self._outcome.private["output"] = output

@@ -3,6 +3,7 @@
 import fcntl
 import math
 import os
+import random
 import resource
 import select
 import signal
@@ -22,6 +23,7 @@ from checkerq.worker.runs.records import CannotRun, Limit, Request, Rules, Run
 
 _SAMPLE_INTERVAL = 0.02
 _START_SECONDS = 60
+_THREADS_PER_CORE = 16
 _KILLED = 128 + signal.SIGKILL
 _RESERVED_BYTES = 1 << 30
 """Threads' stacks and virtual machines ask for far more memory than they use."""
@@ -155,6 +157,10 @@ class _Execution:
         if request.large_stack:
             hard = resource.getrlimit(resource.RLIMIT_STACK)[1]
             resource.prlimit(pid, resource.RLIMIT_STACK, (hard, hard))
+        # Java, Go and BLAS start threads for every core, which on a large machine would be too many.
+        cores, most = sorted(os.sched_getaffinity(0)), max(2, rules.processes // _THREADS_PER_CORE)
+        if len(cores) > most:
+            os.sched_setaffinity(pid, random.sample(cores, most))
         # If the machine runs out of memory, the kernel should kill this rather than the worker.
         with suppress(OSError):
             Path(f"/proc/{pid}/oom_score_adj").write_text("1000")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 Limit = Literal["cpu_time", "wall_time", "memory", "processes", "disk", "output"]
+MAX_SECONDS = 1e9
 
 
 class CannotRun(Exception):

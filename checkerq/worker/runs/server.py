@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from checkerq.worker.runs import execution
-from checkerq.worker.runs.records import CannotRun, Request, Rules, Run
+from checkerq.worker.runs.records import MAX_SECONDS, CannotRun, Request, Rules, Run
 
 _MAX_AT_ONCE = 16
 _MAX_REQUEST_BYTES = 1 << 20
@@ -70,6 +70,8 @@ def _checked(request: Request, rules: Rules, root: Path) -> Request:
         0 < limit < math.inf for limit in (request.time_limit, wall_time, memory or 1, output)
     ):
         raise ValueError("A limit must be a number above 0.")
+    if request.time_limit > MAX_SECONDS:
+        raise ValueError(f"A time limit must be at most {MAX_SECONDS:g} seconds.")
     for name, wanted, most in (("memory", memory, rules.memory), ("output", output, rules.output)):
         if wanted and most and wanted > most:
             raise ValueError(f"The {name} limit of {wanted} bytes is above --{name}-limit.")

@@ -40,7 +40,7 @@ def suite(bubblewrap, tmp_path_factory):
 
 
 def test_pytest_needs_no_glue_even_for_an_lms(suite):
-    assert "each answer to provide: solution." in suite.setup.remarks[0]
+    assert "each answer to provide solution.py." in suite.setup.remarks[0]
     result = suite(RIGHT)
     assert (marks(result), result.result["correct"]) == (("accepted", 1, 1), True)
     assert [state for _, state in result.tasks] == ["COMPLETED"] * 4

@@ -167,7 +167,12 @@ def words(flags: _Flags | list[str]) -> list[str]:
 
 
 def _entries(folder: Path) -> list[Path]:
-    return sorted(folder.glob("[!.]*"))
+    entries = sorted(folder.glob("[!.]*"))
+    for path in entries:
+        # A case that was skipped in silence would change the marks.
+        if not path.exists():
+            raise WorkerFault(f"{path} is a link that leads nowhere. It may need --expose.")
+    return entries
 
 
 def _natural(path: Path) -> list[str]:
