@@ -291,6 +291,11 @@ class Message(Record, frozen=True, kw_only=True):
         return self.outcome is not None and self.outcome.status is not None
 
     @property
+    def is_submission(self) -> bool:
+        """Only a submission has a limit on its failures. Leasing a plain message sets none."""
+        return self.max_failures is not None
+
+    @property
     def live_claim(self) -> Claim | None:
         return self.claim if self.status is Status.CLAIMED else None
 

@@ -15,6 +15,7 @@ from typing import Any
 
 import click
 
+from checkerq.cli.amounts import Duration, size
 from checkerq.errors import BadSetting
 from checkerq.worker import containment, toolchains
 from checkerq.worker.challenges import Challenge, Challenges
@@ -26,7 +27,7 @@ from checkerq.worker.ready.languages import Language
 from checkerq.worker.ready.settings import Settings
 from checkerq.worker.runner import Runner
 from checkerq.worker.runs import bubblewrap
-from checkerq.worker.runs.records import Rules, parse_size
+from checkerq.worker.runs.records import Rules
 from checkerq.worker.sandbox import Bubblewrap, Prefix, Sandbox, environment
 from checkerq.worker.supervisor import GRADER_PROCESS_FACTOR
 from checkerq.worker.toolchains import Toolchain
@@ -41,10 +42,7 @@ _ANSWER_VARIABLES = ("LANG", "LC_ALL", "TZ", "LD_LIBRARY_PATH", "PYTHONUSERBASE"
 def _size(context: click.Context, option: click.Parameter, text: str) -> int | None:
     if option.name == "memory_limit" and text.lower() == "none":
         return None
-    try:
-        return parse_size(text)
-    except ValueError as error:
-        raise click.BadParameter(str(error)) from None
+    return size(context, option, text)
 
 
 def _variables(context: click.Context, option: click.Parameter, given: list[str]) -> dict[str, str]:
@@ -58,7 +56,7 @@ def _variables(context: click.Context, option: click.Parameter, given: list[str]
 
 _option, _repeated = click.option, partial(click.option, multiple=True)
 _size_option = partial(click.option, metavar="SIZE", callback=_size)
-_seconds_option = partial(click.option, metavar="SECONDS", type=click.FloatRange(0.1))
+_seconds_option = partial(click.option, type=Duration(0.1))
 _OPTIONS = (
     _option("--cases", type=_FOLDER, help="A folder of .in and .ans files, or a problem package."),
     _option("--pytest", type=_FOLDER, help="A pytest suite."),
@@ -162,10 +160,8 @@ def _tested_setup(options: GraderOptions, cache: Path) -> Setup:
 
 
 def _check(options: GraderOptions) -> None:
-    if math.isnan(options.time_limit):
-        raise BadSetting("--time-limit must be a number.")
     if not math.isfinite(options.test_time_limit or 0):
-        raise BadSetting("--test-time-limit must be a number.")
+        raise BadSetting("--test-time-limit must be finite.")
     if options.kind not in _READY_MADE and (options.answer_file or options.test_time_limit):
         raise BadSetting("--answer-file and --test-time-limit are for the ready-made graders.")
     if options.kind == "gradescope" and options.sandbox == "none":

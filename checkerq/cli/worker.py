@@ -1,18 +1,17 @@
 """`checkerq worker`."""
 
 import logging
-import math
 import signal
 from functools import partial
 from typing import Any
 
 import click
 
+from checkerq.cli.amounts import Duration
 from checkerq.cli.grader_options import GraderOptions, grader_options, set_up
 from checkerq.cli.logs import client_logging
 from checkerq.cli.pairs import pairs_option
 from checkerq.cli.remote import client_options, connected
-from checkerq.errors import BadSetting
 from checkerq.worker.loop import RETRY_SECONDS, Worker
 from checkerq.worker.supervisor import make_undumpable
 
@@ -30,15 +29,13 @@ _LOG_LAYOUT = "%(asctime)s %(message)s"
 @click.option("--name", help="The checker's name.  [default: HOST-PID]")
 @click.option(
     "--heartbeat",
-    type=click.FloatRange(1, 300),
-    metavar="SECONDS",
+    type=Duration(1, 300),
     default=10,
     help="Its jobs go to others once it has been silent for this long.",
 )
 @click.option(
     "--drain",
-    type=click.FloatRange(0),
-    metavar="SECONDS",
+    type=Duration(0),
     default=0,
     help="How long running jobs may go on after SIGTERM.",
 )
@@ -60,8 +57,6 @@ def worker(
     The ready-made graders use a sandbox. For the others, pass --sandbox bubblewrap: without it, a
     job can do whatever this user can.
     """
-    if math.isnan(drain):
-        raise BadSetting("--drain must be a number.")
     make_undumpable()
     with (
         client_logging(_LOG_LAYOUT),

@@ -15,7 +15,7 @@ from checkerq.cache import SharedRead
 from checkerq.core import Core, ids
 from checkerq.core.blobs import File
 from checkerq.core.long_polls import Wait
-from checkerq.core.messages import discard
+from checkerq.core.messages import Permit, discard
 from checkerq.core.names import QueueFilter, everywhere
 from checkerq.core.uploads import Upload
 from checkerq.errors import Conflict, Error, Forbidden, NotFound, Throttled, Unavailable
@@ -246,8 +246,17 @@ class Submissions:
 
         return {message.id for message in messages if is_older(message)}
 
-    async def cancel(self, key: QueueKey, submission_id: str, *, by_staff: bool = False) -> None:
+    async def cancel(
+        self,
+        key: QueueKey,
+        submission_id: str,
+        permit: Permit | None = None,
+        *,
+        by_staff: bool = False,
+    ) -> None:
         def cancel(message: Message, now: float) -> Message | None:
+            if permit is not None:
+                permit(message)
             if message.outcome is not None and message.outcome.reason is not Reason.CANCELLED:
                 raise already_final(message)
             if message.outcome is None and message.owner and not by_staff:

@@ -2,6 +2,7 @@
 
 from falcon.asgi import Response
 
+from checkerq.auth import access
 from checkerq.grading import view
 from checkerq.grading.documents import summary
 from checkerq.grading.regrading import Selection
@@ -62,6 +63,7 @@ class History:
         )
         page = await self._api.core.messages.page(key, listing)
         marker = markers.after(page[-1]) if len(page) == listing.limit else None
+        page = [message for message in page if access.lists(req.principal, message)]
         resubmitted = await self._api.grading.submissions.resubmitted(key, page)
         submissions = [self._api.shown(req, summary(req.base_url, message)) for message in page]
         for row in submissions:

@@ -44,11 +44,15 @@ class Marks:
         return [
             Route("GET", path, self.get, "marks.get", "marks", _QUERY),
             Route("PATCH", path, self.update_namesake, "queue.put", body=self._queues.settings),
+            Route("DELETE", path, self.delete_namesake, "queue.delete"),
         ]
 
     async def update_namesake(self, req: Request, resp: Response, queue_name: str) -> None:
         """Only a queue whose name ends in "/marks" can be meant."""
         await self._queues.update(req, resp, queue_name + paths.MARKS)
+
+    async def delete_namesake(self, req: Request, resp: Response, queue_name: str) -> None:
+        await self._queues.delete(req, resp, queue_name + paths.MARKS)
 
     async def get(self, req: Request, resp: Response, queue_name: str) -> None:
         name, query = path_text(queue_name, "The queue name"), _QUERY.read(req)

@@ -6,11 +6,12 @@ import socket
 import time
 from contextlib import suppress
 from http import HTTPStatus
-from typing import Any
+from typing import Any, cast
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from checkerq.config import Config
+from checkerq.transport.server.joined_writes import JoinedWrites
 from checkerq.transport.shared.refusals import error_document
 
 _MAX_LINE_BYTES = 8190
@@ -32,9 +33,9 @@ class Connection(HttpToolsProtocol):
         self._unsent_bytes = 0
 
     def connection_made(self, transport: Any) -> None:
-        self._wire: asyncio.Transport = transport
+        self._wire = cast(asyncio.Transport, JoinedWrites(transport))
         self._watched.add(self)
-        super().connection_made(transport)
+        super().connection_made(self._wire)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._watched.discard(self)

@@ -6,8 +6,9 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
+from checkerq.units import parse_duration, parse_size
 from checkerq.worker.runs import client
-from checkerq.worker.runs.records import CannotRun, Request, parse_size
+from checkerq.worker.runs.records import CannotRun, Request
 
 OVER_LIMIT, NOT_RUN = 124, 125
 """The statuses that `timeout` gives for the same two cases."""
@@ -45,8 +46,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("$CHECKERQ_RUN", description="Run an answer in a sandbox.")
     add = parser.add_argument
     add("--stdin", type=Path, metavar="FILE", help="its input, or - for this command's stdin")
-    add("--time-limit", type=float, default=10, metavar="SECONDS", help="CPU time")
-    add("--wall-time-limit", type=float, metavar="SECONDS")
+    add("--time-limit", type=parse_duration, default=10, metavar="DURATION", help="CPU time")
+    add("--wall-time-limit", type=parse_duration, metavar="DURATION")
     add("--memory-limit", type=parse_size, metavar="SIZE")
     add("--output-limit", type=parse_size, metavar="SIZE")
     add("--folder", type=Path, default=Path(), help="the folder that it sees and starts in")

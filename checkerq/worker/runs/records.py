@@ -1,6 +1,5 @@
 """What the worker, a grader and the run server tell each other."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
@@ -71,9 +70,3 @@ class Rules:
     processes: int = 128
     disk: int = 256 << 20
     output: int = 16 << 20
-
-
-def parse_size(text: str) -> int:
-    if not (match := re.fullmatch(r"([1-9][0-9]{0,9})(?:([KMG])(?:I?B)?)?", text.upper())):
-        raise ValueError("it must be a size, such as 500K, 64M or 2G")
-    return min(int(match[1]) << 10 * " KMG".index(match[2] or " "), 1 << 62)
