@@ -45,7 +45,7 @@ def commands():
 
 
 def test_the_quick_start_grades_a_submission(start_server):
-    script = blocks(ROOT / "README.md", "sh")[1].replace(
+    script = blocks(ROOT / "README.md", "sh")[2].replace(
         "http://127.0.0.1:8888", start_server().url
     )
     shown = subprocess.run(["sh", "-ec", script], env=environment(), capture_output=True, text=True)

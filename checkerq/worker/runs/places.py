@@ -114,7 +114,8 @@ class Sandboxed:
 
     def _mounts(self) -> list[str]:
         """Outer paths come first: /usr may hold a grader, and its folder a virtual environment."""
-        kinds = dict.fromkeys(map(Path, self._rules.hidden), "hide")
+        hidden = set(self._rules.hidden) - set(self._request.reads)
+        kinds = dict.fromkeys(map(Path, hidden), "hide")
         kinds |= dict.fromkeys(self._shown, "show") | dict.fromkeys(self._copied, "copy")
         next_fd = FIRST_EXTRA_FD + len(self._identity)
         words: list[str] = []
