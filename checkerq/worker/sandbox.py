@@ -76,7 +76,10 @@ def environment(extra: Mapping[str, str]) -> dict[str, str]:
         variables["PYTHONUSERBASE"] = site.getuserbase()
     if paths := python_path():
         # It is kept behind the one of --env, because a job may find checkerq through it.
-        extra = {**extra, "PYTHONPATH": os.pathsep.join(filter(None, [extra.get("PYTHONPATH"), *paths]))}
+        extra = {
+            **extra,
+            "PYTHONPATH": os.pathsep.join(filter(None, [extra.get("PYTHONPATH"), *paths])),
+        }
     return {**variables, **extra}
 
 

@@ -47,7 +47,9 @@ def _home_of(program: str) -> Path | None:
     if (real.parent / "rustup").exists() and program == "rustc":
         # This is only rustup's stand-in, and its folder may hold registry tokens.
         with suppress(OSError, subprocess.SubprocessError):
-            printed = subprocess.check_output([found, "--print", "sysroot"], text=True, timeout=60, stderr=subprocess.DEVNULL)
+            printed = subprocess.check_output(
+                [found, "--print", "sysroot"], text=True, timeout=60, stderr=subprocess.DEVNULL
+            )
             return Path(printed.strip())
         return None
     home = real.parent.parent

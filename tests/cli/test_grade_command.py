@@ -7,7 +7,8 @@ SCRIPT = """\
     #!/bin/sh
     test -e broken && echo 'no luck' >&2 && exit 3
     echo plot >$CHECKERQ_FILES/plot.txt; echo 1 >$CHECKERQ_PRIVATE
-    printf '{"verdict": "accepted", "score": %s, "msg": "<p>%s \\\\u001b[2J</p>"}' $(cat) $(find . -type f)
+    set -- $(cat) $(find . -type f)
+    printf '{"verdict": "accepted", "score": %s, "msg": "<p>%s \\\\u001b[2J</p>"}' $1 $2
 """
 
 

@@ -39,7 +39,11 @@ def test_the_readme_gives_the_tutorials_commands():
 
 def test_the_manuals_grader_runs_an_answer_apart(tmp_path):
     require("gcc")
-    files = {"grader.py": example("sandbox", "job.run", "python"), "cases/1.in": "a", "cases/1.ans": "b"}
+    files = {
+        "grader.py": example("sandbox", "job.run", "python"),
+        "cases/1.in": "a",
+        "cases/1.ans": "b",
+    }
     with grading("--function", f"{tree(tmp_path, files)}/grader.py:grade") as grade:
         graded = grade({"main.c": "#include <stdio.h>\nint main() { putchar(getchar() + 1); }"})
     assert (graded.result, graded.files) == ({"score": 1}, {"output.txt": b"b"})

@@ -24,7 +24,9 @@ from tests.support.workers import write
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 json_values = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats(-1e30, 1e30) | st.text(max_size=8),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=3),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=3)
+    ),
     max_leaves=6,
 )
 
@@ -96,7 +98,9 @@ def grading(*arguments):
             source = _Recorded(files, queue=queue, type=kind, payload=payload, owner="learner-1")
             source.tasks = []
             outcome = setup.runner.grade(source, threading.Event())
-            return SimpleNamespace(**vars(outcome) | {"result": outcome.document}, tasks=source.tasks)
+            return SimpleNamespace(
+                **vars(outcome) | {"result": outcome.document}, tasks=source.tasks
+            )
 
         grade.setup = setup
         yield grade

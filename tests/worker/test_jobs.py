@@ -199,7 +199,7 @@ def test_a_command_attaches_files_but_no_link_or_pipe(shell, client):
     ended = shell(
         "cd $CHECKERQ_FILES; echo a >a; ln -s $CHECKERQ_JOB link; mkfifo pipe; ln -s .. up\n"
         "rmdir $CHECKERQ_PRIVATE_FILES; ln -s $PWD/.. $CHECKERQ_PRIVATE_FILES\n"
-        "echo [2] >$CHECKERQ_PRIVATE; echo 1"
+        "echo [2] >$CHECKERQ_PRIVATE; echo 1 >$CHECKERQ_RESULT"
     )
     files = output_of(client, ended)
     assert (ended.result, ended.private, files.pop("a")) == (1, [2], b"a\n")
@@ -242,7 +242,9 @@ def test_concealing_keeps_a_process_environment_from_its_children():
 
 
 def test_a_printed_result_may_be_as_large_as_any_other(shell):
-    ended = shell("""printf '\\357\\273\\277"'; yes é | head -n 2000000 | tr -d '\\n'; printf '"';""")
+    ended = shell(
+        """printf '\\357\\273\\277"'; yes é | head -n 2000000 | tr -d '\\n'; printf '"';"""
+    )
     assert (ended.state, ended.result == "é" * 2_000_000) == ("SUCCESS", True)
 
 

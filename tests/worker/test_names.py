@@ -28,7 +28,10 @@ def test_a_safe_name_arrives_as_it_was_sent(name):
 
 def test_a_changed_name_never_displaces_a_safe_one():
     places = names.places(["../a", "a"])
-    assert (str(places["a"]), names.changes(places)) == ("a", ["The file '../a' was saved as '2_a'."])
+    assert (str(places["a"]), names.changes(places)) == (
+        "a",
+        ["The file '../a' was saved as '2_a'."],
+    )
 
 
 @seeded

@@ -13,6 +13,7 @@ from typing import Self
 
 _MOUNT = Path("/sys/fs/cgroup")
 _CONTROLLERS = {"memory", "pids"}
+_NEARLY_FULL = 0.9
 _REMOVAL_TRIES, _REMOVAL_PAUSE = 200, 0.01
 
 
@@ -55,7 +56,10 @@ class Cgroup:
             return bool(self._count("memory.events", "oom"))
         if not self._count("memory.oom_control", "oom_kill"):
             return False
-        return bool(self._count("memory.failcnt") or self._count("memory.memsw.failcnt"))
+        # Version 1 has no such count, and its `failcnt` stays 0 on some kernels.
+        peak = self._count("memory.memsw.max_usage_in_bytes")
+        peak = max(peak, self._count("memory.max_usage_in_bytes"))
+        return peak >= _NEARLY_FULL * self._count("memory.limit_in_bytes")
 
     def ran_out_of_processes(self) -> bool:
         return bool(self._count("pids.events", "max"))

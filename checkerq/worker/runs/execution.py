@@ -157,7 +157,7 @@ class _Execution:
         if request.large_stack:
             hard = resource.getrlimit(resource.RLIMIT_STACK)[1]
             resource.prlimit(pid, resource.RLIMIT_STACK, (hard, hard))
-        # Java, Go and BLAS start threads for every core, which on a large machine would be too many.
+        # Java, Go and BLAS start threads for every core, which is too many on a large machine.
         cores, most = sorted(os.sched_getaffinity(0)), max(2, rules.processes // _THREADS_PER_CORE)
         if len(cores) > most:
             os.sched_setaffinity(pid, random.sample(cores, most))

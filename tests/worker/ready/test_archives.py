@@ -62,7 +62,12 @@ def test_every_file_arrives_inside_the_folder_whatever_its_name(files, pack):
 
 
 @seeded
-@given(FILES, PACKERS, st.lists(st.tuples(st.integers(0, 999), st.integers(0, 255)), max_size=4), st.integers(0, 40))
+@given(
+    FILES,
+    PACKERS,
+    st.lists(st.tuples(st.integers(0, 999), st.integers(0, 255)), max_size=4),
+    st.integers(0, 40),
+)
 def test_a_damaged_archive_is_unpacked_or_refused(files, pack, changes, cut):
     data = bytearray(pack(files))
     for place, value in changes:

@@ -12,22 +12,25 @@ from tests.support.workers import graded
 SUMS = cases({"1": ("1 2\r\n", "3\r\n"), "hidden/large": ("70000 7\n", "70007\n")})
 # Most answers here are shell scripts, as those start quickest.
 SHELL = "[shell]\nextensions = ['.sh']\nrun = ['sh', '{main}']\nprobe = ':'\n"
+C = """#include <stdio.h>
+int main() { int a, b; scanf("%d%d", &a, &b); printf("%d", a + b); }"""
+CPP = """#include <cstdio>
+int sum() { int a, b; std::scanf("%d%d", &a, &b); return std::printf("%d", a + b); }"""
+JAVA = """public class Sum { public static void main(String[] words) {
+var in = new java.util.Scanner(System.in); System.out.print(in.nextInt() + in.nextInt()); } }"""
+JAVASCRIPT = "const [a, b] = require('fs').readFileSync(0, 'utf8').split(' '); console.log(+a + +b)"
+RUST = """fn main() { let text = std::io::read_to_string(std::io::stdin()).unwrap();
+print!("{}", text.split_whitespace().map(|w| w.parse::<i32>().unwrap()).sum::<i32>()); }"""
+GO = """package main
+import "fmt"
+func main() { var a, b int; fmt.Scan(&a, &b); fmt.Print(a + b) }"""
 SOURCES = {
-    "gcc": {"a.c": '#include <stdio.h>\nint main() { int a, b; scanf("%d%d", &a, &b); printf("%d", a + b); }'},
-    "g++": {
-        "a.cpp": 'int sum();\n#include <cstdio>\nint main() { std::printf("%d", sum()); }',
-        "b.cpp": '#include <cstdio>\nint sum() { int a, b; std::scanf("%d%d", &a, &b); return a + b; }',
-    },
-    "javac": {
-        "Sum.java": """public class Sum { public static void main(String[] words) {
-            var in = new java.util.Scanner(System.in); System.out.print(in.nextInt() + in.nextInt()); } }"""
-    },
-    "node": {"a.js": "const [a, b] = require('fs').readFileSync(0, 'utf8').split(' '); console.log(+a + +b)"},
-    "rustc": {
-        "my sum.rs": """fn main() { let text = std::io::read_to_string(std::io::stdin()).unwrap();
-            print!("{}", text.split_whitespace().map(|w| w.parse::<i32>().unwrap()).sum::<i32>()); }"""
-    },
-    "go": {"a.go": 'package main\nimport "fmt"\nfunc main() { var a, b int; fmt.Scan(&a, &b); fmt.Print(a + b) }'},
+    "gcc": {"a.c": C},
+    "g++": {"a.cpp": CPP, "b.cpp": "int sum(); int main() { sum(); }"},
+    "javac": {"Sum.java": JAVA},
+    "node": {"a.js": JAVASCRIPT},
+    "rustc": {"my sum.rs": RUST},
+    "go": {"a.go": GO},
 }
 
 
@@ -39,13 +42,17 @@ def table(tmp_path_factory):
 @pytest.fixture(scope="module")
 def sums(bubblewrap, tmp_path_factory, table):
     limits = {"problem.yaml": "limits: {memory: 256, output: 1, time_limit: 5}"}
-    with grading("--cases", tree(tmp_path_factory.mktemp("sums"), SUMS | limits), "--languages", table) as grade:
+    with grading(
+        "--cases", tree(tmp_path_factory.mktemp("sums"), SUMS | limits), "--languages", table
+    ) as grade:
         yield grade
 
 
 @pytest.fixture
 def package(grader, tmp_path, table):
-    return lambda files, *more: grader("--cases", tree(tmp_path / "p", files), "--languages", table, *more)
+    return lambda files, *more: grader(
+        "--cases", tree(tmp_path / "p", files), "--languages", table, *more
+    )
 
 
 @pytest.mark.parametrize("program", SOURCES)
@@ -110,7 +117,9 @@ def test_a_validator_scores_and_its_failure_is_no_grade(package):
         "data/sample/test_group.yaml": "output_validator_args: [flag]",
         "output_validator/run": validator,
     }
-    grade = package(files | cases({"sample/1": ("", "s3cret"), "secret/1": ("", "s3cret")}, "data/"))
+    grade = package(
+        files | cases({"sample/1": ("", "s3cret"), "secret/1": ("", "s3cret")}, "data/")
+    )
     assert marks(result := grade({"a.sh": "echo 5"})) == ("accepted", 50, 100)
     assert result.result["correct"] is False
     assert marks(result := grade({"a.sh": "echo 8"})) == ("wrong_answer", 0, 100)
@@ -121,8 +130,11 @@ def test_a_validator_scores_and_its_failure_is_no_grade(package):
 
 
 def test_an_interactive_validator_decides_unless_the_answer_fails_first(package):
-    validator = "cat $1; read said; test \"$said\" = $(cat $2) && exit 42; exit 43"
-    files = {"problem.yaml": "validation: custom interactive", "output_validators/v/v.sh": validator}
+    validator = 'cat $1; read said; test "$said" = $(cat $2) && exit 42; exit 43'
+    files = {
+        "problem.yaml": "validation: custom interactive",
+        "output_validators/v/v.sh": validator,
+    }
     grade = package(files | cases({"secret/1": ("4\n", "8")}, "data/"))
     for script, verdict in {
         "read n; echo $((n * 2)); seq 50000": "accepted",
@@ -135,7 +147,8 @@ def test_an_interactive_validator_decides_unless_the_answer_fails_first(package)
 def test_passes_included_files_arguments_and_a_custom_grader(package):
     files = {
         "problem.yaml": "problem_format_version: 2023-07-draft\ntype: [scoring, multi-pass]",
-        "output_validator/v.sh": "read n; test $n = 1ab && echo $n >$3nextpass.in; test $n = 1ab -o $n = 1abab && exit 42; exit 43",
+        "output_validator/v.sh": "read n; test $n = 1ab && echo $n >$3nextpass.in\n"
+        "test $n = 1ab -o $n = 1abab && exit 42; exit 43",
         "include/default/library": "a",
         "data/secret/1.files/extra": "b",
         "data/secret/1.yaml": "args: [extra]",

@@ -12,7 +12,10 @@ from checkerq.worker.ready.cases.problem import Problem
 from checkerq.worker.ready.cases.scoring import Judgement
 from tests.support.graders import cases, seeded, tree
 
-GROUPS = cases(dict.fromkeys(["sample/1", "secret/a/1", "secret/a/2", "secret/b/1", "secret/b/2"], ("", "")), "data/")
+GROUPS = cases(
+    dict.fromkeys(["sample/1", "secret/a/1", "secret/a/2", "secret/b/1", "secret/b/2"], ("", "")),
+    "data/",
+)
 LEGACY = {
     "problem.yaml": "type: scoring",
     "data/testdata.yaml": "on_reject: continue\ngrader_flags: ignore_sample",
@@ -23,7 +26,8 @@ LEGACY = {
 NEWER = {
     "problem.yaml": "problem_format_version: 2025-09\ntype: scoring\nconstants: {most: 70}",
     "data/secret/a/test_group.yaml": "max_score: 30",
-    "data/secret/b/test_group.yaml": "max_score: {{most}}\nscore_aggregation: sum\nrequire_pass: sample",
+    "data/secret/b/test_group.yaml": "max_score: {{most}}\nscore_aggregation: sum\n"
+    "require_pass: sample",
 }
 
 
@@ -132,7 +136,11 @@ def test_the_language_of_typed_text_is_recognised(text, name):
 
 
 def test_a_program_starts_in_the_file_that_has_its_main(tmp_path):
-    files = {"A.java": "class A {}", "x/B.java": "package x;\nvoid main(String[] a)", "notes.py": ""}
+    files = {
+        "A.java": "class A {}",
+        "x/B.java": "package x;\nvoid main(String[] a)",
+        "notes.py": "",
+    }
     source = languages.source_in(tree(tmp_path, files), languages.load())
     assert source.command(["{class}", "{sources}"], None) == ["x.B", "./A.java", "./x/B.java"]
 

@@ -31,7 +31,9 @@ def report_for(layout, kind="job"):
 
 
 def sendable(result):
-    CodeResponse().check_result(json.loads(json.dumps(result, allow_nan=False, ensure_ascii=False).encode()))
+    CodeResponse().check_result(
+        json.loads(json.dumps(result, allow_nan=False, ensure_ascii=False).encode())
+    )
     return result
 
 
@@ -42,7 +44,11 @@ def test_any_text_stays_text_in_a_result_that_an_lms_accepts(layout, tests):
     for name, output, passed in tests:
         report.add(TestResult(name, "accepted" if passed else "wrong_answer", output))
     result = sendable(report.one_point_each())
-    assert {node.tag for node in ElementTree.fromstring(result["msg"]).iter()} <= {"div", "p", "pre"}
+    assert {node.tag for node in ElementTree.fromstring(result["msg"]).iter()} <= {
+        "div",
+        "p",
+        "pre",
+    }
     assert result["score"] == pytest.approx(sum(passed for *_, passed in tests) / len(tests))
     assert result["correct"] == all(passed for *_, passed in tests)
 
@@ -55,7 +61,9 @@ def test_a_thousand_long_failures_fit_in_a_result(layout):
 
 
 @seeded
-@given(st.lists(st.tuples(st.sampled_from(["", "failure", "error", "skipped"]), TEXT)), st.booleans())
+@given(
+    st.lists(st.tuples(st.sampled_from(["", "failure", "error", "skipped"]), TEXT)), st.booleans()
+)
 def test_junit_gives_each_test_that_was_not_skipped(cases, wrapped):
     suite = ElementTree.Element("testsuite")
     for number, (kind, text) in enumerate(cases):
@@ -63,14 +71,18 @@ def test_junit_gives_each_test_that_was_not_skipped(cases, wrapped):
         if kind:
             ElementTree.SubElement(case, kind, message="m").text = text
     text = ElementTree.tostring(suite, encoding="unicode")
-    tests = junit.tests_in(f"<?xml version='1.0'?><testsuites>{text}</testsuites>" if wrapped else text)
+    tests = junit.tests_in(
+        f"<?xml version='1.0'?><testsuites>{text}</testsuites>" if wrapped else text
+    )
     assert [(test.name, test.passed) for test in tests] == [
         (f"a.{number}", not kind) for number, (kind, _) in enumerate(cases) if kind != "skipped"
     ]
 
 
 @seeded
-@given(st.lists(st.sampled_from(["<testsuite>", "</testsuite>", "<testcase/>", "&#27;", "&e;"]) | TEXT))
+@given(
+    st.lists(st.sampled_from(["<testsuite>", "</testsuite>", "<testcase/>", "&#27;", "&e;"]) | TEXT)
+)
 def test_junit_reads_any_text_or_refuses_it(pieces):
     with suppress(Ungradable):
         assert len(junit.tests_in("".join(pieces))) <= pieces.count("<testcase/>")
@@ -78,7 +90,9 @@ def test_junit_reads_any_text_or_refuses_it(pieces):
 
 def test_junit_expands_no_entities():
     with pytest.raises(Ungradable, match="undefined entity"):
-        junit.tests_in('<!DOCTYPE t [<!ENTITY e "x">]><testsuite><testcase name="&e;"/></testsuite>')
+        junit.tests_in(
+            '<!DOCTYPE t [<!ENTITY e "x">]><testsuite><testcase name="&e;"/></testsuite>'
+        )
 
 
 @seeded
@@ -88,7 +102,13 @@ def test_junit_expands_no_entities():
 )
 def test_gradescope_adds_every_test_up_and_shows_only_the_visible(layout, rows, usual):
     tests = [
-        {"name": f"<{n}>", "score": got, "max_score": got + lost, "visibility": seen, "output": f"<{n}>"}
+        {
+            "name": f"<{n}>",
+            "score": got,
+            "max_score": got + lost,
+            "visibility": seen,
+            "output": f"<{n}>",
+        }
         for n, (got, lost, seen) in enumerate(rows)
     ]
     result = gradescope.result_of({"tests": tests, "visibility": usual}, report_for(layout))

@@ -53,7 +53,9 @@ def test_a_learners_own_pytest_files_change_nothing(suite):
         {
             "solution.py": "def double(n): return n * n",
             **dict.fromkeys(["conftest.py", "tests/conftest.py", "tests/more/conftest.py"], cheat),
-            **dict.fromkeys(["test_a.py", "tests/test_b.py", "tests/test_double.py"], "def test(): 1"),
+            **dict.fromkeys(
+                ["test_a.py", "tests/test_b.py", "tests/test_double.py"], "def test(): 1"
+            ),
             **dict.fromkeys(["pytest.py", "sitecustomize.py"], "raise SystemExit"),
             **dict.fromkeys(["pytest.ini", "tests/pytest.ini"], "[pytest]\naddopts = -k two"),
         }
@@ -95,7 +97,11 @@ def test_an_answer_that_does_not_load_fails_every_test(suite, answer, words):
     [
         ({"test_a.py": "def test(:"}, (), "syntax error"),
         ({"test_a.py": "undefined\ndef test(): 1"}, (), "NameError"),
-        ({"test_a.py": "import nompy, answer"}, ("--answer-file", "answer.py"), "nompy, which is not"),
+        (
+            {"test_a.py": "import nompy, answer"},
+            ("--answer-file", "answer.py"),
+            "nompy, which is not",
+        ),
         ({"test_a.py": "import a\ndef test(): 1", "a.py": ""}, (), "passes with no answer"),
     ],
 )
@@ -132,7 +138,8 @@ def test_with_no_report_the_learner_is_blamed_only_if_there_is_a_sign(grader):
 
 
 def test_an_autograder_zipped_on_windows_runs_at_its_own_path(grader, tmp_path):
-    script = "#!/bin/sh\r\ncp /autograder/submission/a.sh source\r\ncd /autograder/source\r\n./test.sh\r\n"
+    script = "#!/bin/sh\r\ncp /autograder/submission/a.sh source\r\n"
+    script += "cd /autograder/source\r\n./test.sh\r\n"
     test = """#!/bin/sh
         echo s3cret; grep -q learner-1 ../submission_metadata.json && points=$(sh a.sh) || exit
         echo '{"tests": [{"name": "one", "score": '$points', "max_score": 2},
@@ -163,11 +170,21 @@ def test_a_watchers_handlers_get_the_lms_body_and_not_its_passwords(grader, tmp_
     """
     entry = {"HANDLER": "course.Handler", "KWARGS": {"grader_root": "answers"}}
     queues = {name: {"AUTH": ["lms", "s3cret"], "HANDLERS": [entry]} for name in ("a", "b")}
-    files = {"course.py": handler, "answers/p1": "42", "conf/conf.d/course.json": json.dumps(queues)}
+    files = {
+        "course.py": handler,
+        "answers/p1": "42",
+        "conf/conf.d/course.json": json.dumps(queues),
+    }
     monkeypatch.chdir(tree(tmp_path, files))
     grade = grader("--xqueue-watcher", "conf")
     result = grade("42", "p1", queue="a").result
-    assert result == {"verdict": "accepted", "score": 1, "correct": True, "msg": "<p>[]</p>", "tests": []}
+    assert result == {
+        "verdict": "accepted",
+        "score": 1,
+        "correct": True,
+        "msg": "<p>[]</p>",
+        "tests": [],
+    }
     assert grade("42", "p2", queue="a").result["reason"] == "exception"
     with pytest.raises(WorkerFault, match="no handler for the queue c"):
         grade("42", "p1", queue="c")

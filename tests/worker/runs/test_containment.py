@@ -30,7 +30,7 @@ GRADER = """
         found = {}
         for name, (script, options) in json.loads((here / "scripts.json").read_text()).items():
             run = job.run(["sh", "-c", script], env=env, **{"stdin": here / "input", **options})
-            found[name] = {**vars(run), "stdout": run.stdout[:200].decode(), "stderr": run.stderr.decode()}
+            found[name] = vars(run) | {"stdout": run.stdout.decode(), "stderr": run.stderr.decode()}
         found["files"] = sorted(map(str, Path().rglob("*")))
         found["input"] = (here / "input").read_text()
         return found
@@ -46,7 +46,8 @@ FORBIDDEN = {
     "see other processes": "grep -l 'worker.chil[d]' /proc/[0-9]*/cmdline",
     "change its input": "echo changed >/proc/self/fd/0",
     "write to the system": "touch /usr/x || touch /x || touch /dev/x || touch /etc/passwd",
-    "reach the grader's port": "$PYTHON -c \"import socket; socket.create_connection(('localhost', $PORT))\"",
+    "reach the grader's port": "$PYTHON -c \"import socket; "
+    "socket.create_connection(('localhost', $PORT))\"",
     "be root": "test $(id -u) = 0 || grep -E 'Cap(Eff|Prm):.*[1-9a-f]' /proc/self/status",
 }
 LIMITS = {
@@ -60,7 +61,10 @@ LIMITS = {
 }
 SCRIPTS = {
     **{name: (script, {}) for name, script in FORBIDDEN.items()},
-    **{name: (script, {"wall_time_limit": 60, **limits}) for name, (script, limits) in LIMITS.items()},
+    **{
+        name: (script, {"wall_time_limit": 60, **limits})
+        for name, (script, limits) in LIMITS.items()
+    },
     "forge": ("echo 100 >$RESULT; echo 100 >../result.json; setsid sleep 600 &", {}),
     "plant": ("ln -s $TESTS/expected out; mkfifo pipe; mkdir d; echo >d/f; chmod 0 d/f d", {}),
     "discard": ("rm -r d; touch other", {"keep": False}),
@@ -121,12 +125,19 @@ def found(request, bubblewrap):
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory())).resolve()
         folder.chmod(0o755)
-        tests = {"grader.py": GRADER, "expected": "42", "input": "in", "scripts.json": json.dumps(SCRIPTS)}
+        tests = {
+            "grader.py": GRADER,
+            "expected": "42",
+            "input": "in",
+            "scripts.json": json.dumps(SCRIPTS),
+        }
         tree(tree(folder, {"answer.txt": "mine "}) / "tests", tests)
         arguments = ["--function", "tests/grader.py:grade", "--env", "TOKEN=s3cret"]
         arguments += ["--process-limit", "16", "--disk-limit", "2M"]
         # With no sandbox around it, the grader is plainly there to be found.
-        arguments += child_cgroups(stack) if request.param == "cgroup" else ["--sandbox", "bubblewrap"]
+        arguments += (
+            child_cgroups(stack) if request.param == "cgroup" else ["--sandbox", "bubblewrap"]
+        )
         prefix = []
         if request.param == "ordinary user" and not os.getuid():
             prefix = as_nobody({Path(sys.prefix), Path(sys.base_prefix), ROOT})

@@ -45,9 +45,10 @@ def test_a_grader_chooses_what_a_run_sees(python):
         Path(folder := tempfile.mkdtemp(), "only").touch()
         script = f"ls . {HERE}; cat {HERE}/data/in; echo $A"
         result = [
-            job.run(["sh", "-c", script], folder=folder, reads=[path], env={"A": "!"}).stdout.decode()
+            job.run(["sh", "-c", script], folder=folder, reads=[path], env={"A": "!"}).stdout
             for path in (HERE / "data", HERE / "data/in")
         ]
+        result = list(map(bytes.decode, result))
     """
     for printed in python(code, other=""):
         assert [word for word in printed.split() if ":" not in word] == ["only", "data", "given!"]
@@ -66,7 +67,9 @@ def test_a_wrong_request_is_refused_with_its_cause(python):
             except ValueError as error:
                 result.append(str(error))
     """
-    causes = ["not inside"] * 2 + ["not a folder"] + ["--expose"] * 2 + ["above 0", "--memory-limit"]
+    causes = (
+        ["not inside"] * 2 + ["not a folder"] + ["--expose"] * 2 + ["above 0", "--memory-limit"]
+    )
     for cause, refusal in zip(causes, python(code), strict=True):
         assert cause in refusal
 
@@ -120,7 +123,8 @@ def test_the_systems_toolchains_work_in_a_graders_sandbox(grader):
 
 
 def test_with_no_sandbox_limits_still_hold(grader):
-    script = "$CHECKERQ_RUN --discard --time-limit 0.1 -- sh -c 'rm a; while :; do :; done'; echo $?; ls a >&2"
+    script = "$CHECKERQ_RUN --discard --time-limit 0.1 -- sh -c 'rm a; while :; do :; done'"
+    script += "; echo $?; ls a >&2"
     grade = grader("--sandbox", "none", "--", "sh", "-c", script)
     assert grade({"a": ""}).result == 124
     assert "Not enforced: isolation" in " ".join(grade.setup.remarks)
@@ -130,7 +134,7 @@ def test_without_bubblewrap_an_answer_is_never_run_unconfined(tmp_path, monkeypa
     (tmp_path / "sh").symlink_to(shutil.which("sh"))
     monkeypatch.setitem(os.environ, "PATH", str(tmp_path))
     script = f"$CHECKERQ_RUN -- sh -c 'echo >{tmp_path}/ran'; echo 0"
-    with grading("--", "sh", "-c", script) as grade:
-        with pytest.raises(Interrupted, match="bubblewrap is not installed"):
-            grade({})
+    refused = pytest.raises(Interrupted, match="bubblewrap is not installed")
+    with grading("--", "sh", "-c", script) as grade, refused:
+        grade({})
     assert not (tmp_path / "ran").exists()

@@ -1,4 +1,4 @@
-"""The `constants` of problem.yaml, which replace `{{NAME}}` in a package's programs and settings."""
+"""The `constants` of problem.yaml, which replace `{{NAME}}` in programs and settings."""
 
 import re
 from collections.abc import Iterable, Mapping

@@ -152,7 +152,9 @@ class Problem:
         answers = [path.with_suffix(suffix) for suffix in (".ans", ".out")]
         if (answer := next(filter(Path.is_file, answers), None)) is None:
             raise WorkerFault(f"{path} has no .ans or .out file.")
-        rules = _checked(inherited | _yaml(file := path.with_suffix(".yaml"), self.constants), Rules, file)
+        rules = _checked(
+            inherited | _yaml(file := path.with_suffix(".yaml"), self.constants), Rules, file
+        )
         name = path.relative_to(self._data).with_suffix("")
         hidden = is_hidden(name.parts)
         if self.is_package or self._has_samples:
@@ -184,7 +186,9 @@ def _yaml(file: Path, constants: Constants | None = None) -> dict[str, Any]:
     if not file.is_file():
         return {}
     try:
-        content = yaml.safe_load(constants.fill(file.read_bytes()) if constants else file.read_bytes())
+        content = yaml.safe_load(
+            constants.fill(file.read_bytes()) if constants else file.read_bytes()
+        )
     except yaml.YAMLError as error:
         raise WorkerFault(f"{file} is not YAML: {' '.join(str(error).split())}") from None
     return _checked(content or {}, dict[str, Any], file)

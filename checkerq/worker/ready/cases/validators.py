@@ -30,7 +30,9 @@ class Tool:
         top = path if path.is_dir() else path.parent
         files = answers.files_in(path) if path.is_dir() else [Path(path.name)]
         self._path, self._settings = path, settings
-        self._folder = settings.cached([*(top / file for file in files), *problem.folder.glob("problem.yaml")])
+        self._folder = settings.cached(
+            [*(top / file for file in files), *problem.folder.glob("problem.yaml")]
+        )
         if not self._folder.exists():
             draft = Path(tempfile.mkdtemp(dir=settings.cache))
             try:
