@@ -57,6 +57,8 @@ class Remote:
             raise BadSetting("Arguments must be UTF-8 text.") from None
         except ClientError as error:
             raise Unavailable(f"{error} Check --url.") from None
+        if reply.is_success and shape is bytes:
+            return reply.content
         if reply.is_success:
             with suppress(ValueError):
                 empty = not reply.content and shape is Any
