@@ -54,4 +54,5 @@ def _home_of(program: str) -> Path | None:
         return None
     home = real.parent.parent
     is_shared = Path.home().is_relative_to(home) or home.name in (".local", "opt", "srv")
-    return home if real.parent.name == "bin" and (home / "lib").is_dir() and not is_shared else None
+    has_library = (home / "lib").is_dir() or (home / "pkg").is_dir()
+    return home if real.parent.name == "bin" and has_library and not is_shared else None

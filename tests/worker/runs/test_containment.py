@@ -46,7 +46,7 @@ FORBIDDEN = {
     "see other processes": "grep -l 'worker.chil[d]' /proc/[0-9]*/cmdline",
     "change its input": "echo changed >/proc/self/fd/0",
     "write to the system": "touch /usr/x || touch /x || touch /dev/x || touch /etc/passwd",
-    "reach the grader's port": "$PYTHON -c \"import socket; "
+    "reach the grader's port": '$PYTHON -c "import socket; '
     "socket.create_connection(('localhost', $PORT))\"",
     "be root": "test $(id -u) = 0 || grep -E 'Cap(Eff|Prm):.*[1-9a-f]' /proc/self/status",
 }
