@@ -61,7 +61,7 @@ SETTINGS = {
     "mark_retention": (_DURATION, "How long its mark is kept"),
     "lease_seconds": (_DURATION, "The usual length of a lease"),
     "max_run_seconds": (_DURATION, "The limit on one attempt"),
-    "max_attempts": (_COUNT, "Failures before a submission expires"),
+    "max_attempts": (_COUNT, "Failures before it expires; -1 is no limit"),
     "require_lease_token": (_SWITCH, "Refuse updates without the lease"),
     "paused": (_SWITCH, "Hand out no work"),
     "max_files": (_COUNT, "In one submission"),

@@ -38,8 +38,8 @@ class Gateway(Server):
             base_url=self.url, auth=auth, trust_env=False, timeout=HANG, verify=NO_TLS
         )
 
-    def monitor(self):
-        return connect(f"ws://{self.address}/", proxy=None, open_timeout=HANG)
+    def monitor(self, path="/"):
+        return connect(f"ws://{self.address}{path}", proxy=None, open_timeout=HANG)
 
     async def history(self, job_id):
         """All that the monitor says of a job, to its end."""
