@@ -16,6 +16,7 @@ _COMMANDS = (
     "submit",
     "marks",
     "worker",
+    "grade",
     "demo",
     "check",
     "backup",
