@@ -74,6 +74,7 @@ class Breaker:
         sent, status = (
             (error.sent, error.status) if isinstance(error, Undelivered) else (True, None)
         )
+        repeated = submission_id in self._failed
         if len(self._failed) < DIFFERENT_FAILURES:
             self._failed.add(submission_id)
         if not sent or status in _MISCONFIGURED:
@@ -81,7 +82,9 @@ class Breaker:
         elif status in _DOWN or len(self._failed) >= DIFFERENT_FAILURES:
             blame = Blame.UNKNOWN
         else:
-            return Blame.SUBMISSION
+            # On a quiet queue, no other job can show whether the grader works. It is not paused,
+            # because one bad submission would then delay the next good one.
+            return Blame.UNKNOWN if repeated else Blame.SUBMISSION
         if self.cause is None:
             log.warning("%s is paused: %s", self._name, error)
         self.cause = str(error)

@@ -191,7 +191,9 @@ class Leases:
             if error is None:
                 return lifecycle.release(message, now, note[-MAX_ERROR_LENGTH:])
             first, longest = settings.retry_delay, settings.max_retry_delay
-            delay = backoff.pause(message.failures + 1, first, longest, jitter=False)
+            # The delay grows with excuses too, so that they last through a long outage.
+            earlier = message.failures + (message.excuses if excusable else 0)
+            delay = backoff.pause(earlier + 1, first, longest, jitter=False)
             if excusable and message.excuses < lifecycle.MAX_EXCUSES:
                 excused = replace(message, excuses=message.excuses + 1)
                 return lifecycle.release(excused, now, error[-MAX_ERROR_LENGTH:], delay)

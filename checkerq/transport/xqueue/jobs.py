@@ -50,4 +50,6 @@ class Jobs:
                 login_of=message.queue.project,
                 reply_limit=self._config.grading.max_result_bytes,
             )
-        return await self.parse_reply(message, held, reply.decode(errors="replace"))
+        text = reply.decode(errors="replace")
+        replies.refuse_web_page(text, message)
+        return await self.parse_reply(message, held, text)

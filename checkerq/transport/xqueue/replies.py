@@ -56,6 +56,14 @@ def read(text: str, message: Message, max_nesting: int) -> Reply:
     return reply if exact else Reply(text, result)
 
 
+def refuse_web_page(text: str, message: Message) -> None:
+    """A proxy may send its maintenance page, or nothing, with the status 200. That is no grade."""
+    notes = view.notes_of(message)
+    # `read` checks the replies that go to an LMS, and knows which of them need not be grades.
+    if notes.type == coderesponse.NAME and not notes.legacy and text.lstrip()[:1] in ("", "<"):
+        raise Invalid(f"Its answer is not a grade: {quoted(text)}.")
+
+
 def _as_python_reads(text: str) -> tuple[Any, bool]:
     """The value, and whether the LMS can parse it too. It accepts more than JSON, such as NaN."""
     if not has_many_values(text.encode()):

@@ -4,6 +4,10 @@ from contextlib import closing
 
 import pytest
 
+from checkerq.core.long_polls import Wait
+from checkerq.delivery.http import Undelivered
+from checkerq.grading.leases import HeldLease, LeaseRequest
+from checkerq.model import QueueKey
 from checkerq.errors import Unavailable
 from checkerq.grading import breaker
 from checkerq.grading.push import HOLD_SECONDS
@@ -66,7 +70,7 @@ async def test_a_failing_grader_is_tried_again_until_the_learner_is_told(make_ap
     await xq.submit(api, lms.url)
     await api.node.pusher.run_once()
     assert "capa_alert" in (await lms.received(1))[0].grade
-    assert len(grader.posts) == 3
+    assert len(grader.posts) == MAX_EXCUSES + 3
 
 
 async def test_a_later_try_can_succeed_and_the_failures_are_recorded(make_api, grader):
@@ -199,3 +203,40 @@ async def test_a_job_that_brings_its_grader_down_still_ends(make_api, grader, sh
     await api.node.pusher.run_once()
     graded = await settled(api, await calls.submit(api))
     assert (graded["reason"], len(grader.posts)) == ("attempts", MAX_EXCUSES + 3)
+
+
+@pytest.mark.parametrize("reply", [(500, ""), (200, "<h1>Back soon</h1>"), (200, "")])
+async def test_the_only_submission_of_a_quiet_queue_outlasts_a_broken_grader(
+    make_api, grader, reply
+):
+    api = await make_api({"grading.retry_delay": 0})
+    grader.respond = lambda post: reply if len(grader.posts) <= 8 else (200, GRADE)
+    await subscribe(api, grader)
+    await api.node.pusher.run_once()
+    answer = {"type": "coderesponse", "payload": {"student": "YQ==", "problem": "p"}}
+    sent = calls.ok(await api.post(f"{calls.CHECKER_QUEUE}/submission", json=answer), 201)
+    graded = await settled(api, sent)
+    assert (graded["state"], graded["failures"], len(grader.posts)) == ("SUCCESS", 1, 9)
+
+
+def test_a_repeated_failure_counts_only_if_the_grader_has_worked_in_between():
+    circuit, error = breaker.Breaker("push", None, None), Undelivered("It failed.", 500)
+    blames = [circuit.failed("a", error), circuit.failed("a", error)]
+    assert circuit.cause is None
+    circuit.succeeded()
+    blames.append(circuit.failed("a", error))
+    assert [blame.name for blame in blames] == ["SUBMISSION", "UNKNOWN", "SUBMISSION"]
+
+
+async def test_the_delay_grows_after_each_excused_failure(api, clock):
+    leases, delays = api.node.grading.leases, []
+    await calls.submit(api)
+    for _ in range(3):
+        request = LeaseRequest(account="")
+        (message,) = await leases.lease(QueueKey("default", "jobs"), request, Wait())
+        await leases.hand_back(HeldLease.of(message, ""), "It failed.", excusable=True)
+        delays.append(0)
+        while not await calls.length(api):
+            clock.advance(5)
+            delays[-1] += 5
+    assert delays == [5, 10, 20]
