@@ -80,7 +80,10 @@ class Upload(NamedTuple):
 
 
 class Spool:
-    """A temporary file that holds uploads until their request is known to be whole and valid."""
+    """A temporary file that holds uploads until their request is known to be whole and valid.
+
+    A small one stays in memory, so that a grade with a little output is taken on a full disk.
+    """
 
     folder: Path | None = None
     """Where all spools of this process are kept. It is set once, when the server starts."""
@@ -124,12 +127,17 @@ class Spool:
         """Move large data to disk, so that it takes no memory while it waits for the network."""
         if len(data) <= IN_MEMORY_BYTES:
             return data
-        return await self.add("", Upload.of("", data).chunks())
+        try:
+            return await self.add("", Upload.of("", data).chunks())
+        except Unavailable:
+            return data  # Grading must go on while the disk is full.
 
     @contextmanager
     def appending(self) -> Iterator[IO[bytes]]:
         with _disk_errors():
-            self._file = self._file or tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
+            self._file = self._file or tempfile.SpooledTemporaryFile(  # noqa: SIM115
+                IN_MEMORY_BYTES, dir=self.folder
+            )
             yield self._file
             self._file.flush()
 
@@ -137,6 +145,10 @@ class Spool:
         """All that has been written from `start` on."""
         assert self._file
         file, end = self._file, self._file.tell()
+        if end <= IN_MEMORY_BYTES:
+            # Asking for the file's descriptor would move it to the disk.
+            file.seek(start)
+            return Upload.of(name, file.read())
 
         async def chunks() -> AsyncIterator[bytes]:
             for offset in range(start, end, CHUNK_BYTES):

@@ -5,13 +5,14 @@ import base64
 import json
 import shutil
 import tempfile
+from contextlib import closing
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from checkerq import config, memory
-from checkerq.core.uploads import spool_folder
+from checkerq.core.uploads import IN_MEMORY_BYTES, Spool, spool_folder
 from tests.support import calls
 from tests.support import lms as xq
 from tests.support.calls import CHECKER_QUEUE, QUEUE, ok, refused
@@ -83,11 +84,32 @@ async def test_large_uploads_leave_room_on_the_disk(api, monkeypatch):
     ok(await upload(api, {"a": b"1"}), 201)
 
 
-@pytest.mark.skipif(not Path("/dev/full").exists(), reason="it needs a disk that is always full")
-@pytest.mark.parametrize("size", [10, 100_000])
-@sqlite_only
-async def test_a_full_spool_is_a_503(api, monkeypatch, size):
+@pytest.fixture
+def full_spool(monkeypatch):
+    if not Path("/dev/full").exists():
+        pytest.skip("it needs a disk that is always full")
     monkeypatch.setattr(tempfile, "TemporaryFile", lambda **_: Path("/dev/full").open("w+b"))  # noqa: SIM115
+
+
+@sqlite_only
+async def test_a_result_with_small_files_needs_no_room_in_the_spool(api, full_spool):
+    url = (await calls.submit(api))["url"]
+    ok(await api.post(f"{calls.CHECKER_QUEUE}/lease"), 201)
+    files = {"stdout.txt": b"o" * 50_000, "stderr.txt": b"e"}
+    fields = {"submission": '{"state": "SUCCESS", "result": 1}'}
+    ok(await api.patch(url, data=fields, files=files), 204)
+    stored = ok(await api.get(url))["result_files"]
+    assert {file["name"]: (await api.get(file["url"])).content for file in stored} == files
+
+
+async def test_a_large_body_for_a_push_grader_stays_in_memory_if_the_spool_is_full(full_spool):
+    with closing(Spool()) as spool:
+        assert await spool.offload(bytes(MB)) == bytes(MB)
+
+
+@pytest.mark.parametrize("size", [IN_MEMORY_BYTES + 1, MB])
+@sqlite_only
+async def test_a_full_spool_is_a_503(api, full_spool, size):
     reply = await upload(api, {"a": bytes(size)})
     refused(reply, 503, "No space")
     assert (reply.headers["Retry-After"], await calls.length(api)) == ("1", 0)
