@@ -188,7 +188,7 @@ class Connection:
             return refusal
         asked = reply.headers.get("Retry-After", "")
         pause = min(float(asked), _LONGEST_ASKED_PAUSE) if asked.isdecimal() else 0
-        return Unreachable(str(refusal), pause)
+        return Unreachable(str(refusal), pause, refusal.code)
 
     @contextmanager
     def _network(self) -> Iterator[None]:

@@ -11,12 +11,12 @@ class ClientError(Exception):
 class Unreachable(ClientError):
     """For all of `retry_for`, the server was down or busy, or something else answered in its place.
 
-    A write may or may not have happened.
+    A write may or may not have happened. `code` is empty unless the server itself gave one.
     """
 
-    def __init__(self, description: str, retry_after: float = 0) -> None:
+    def __init__(self, description: str, retry_after: float = 0, code: str = "") -> None:
         super().__init__(description)
-        self.retry_after = retry_after
+        self.retry_after, self.code = retry_after, code
 
 
 class Refused(ClientError):

@@ -1,5 +1,7 @@
 """Gets a finished job's result to the server, however long the server is away."""
 
+import logging
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -8,7 +10,11 @@ from typing import Any
 from checkerq.client import ClientError, Lease, Refused, Unreachable
 from checkerq.worker.faults import Interrupted, Ungradable
 
+log = logging.getLogger("checkerq.worker")
+
 _BAD_RESULT_STATUSES = (400, 413)
+_NO_ROOM_CODES = ("storage_full", "spool_unavailable")
+_PAUSE_FOR_PROXY = 30
 _ROUNDS = 10
 """Each round of retries lasts for the client's `retry_for`, and then until the server is back."""
 
@@ -57,14 +63,8 @@ def until_answered(call: Callable[[], object]) -> None:
 
 def _send(lease: Lease, outcome: Outcome, rounds: int = _ROUNDS) -> Outcome:
     """Return what the server took."""
-    end = lease.fail if isinstance(outcome.result, Ungradable) else lease.succeed
     try:
-        end(
-            outcome.document,
-            outcome.files,
-            private=outcome.private,
-            private_files=outcome.private_files,
-        )
+        _post(lease, outcome)
     except Unreachable as error:
         until_answered(lease.renew)
         if rounds > 1:
@@ -79,6 +79,14 @@ def _send(lease: Lease, outcome: Outcome, rounds: int = _ROUNDS) -> Outcome:
         # A server that keeps no files, or only small ones, still gets the grade.
         if refusal.status == 413 and (smaller := outcome.smaller()):
             return _send(lease, smaller)
+        if not refusal.code:
+            # This limit is a proxy's. It is no fault of the submission, and someone may raise it.
+            cause = f"A proxy refuses the result as too large. {refusal}"
+            if rounds <= 1:
+                raise Interrupted(cause) from None
+            log.warning("%s Trying again.", cause)
+            time.sleep(_PAUSE_FOR_PROXY)
+            return _send(lease, outcome, rounds - 1)
         raise Ungradable("bad_result", f"The server refused the result: {refusal}") from None
     except ClientError:
         # The client sends no private files to a server that is too old to keep them private.
@@ -86,3 +94,21 @@ def _send(lease: Lease, outcome: Outcome, rounds: int = _ROUNDS) -> Outcome:
             raise
         return _send(lease, Outcome(outcome.result, files=outcome.files))
     return outcome
+
+
+def _post(lease: Lease, outcome: Outcome) -> None:
+    """A grade without files waits for as long as the server's disk is full."""
+    end = lease.fail if isinstance(outcome.result, Ungradable) else lease.succeed
+    while True:
+        try:
+            end(
+                outcome.document,
+                outcome.files,
+                private=outcome.private,
+                private_files=outcome.private_files,
+            )
+        except Unreachable as error:
+            if error.code not in _NO_ROOM_CODES or outcome.files or outcome.private_files:
+                raise
+        else:
+            return
