@@ -30,6 +30,8 @@ MAX_PRINTED_RESULT_BYTES = 6 << 20
 
 GRADER_PROCESS_FACTOR = 4
 """A grader may start this many times the processes that one of its runs may."""
+_FROZEN_SECONDS = 5
+"""If this process wakes this late, the machine or the container was paused."""
 _SET_PDEATHSIG, _SET_DUMPABLE, _SET_CHILD_SUBREAPER = 1, 4, 36
 
 
@@ -226,14 +228,20 @@ def _watch(
 ) -> str | None:
     """Wait for the job. Return the reason to kill it, or None if it exits by itself."""
     listener = runs.listener.fileno()
-    watched = [0, signals, listener, *streams]
+    watched, was_frozen = [0, signals, listener, *streams], False
     while job.poll() is None:
         if _total(streams) > most:
             return "output_limit"
-        if (left := end - time.monotonic()) <= 0:
-            return "time_limit"
+        now = time.monotonic()
+        if now >= end:
+            return "interrupted" if was_frozen else "time_limit"
         # The pipes never reach their end, since this process keeps the writing side open.
-        for fd in select.select(watched, [], [], min(left, 3600))[0]:
+        ready = select.select(watched, [], [], min(end - now, 1))[0]
+        if time.monotonic() - now > _FROZEN_SECONDS:
+            was_frozen = True
+            if listener not in watched:
+                return "interrupted"  # A learner's program may have been judged too slow.
+        for fd in ready:
             if fd == listener:
                 watched.remove(listener)
                 runs.start()
