@@ -118,6 +118,20 @@ class Pushing(_Lms):
         terms = {"concurrency": 4, "timeout": _PUSH_SECONDS}
         return {"endpoint": f"http://127.0.0.1:{self._port}/", "push": terms}
 
+    async def drained(self, client: Client) -> bool:
+        """Good submissions keep coming until the queue is empty.
+
+        The server excuses repeated failures until it sees the grader work. So an ill-behaved
+        submission that was left alone would take half an hour to end.
+        """
+        if await super().drained(client):
+            return True
+        number = next(n for n in self._numbers if n % self.ill_every != self.first_ill)
+        with closing(self.shared.client(self, "producer", f"last-{number}")) as producer:
+            await self.produce_one(producer, number)
+        await asyncio.sleep(1)
+        return False
+
     async def start_grader(self) -> None:
         self._server = await asyncio.start_server(
             self._answer, "127.0.0.1", self._port, reuse_port=True
