@@ -11,8 +11,8 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import asdict
 
+from checkerq.cli.class_folder import Entry
 from checkerq.cli.output import print_json, say, show_progress, table, warn
-from checkerq.cli.roster import Entry
 from checkerq.cli.trees import read_tree, readable
 from checkerq.client import Client, ClientError, Mark, Refused, Unreachable
 from checkerq.errors import BadSetting

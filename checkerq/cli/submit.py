@@ -13,11 +13,11 @@ import msgspec
 
 from checkerq.cli.amounts import Duration
 from checkerq.cli.batch import Batch
+from checkerq.cli.class_folder import Entry, LoneFiles, entries_of
 from checkerq.cli.logs import client_logging
 from checkerq.cli.output import say, warn
 from checkerq.cli.pairs import pairs_option
 from checkerq.cli.remote import client_options, connected
-from checkerq.cli.roster import Entry, LoneFiles, entries_of
 from checkerq.cli.trees import read_tree
 from checkerq.client import Client, Event, Submission
 from checkerq.client.sources import Progress

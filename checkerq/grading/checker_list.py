@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from checkerq import memory, threads
 from checkerq.core import Core
+from checkerq.grading.checker_index import Checker, CheckerIndex
 from checkerq.grading.registry import CheckerRegistry
-from checkerq.grading.roster import Checker, Roster
 from checkerq.model import QueueKey, Status
 
 PAGE_BYTES = 1 << 20
@@ -47,11 +47,11 @@ class CheckerList:
         return list(listed.values()), following
 
     async def _add_work(self, project: str, listed: dict[tuple[str, str], ListedChecker]) -> None:
-        checkers, roster = [one.checker for one in listed.values()], Roster(self._core.clock())
-        await threads.compute(sum(32 * len(c.queues) for c in checkers), roster.add, checkers)
+        checkers, index = [one.checker for one in listed.values()], CheckerIndex(self._core.clock())
+        await threads.compute(sum(32 * len(c.queues) for c in checkers), index.add, checkers)
         share = max(1, MAX_JOBS // len(listed))
         async for names in self._core.store.queue_names(project):
-            for name in await threads.compute(roster.size * len(names), roster.watched, names):
+            for name in await threads.compute(index.size * len(names), index.watched, names):
                 key = QueueKey(project, name)
                 async for page in self._core.messages.scan(key, (Status.CLAIMED,)):
                     for message in page:

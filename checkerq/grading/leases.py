@@ -19,11 +19,11 @@ from checkerq.core.names import QueueFilter, everywhere
 from checkerq.core.uploads import Upload
 from checkerq.errors import Conflict, Invalid, NotFound, TooLarge, Unavailable, quoted
 from checkerq.grading import progress, requirements, scores, view
+from checkerq.grading.checker_index import Checker
 from checkerq.grading.files import Files
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
 from checkerq.grading.registry import CheckerRegistry
-from checkerq.grading.roster import Checker
 from checkerq.grading.submissions import Document, Submissions, already_final
 from checkerq.model import RESULT, Claim, ClaimRequest, Message, Outcome, QueueKey, Status
 from checkerq.storage import lifecycle

@@ -20,10 +20,10 @@ from checkerq.core.subscriptions import Style, Subscription, Subscriptions
 from checkerq.delivery.http import Http, Undelivered, origin
 from checkerq.errors import Error, Invalid, NotFound, Unavailable
 from checkerq.grading.breaker import LONGEST_PAUSE, Blame, Breaker
+from checkerq.grading.checker_index import Checker
 from checkerq.grading.lease_loop import LeaseLoop, Report
 from checkerq.grading.leases import HeldLease, LeaseRequest, Leases
 from checkerq.grading.registry import CheckerRegistry
-from checkerq.grading.roster import Checker
 from checkerq.model import Message, Record
 
 HOLD_SECONDS = 10.0

@@ -14,7 +14,7 @@ from checkerq.cache import Cache, SharedRead
 from checkerq.core import Core
 from checkerq.core.service import Service
 from checkerq.errors import Unavailable
-from checkerq.grading.roster import Checker, Roster
+from checkerq.grading.checker_index import Checker, CheckerIndex
 from checkerq.model import Entry, QueueKey
 from checkerq.storage import EntryKind, project_prefix
 
@@ -27,7 +27,7 @@ _PAUSE_ALLOWED = 30.0
 _PATIENCE = 0.25
 """How long anyone waits for a write to the registry."""
 _GATHER_SECONDS = 0.1
-_SMALL_ROSTER, _LARGEST_ROSTER = 16 << 10, 24 << 20
+_SMALL_INDEX, _LARGEST_INDEX = 16 << 10, 24 << 20
 """In bytes of memory. A small one is cheap to read again. Beyond the largest, reading stops."""
 _BYTES_PER_RECORD = 100
 """Every record counts for this much, because the absent checkers must be read too."""
@@ -47,7 +47,7 @@ class CheckerRegistry(Service):
     def __init__(self, core: Core) -> None:
         super().__init__(core.clock, {"Forgetting checkers": self.sweep})
         self._catalogue = core.store.catalogue
-        self._fresh = SharedRead(self._read_roster)
+        self._fresh = SharedRead(self._read_index)
         self._known = Cache(self._fresh.get, core.clock, RECORDED_EVERY, stale_in_outage=True)
         self._writes: dict[str, set[asyncio.Task[None]]] = {}
         self._gathering: dict[int, list[Checker]] = {}
@@ -130,10 +130,10 @@ class CheckerRegistry(Service):
         Unless it must be `exact`, the answer for a large fleet may be a few seconds old. An
         exact answer is for refusing work, so there an unhealthy checker can take it.
         """
-        roster = await self._known.get(key.project)
-        why = await self._why_unrunnable(roster, key, lane, exact)
-        outdated = self.clock() - roster.read_at > 2 * RECORDED_EVERY
-        if why and (exact or outdated or roster.size <= _SMALL_ROSTER):
+        index = await self._known.get(key.project)
+        why = await self._why_unrunnable(index, key, lane, exact)
+        outdated = self.clock() - index.read_at > 2 * RECORDED_EVERY
+        if why and (exact or outdated or index.size <= _SMALL_INDEX):
             return await self._why_unrunnable(await self._fresh.get(key.project), key, lane, exact)
         return why
 
@@ -144,22 +144,22 @@ class CheckerRegistry(Service):
         return bool(due)
 
     async def _why_unrunnable(
-        self, roster: Roster, key: QueueKey, lane: str, ever: bool
+        self, index: CheckerIndex, key: QueueKey, lane: str, ever: bool
     ) -> str | None:
-        if roster.size > _LARGEST_ROSTER:
+        if index.size > _LARGEST_INDEX:
             return None  # A checker that was not read may fit.
-        ask = partial(roster.why_unrunnable, key.name, lane, self.clock(), ever=ever)
-        return await threads.compute(roster.size, ask)
+        ask = partial(index.why_unrunnable, key.name, lane, self.clock(), ever=ever)
+        return await threads.compute(index.size, ask)
 
-    async def _read_roster(self, project: str) -> Roster:
-        roster = Roster(self.clock())
+    async def _read_index(self, project: str) -> CheckerIndex:
+        index = CheckerIndex(self.clock())
         async for entries in self._scan(project, ""):
-            present = (c for c in map(_KIND.read, entries) if c.present_until > roster.read_at)
-            await threads.compute(sum(len(entry.value) for entry in entries), roster.add, present)
-            roster.size += len(entries) * _BYTES_PER_RECORD
-            if roster.size > _LARGEST_ROSTER:
+            present = (c for c in map(_KIND.read, entries) if c.present_until > index.read_at)
+            await threads.compute(sum(len(entry.value) for entry in entries), index.add, present)
+            index.size += len(entries) * _BYTES_PER_RECORD
+            if index.size > _LARGEST_INDEX:
                 break
-        return roster
+        return index
 
     async def _scan(self, project: str, after: str) -> AsyncIterator[list[Entry]]:
         await self._written(project)

@@ -25,18 +25,18 @@ async def start(store_uri, clock, monkeypatch):
         server = SimpleNamespace(error=error, up=False)
         server.now = AgreedClock(lambda: clock() + server.error, clock)
         server.store = Store(store_uri, server.now)
-        server.keeper = Timekeeper(server.store, server.now)
+        server.timekeeper = Timekeeper(server.store, server.now)
         server.queue = TestQueue(server.store, server.now)
         servers.append(server)
-        await server.keeper.join_servers()
+        await server.timekeeper.join_servers()
         server.up = True
         return server
 
     async def tick(*running, seconds=1):
         clock.advance(seconds)
         for server in running:
-            await server.keeper.run_once()
-            await server.keeper.join()
+            await server.timekeeper.run_once()
+            await server.timekeeper.join()
 
     monkeypatch.setattr(timekeeping, "asyncio", SimpleNamespace(**vars(asyncio) | {"sleep": sleep}))
     start.tick = tick
@@ -112,8 +112,8 @@ async def test_a_lag_of_under_a_second_is_made_up(start, clock, error):
         await start.tick(second, seconds=0.5)
     assert first.now() - second.now() > 0.3
     first.up, second.up = True, False
-    await second.keeper.compare()
+    await second.timekeeper.compare()
     assert second.now() == pytest.approx(first.now(), abs=0.05)
     compared_at = clock()
-    await second.keeper.compare()
+    await second.timekeeper.compare()
     assert clock() == compared_at

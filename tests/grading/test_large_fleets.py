@@ -10,7 +10,7 @@ from checkerq.core import long_polls, names, round_robin
 from checkerq.core.subscriptions import Style
 from checkerq.errors import Unavailable
 from checkerq.grading import checker_list, notifier, registry
-from checkerq.grading.roster import Checker
+from checkerq.grading.checker_index import Checker
 from checkerq.model import QueueKey
 from checkerq.storage import store
 from tests.support import calls, v2
@@ -49,7 +49,7 @@ async def test_listing_queues_reads_the_checkers_once_and_tries_few_patterns(
 
 
 async def test_a_fleet_too_large_to_index_is_not_said_to_lack_a_checker(api, monkeypatch):
-    monkeypatch.setattr(registry, "_LARGEST_ROSTER", 100)
+    monkeypatch.setattr(registry, "_LARGEST_INDEX", 100)
     await fleet(api, 2, lambda n: ["elsewhere"])
     assert "waiting" not in await calls.read(api, await submit(api, reject_if_unrunnable=True))
 

@@ -9,10 +9,10 @@ from falcon.asgi import Response
 
 from checkerq import threads
 from checkerq.errors import Conflict, Forbidden, NotFound
+from checkerq.grading.checker_index import Checker
 from checkerq.grading.checker_list import Job, ListedChecker
 from checkerq.grading.leases import HeldLease
 from checkerq.grading.links import PREFIX, submission_url
-from checkerq.grading.roster import Checker
 from checkerq.transport.checker.api import Api
 from checkerq.transport.shared.jsonapi import reply
 from checkerq.transport.shared.query import Query

@@ -6,11 +6,11 @@ import pytest
 
 from checkerq.core.long_polls import Wait
 from checkerq.delivery.http import Undelivered
-from checkerq.grading.leases import HeldLease, LeaseRequest
-from checkerq.model import QueueKey
 from checkerq.errors import Unavailable
 from checkerq.grading import breaker
+from checkerq.grading.leases import HeldLease, LeaseRequest
 from checkerq.grading.push import HOLD_SECONDS
+from checkerq.model import QueueKey
 from checkerq.storage.lifecycle import MAX_EXCUSES
 from tests.support import calls
 from tests.support import lms as xq

@@ -19,7 +19,7 @@ export function announce(text) {
  * starts on Cancel, or with `editing` on the first field.
  */
 export function ask({ title, detail, fields, verb, act, preview, editing }) {
-  const outlook = preview && h("p", { class: "outlook", "aria-live": "polite" });
+  const previewLine = preview && h("p", { class: "preview", "aria-live": "polite" });
   const problem = h("p", { role: "alert", class: "problem" });
   const close = () => dialog.close();
   const cancel = h("button", { type: "button", autofocus: !editing, onclick: close }, "Cancel");
@@ -46,27 +46,27 @@ export function ask({ title, detail, fields, verb, act, preview, editing }) {
     h("h2", { id: "question" }, title),
     h("p", {}, detail),
     fields,
-    outlook,
+    previewLine,
     problem,
     h("div", { class: "actions" }, cancel, confirm),
   );
   const untouched = new FormData(form);
   const dialog = h("dialog", { "aria-labelledby": "question" }, form);
-  if (preview) keepPreviewing(form, preview, outlook);
+  if (preview) keepPreviewing(form, preview, previewLine);
   dialog.addEventListener("close", () => dialog.remove());
   document.body.append(dialog);
   dialog.showModal();
 }
 
-function keepPreviewing(form, preview, outlook) {
+function keepPreviewing(form, preview, previewLine) {
   let timer;
   function update(delay) {
     clearTimeout(timer);
-    show(outlook, "Counting…");
+    show(previewLine, "Counting…");
     const own = setTimeout(async () => {
       const text = await preview(new FormData(form)).catch((error) => error.message);
       // An answer for what the form held earlier may arrive late.
-      if (timer === own) show(outlook, text);
+      if (timer === own) show(previewLine, text);
     }, delay);
     timer = own;
   }

@@ -35,7 +35,7 @@ class _Offer(NamedTuple):
     unhealthy: str
 
 
-class Roster:
+class CheckerIndex:
     """Checkers by the names and patterns that they lease from. Equal offers count as one."""
 
     def __init__(self, read_at: float) -> None:
