@@ -135,9 +135,9 @@ class Spool:
     @contextmanager
     def appending(self) -> Iterator[IO[bytes]]:
         with _disk_errors():
-            self._file = self._file or tempfile.SpooledTemporaryFile(  # noqa: SIM115
-                IN_MEMORY_BYTES, dir=self.folder
-            )
+            if self._file is None:
+                folder = str(self.folder) if self.folder else None
+                self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES, dir=folder)  # noqa: SIM115
             yield self._file
             self._file.flush()
 
