@@ -1,7 +1,8 @@
 """Which roles may use which route, by the route's name. A route that is not here is denied."""
 
-from checkerq.auth.principal import Principal, Role
+from checkerq.auth.principal import SIGNED_URL, Principal, Role
 from checkerq.errors import Forbidden
+from checkerq.model import Claim, Message
 
 PUBLIC = frozenset({"anyone"})
 """Marks a route that needs no credentials."""
@@ -87,6 +88,7 @@ ACCESS: dict[str, frozenset[str]] = {
     "drain.get": _ADMIN,
     "drain.start": _ADMIN,
     "accounts.list": _ADMIN,
+    "account.get": _ADMIN,
     "account.add": _ADMIN,
     "account.rotate": _ADMIN,
     "account.remove": _ADMIN,
@@ -133,3 +135,23 @@ def owners_only() -> Forbidden:
         "Checker API.",
         code="owner_forbidden",
     )
+
+
+def sees_token(principal: Principal, claim: Claim) -> bool:
+    """A claim's id is the token that settles the work, so only its holder and staff see it."""
+    if principal.account.startswith(SIGNED_URL):
+        return False  # One URL may have many bearers.
+    return claim.holder == principal.account or not _MEMBER.isdisjoint(principal.roles)
+
+
+def lists(principal: Principal, message: Message) -> bool:
+    """The right to list submissions does not extend to plain messages."""
+    return message.is_submission or allows(principal, "messages.list")
+
+
+def require_to_end(principal: Principal, message: Message) -> None:
+    """Ending a message without holding it takes the same role on every protocol's route."""
+    if message.is_submission:
+        require(principal, "submission.cancel")
+    else:
+        require(principal, "messages.delete" if message.live_claim else "message.delete")
