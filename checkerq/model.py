@@ -140,6 +140,27 @@ class Outage(Record, frozen=True, array_like=True):
     """Whether that was so for every server."""
 
 
+class Suspensions(Record, frozen=True):
+    """The times in which a project was suspended. To its messages, each one is an outage."""
+
+    since: float | None = None
+    """When the present one began, if there is one."""
+    past: tuple[Outage, ...] = ()
+    revision: int = 0
+    """It rises with each change, so that a late write cannot undo a newer one."""
+
+
+class Finished(Record, frozen=True):
+    """What the monthly figures need to know of a message that has just been settled."""
+
+    queue: QueueKey
+    at: float
+    status: Status
+    reason: Reason | None
+    run_seconds: float | None
+    """The length of all its attempts, or None if it was never claimed."""
+
+
 class Outcome(Record, frozen=True):
     at: float
     body: bytes | None = None

@@ -34,6 +34,9 @@ class Meters:
         self.lapsed = prometheus.Counter(
             "checkerq_lapsed_leases", "Leases and claims that ran out.", registry=own
         )
+        self.outcomes = prometheus.Counter(
+            "checkerq_outcomes", "Submissions that ended.", ["project", "outcome"], registry=own
+        )
         self.tries = prometheus.Counter(
             "checkerq_delivery_tries", "Tries at a delivery.", ["outcome"], registry=own
         )

@@ -1,6 +1,7 @@
 """Which roles may use which route, by the route's name. A route that is not here is denied."""
 
 from checkerq.auth.principal import SIGNED_URL, Principal, Role
+from checkerq.core.projects import Project
 from checkerq.errors import Forbidden
 from checkerq.model import Claim, Message
 
@@ -67,6 +68,8 @@ ACCESS: dict[str, frozenset[str]] = {
     "delivery.resend": _MEMBER,
     "project.get": _ANY_ROLE,
     "project.update": _MEMBER,
+    "owner.erase": _MEMBER,
+    "erasure.get": _MEMBER,
     "signing-key.get": _MEMBER,
     "signing-key.rotate": _MEMBER,
     # The whole server
@@ -95,6 +98,15 @@ ACCESS: dict[str, frozenset[str]] = {
     "quota.get": _ADMIN,
     "quota.set": _ADMIN,
     "quota.reset": _ADMIN,
+    "projects.list": _ADMIN,
+    "project.show": _ADMIN,
+    "project.suspend": _ADMIN,
+    "project.resume": _ADMIN,
+    "project.remove": _ADMIN,
+    "removal.get": _ADMIN,
+    "attention.get": _ADMIN,
+    "submission.find": _ADMIN,
+    "audit.list": _ADMIN,
 }
 
 FOR_OWNERS = frozenset(
@@ -112,6 +124,25 @@ FOR_OWNERS = frozenset(
 )
 """All that an owner's account may use. Each of these keeps it to that owner's submissions."""
 
+_WHILE_SUSPENDED = frozenset(
+    {
+        "home.get",
+        "project.get",
+        "submission.get",
+        "lease.create",
+        "lease.update",
+        "upload.check",
+        "claim.create",
+        "claim.get",
+        "claim.renew",
+        "claim.release",
+        "message.delete",
+    }
+)
+"""What a suspended project may still use, so that work in hand ends well. Leases and claims come
+back empty, because a checker that is refused may exit, and would be missing afterwards."""
+_NEW_WORK = frozenset({"submission.create", "messages.post"})
+
 
 def allows(principal: Principal, route: str) -> bool:
     roles = ACCESS.get(route, frozenset())
@@ -127,6 +158,13 @@ def require(principal: Principal, route: str) -> None:
         needed = " or ".join(role for role in Role if role in ACCESS.get(route, ()))
         why = f"This takes the role {needed}." if needed else "No role may use this route."
         raise Forbidden(why, code="role_required")
+
+
+def is_shut_out(principal: Principal, closed: Project, route: str) -> bool:
+    """Only an open server asks this about an admin. There it must stop what producers do."""
+    if Role.ADMIN in principal.roles:
+        return route in _NEW_WORK
+    return closed.removing or route not in _WHILE_SUSPENDED
 
 
 def owners_only() -> Forbidden:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import AsyncIterator, Callable, Sequence
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -40,6 +41,10 @@ class Account(Record, frozen=True):
             "password": self.password_hash is not None,
             "created": int(self.created_at),
         }
+
+    def for_audit(self) -> dict[str, Any]:
+        """It leaves out the owner, whose name must not outlive an erasure."""
+        return {k: v for k, v in self.describe().items() if k not in ("owner", "created") and v}
 
 
 class _Accounts(EntryKind[Account]):

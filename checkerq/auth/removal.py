@@ -92,6 +92,14 @@ class AccountRemoval:
             await _REMOVALS.edit(catalogue, due[0].key, lambda _: None)
         return True
 
+    async def forget_project(self, project: str) -> None:
+        """Drop the second passes of a removed project's accounts. Nothing is left to clear up."""
+        async for entries in self._store.catalogue.scan(_REMOVALS.name, ""):
+            for entry in entries:
+                who = _REMOVALS.read(entry).account.principal
+                if who.project == project and Role.ADMIN not in who.roles:
+                    await self._store.catalogue.remove(entry.kind, entry.key)
+
     async def has_admin(self, besides: str = "") -> bool:
         async for account in self._accounts.every():
             if Role.ADMIN in account.principal.roles and account.name != besides:

@@ -20,9 +20,21 @@ _COMMANDS = (
     "shrink",
     "recodex",
     "catalogue",
+    "audit",
+    "attention",
 )
 # The modules of these commands have plural names.
-_RESOURCES = ("queue", "submission", "account", "quota", "pool", "flavor")
+_RESOURCES = (
+    "queue",
+    "submission",
+    "checker",
+    "owner",
+    "project",
+    "account",
+    "quota",
+    "pool",
+    "flavor",
+)
 _MODULES = {name: name for name in _COMMANDS} | {name: f"{name}s" for name in _RESOURCES}
 
 

@@ -1,9 +1,12 @@
 """`checkerq account`: on a store directly, or through a server."""
 
 import asyncio
+import getpass
+import os
 import sys
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import click
@@ -17,9 +20,10 @@ from checkerq.cli.output import confirm, json_option, say, table, warn, yes_opti
 from checkerq.cli.remote import Remote, segment, server_options
 from checkerq.config import Config
 from checkerq.config.loading import decode_text
+from checkerq.core.audit import AuditTrail
 from checkerq.core.quotas import Quotas
 from checkerq.core.subscriptions import Subscriptions
-from checkerq.errors import Invalid
+from checkerq.errors import Invalid, Unavailable
 from checkerq.storage import Store
 
 T = TypeVar("T")
@@ -62,7 +66,8 @@ def add(
     if server := _server(where):
         key = server.call("POST", _PATH, given)["key"]
     else:
-        key = _directly(where, lambda accounts: accounts.add(**given), may_be_new=True)[1]
+        added, key = _directly(where, lambda accounts: accounts.add(**given), may_be_new=True)
+        _record(where, "account.add", added)
     _show_key(f"Added {name}.", key)
 
 
@@ -90,7 +95,8 @@ def rotate(name: str, password_stdin: bool, **where: Any) -> None:
     if server := _server(where):
         key = server.call("POST", f"{_PATH}/{segment(name)}/rotate", {"password": password})["key"]
     else:
-        key = _directly(where, lambda accounts: accounts.rotate(name, password))[1]
+        rotated, key = _directly(where, lambda accounts: accounts.rotate(name, password))
+        _record(where, "account.rotate", rotated)
     _show_key(f"Rotated {name}{'' if password else ', which now has no password'}.", key)
 
 
@@ -118,8 +124,10 @@ def remove(name: str, hand_to: str | None, dry_run: bool, yes: bool, **where: An
     if server:
         server.call("DELETE", path, **({"hand_to": hand_to} if hand_to else {}))
     else:
+        removed = _directly(where, lambda accounts: accounts.stored(name))
         # Whoever can open the store can also add an admin, so nobody is locked out.
         _removing(where, lambda removal: removal.remove(name, hand_to, keep_an_admin=False))
+        _record(where, "account.remove", removed, **({"hand_to": hand_to} if hand_to else {}))
         if Role.ADMIN in found["roles"] and not _removing(where, AccountRemoval.has_admin):
             warn("No admin account is left. Make one with `checkerq account add`.")
     say(f"Removed {name}.")
@@ -168,6 +176,23 @@ def _removing(where: dict[str, Any], work: Callable[[AccountRemoval], Awaitable[
         return work(AccountRemoval(store, known, subscriptions, time.time))
 
     return _on_store(where, run, may_be_new=False)
+
+
+def _record(where: dict[str, Any], action: str, changed: Account, **more: str) -> None:
+    """A change that no server has seen goes into the audit trail under the local user's name."""
+    details = changed.for_audit() | more
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):
+        user = str(os.getuid())
+
+    async def record(store: Store, settings: Config) -> None:
+        trail = AuditTrail(store.catalogue, settings.audit_retention, time.time)
+        await trail.record(action, details.pop("project"), f"local:{user}", "", details)
+
+    # An error here must not keep a new key from being shown.
+    with suppress(Unavailable):
+        _on_store(where, record, may_be_new=False)
 
 
 def _on_store(

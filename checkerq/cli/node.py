@@ -2,8 +2,8 @@
 
 import asyncio
 import socket
-from collections.abc import Awaitable
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator, Awaitable
+from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any
 
@@ -30,8 +30,10 @@ from checkerq.grading.notifier import Notifier
 from checkerq.grading.push import Pusher
 from checkerq.model import Delivery, Message, QueueKey
 from checkerq.storage import Store
+from checkerq.tenancy import Tenancy
 from checkerq.transport import admin, checker, console, operations, xqueue, zaqar
 from checkerq.transport.server.app import create_app
+from checkerq.transport.shared.auditing import audited
 from checkerq.transport.shared.gate import Gate
 from checkerq.transport.xqueue.jobs import Jobs
 
@@ -73,6 +75,7 @@ class Node:
         self.timekeeper = Timekeeper(store, clock)
         # These run until the last request has been answered.
         self._background = [Service(clock, upkeep), dispatcher, grading.registry, self.timekeeper]
+        self._background += [core.tally]
         # These take on new work, so they are drained as soon as the process is told to stop.
         self._foreground: list[Service] = []
         self.app = self._gateway(config, *recodex) if recodex else self._server(config)
@@ -95,7 +98,9 @@ class Node:
         self.accounts = Accounts(self.store.catalogue, core.clock)
         self.removal = AccountRemoval(self.store, self.accounts, core.subscriptions, core.clock)
         self._background += [Service(core.clock, {"Removing accounts": self.removal.sweep})]
-        gate = Gate(config, Authenticator(config, self.accounts, self.clock.machine), core.quotas)
+        self.tenancy = tenancy = Tenancy(core, grading, self.accounts, self.removal, config)
+        self._background += [core.audit, grading.erasures, tenancy.suspension, tenancy.removals]
+        gate = Gate(config, Authenticator(config, self.accounts, self.clock.machine), core)
         self.protocols = [
             *zaqar.protocols(core, outbox, self.accounts, config),
             checker.protocol(core, outbox, grading, config),
@@ -103,8 +108,11 @@ class Node:
             console.protocol(),
         ]
         if config.admin_mode:
-            self.protocols.append(admin.protocol(core, self.accounts, self.removal, config))
-        self.protocols.append(operations.protocol(core, self.protocols))
+            self.protocols.append(
+                admin.protocol(core, self.accounts, self.removal, tenancy, config)
+            )
+        self.protocols = [audited(one, core.audit, gate.proxies) for one in self.protocols]
+        self.protocols.append(operations.protocol(core, tenancy.attention, self.protocols))
         return create_app(self.protocols, gate, core.memory, lifespan=self)
 
     def _gateway(
@@ -147,8 +155,12 @@ class Node:
 
     # These two are passed down to layers that must be built before what they call.
 
-    def _creating_queue(self, key: QueueKey) -> AbstractAsyncContextManager[None]:
-        return self.core.quotas.creating_queue(key)
+    @asynccontextmanager
+    async def _creating_queue(self, key: QueueKey) -> AsyncIterator[None]:
+        if (project := await self.core.projects.get(key.project)).removing:
+            raise project.refusal(key.project)
+        async with self.core.quotas.creating_queue(key):
+            yield
 
     def _send(self, message: Message, delivery: Delivery) -> Awaitable[None]:
         return self.senders[delivery.kind](message, delivery)

@@ -203,6 +203,7 @@ class Config(Section, frozen=True):
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["info", "warning", "error"] = "info"
     access_log: bool = False
+    audit_retention: Seconds = 730 * DAY
     shutdown_timeout: Seconds = 30
     idle_timeout: Seconds = 75
     read_timeout: Seconds = 20

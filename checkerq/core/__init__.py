@@ -3,6 +3,7 @@
 from checkerq import memory
 from checkerq.clock import Clock
 from checkerq.config import Config
+from checkerq.core.audit import AuditTrail
 from checkerq.core.claims import Claims
 from checkerq.core.dead_letters import DeadLetters
 from checkerq.core.file_writer import FileWriter
@@ -14,6 +15,7 @@ from checkerq.core.quotas import Quotas
 from checkerq.core.round_robin import RoundRobin
 from checkerq.core.signing import Signer
 from checkerq.core.subscriptions import Subscriptions
+from checkerq.core.tally import Tally
 from checkerq.model import Retention
 from checkerq.storage import Store
 
@@ -24,6 +26,7 @@ class Core:
     def __init__(self, store: Store, dispatcher: Dispatching, config: Config, clock: Clock) -> None:
         self.store, self.clock = store, clock
         self.memory = memory.Budget()
+        self.projects = Projects(store.catalogue, clock)
         self.quotas = Quotas(store, config.quotas, clock)
         self.long_polls = LongPolls(store, self.quotas)
         self.subscriptions = Subscriptions(store.catalogue, self.quotas, config, clock)
@@ -31,8 +34,11 @@ class Core:
         self.queues = Queues(store, self.subscriptions, clock, retention)
         self.messages = Messages(store, self.long_polls, self.quotas, dispatcher)
         self.dead_letters = DeadLetters(self.messages, dispatcher, config.grading.retention)
-        self.claims = Claims(store, self.queues, self.messages, self.dead_letters, self.long_polls)
+        self.claims = Claims(
+            store, self.projects, self.queues, self.messages, self.dead_letters, self.long_polls
+        )
         self.round_robin = RoundRobin(store, self.queues, self.claims, self.long_polls, clock)
-        self.projects = Projects(store.catalogue, clock)
         self.signer = Signer(store.catalogue, clock)
+        self.audit = AuditTrail(store.catalogue, config.audit_retention, clock)
+        self.tally = Tally(store, self.projects, clock)
         self.file_writer = FileWriter(clock)

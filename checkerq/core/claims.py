@@ -9,6 +9,7 @@ from checkerq.core import ids
 from checkerq.core.dead_letters import DeadLetters
 from checkerq.core.long_polls import LongPolls, Wait
 from checkerq.core.messages import Messages, discard
+from checkerq.core.projects import Projects
 from checkerq.core.queues import Queues
 from checkerq.errors import NotFound, Unavailable
 from checkerq.model import BODY, Claim, ClaimRequest, Message, QueueKey
@@ -24,13 +25,14 @@ class Claims:
     def __init__(
         self,
         store: Store,
+        projects: Projects,
         queues: Queues,
         messages: Messages,
         dead_letters: DeadLetters,
         long_polls: LongPolls,
     ) -> None:
         self._store, self._queues, self._messages = store, queues, messages
-        self._dead_letters, self._long_polls = dead_letters, long_polls
+        self._projects, self._dead_letters, self._long_polls = projects, dead_letters, long_polls
 
     async def create(self, key: QueueKey, request: ClaimRequest, wait: Wait) -> list[Message]:
         """Claim what is ready. If nothing is, wait for something."""
@@ -77,6 +79,8 @@ class Claims:
         return popped
 
     async def _take(self, key: QueueKey, request: ClaimRequest) -> list[Message]:
+        if (await self._projects.get(key.project)).is_closed:
+            return []
         settings = await self._queues.settings(key)
         if not settings:
             return await self._store.claim(key, request)

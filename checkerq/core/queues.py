@@ -10,6 +10,7 @@ from msgspec.structs import astuple
 from checkerq import memory, threads
 from checkerq.cache import Cache
 from checkerq.clock import Clock
+from checkerq.core import audit
 from checkerq.core.names import QueueFilter, matches
 from checkerq.core.subscriptions import Subscriptions
 from checkerq.errors import NotFound
@@ -49,6 +50,8 @@ class Queues:
 
         created = await self._store.put_queue(key, watched)
         if before != after:
+            changed = (name for name in {**before, **after} if before.get(name) != after.get(name))
+            audit.note(changes={name.removeprefix("_"): after.get(name) for name in changed})
             await self._restamp(key.project)
         # This is done even if nothing changed, because an earlier try may have failed here.
         if any(name in before or name in after for name in _RETENTION_KEYS):
@@ -109,6 +112,12 @@ class Queues:
         await self._store.delete_queue(key)
         if had_settings:
             await self._restamp(key.project)
+
+    async def forget_project(self, project: str) -> None:
+        """Remove what is left when the project's last queue has gone."""
+        await self._stamps.forget(project)
+        await self._store.directory.creations.forget(project)
+        self._stamp.forget(project)
 
     async def matching(self, pattern: QueueKey) -> list[QueueKey]:
         """The queues whose names fit a pattern."""

@@ -45,6 +45,14 @@ class Quotas:
         await _OVERRIDES.edit(self._store.catalogue, project, edit)
         self._quotas.forget(project)
 
+    async def overridden(self) -> list[str]:
+        """The projects that have overrides."""
+        return await self._store.catalogue.projects(_OVERRIDES.name)
+
+    async def forget_project(self, project: str) -> None:
+        await self.override(project, dict.fromkeys(await self.overrides(project)))
+        self._meters.pop(project, None)
+
     async def admit_request(self, project: str) -> None:
         rate = (await self._quotas.get(project)).requests_per_second
         if rate == UNLIMITED:

@@ -198,6 +198,20 @@ class Subscriptions:
     async def remove_all(self, key: QueueKey) -> None:
         await self._remove_each(await self.of_queue(key))
 
+    async def projects(self) -> list[str]:
+        return await self._catalogue.projects(_KIND.name)
+
+    async def erase_slice(self, project: str) -> bool:
+        """Remove some of the project's subscriptions. Returns False once there were none."""
+        found = await self._catalogue.page(_KIND.name, project_prefix(project), "", MAX_PER_QUEUE)
+        await asyncio.gather(*(self.remove(_KIND.read(entry)) for entry in found))
+        return bool(found)
+
+    async def forget_project(self, project: str) -> None:
+        """Call it only when every server has seen that the project has no subscription left."""
+        for stamps in self._stamps.values():
+            await stamps.forget(project)
+
     async def _remove_each(self, subscriptions: list[Subscription]) -> None:
         for subscription in subscriptions:
             await self.remove(subscription)

@@ -177,7 +177,7 @@ class Dispatcher(Service):
 
         def record(stored: Message, now: float) -> Message:
             delivery = stored.deliveries[index]
-            if error and delivery != held:
+            if error and (delivery.due_at, delivery.tries) != (held.due_at, held.tries):
                 return stored  # It has been resent, or another server has taken over.
             due_at = self._next_try(delivery, now) if error else None
             ended = replace(delivery, due_at=due_at, delivered=not error, error=error)

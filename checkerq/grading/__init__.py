@@ -4,6 +4,7 @@ from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.grading.checker_list import CheckerList
 from checkerq.grading.documents import Documents
+from checkerq.grading.erasure import Erasures
 from checkerq.grading.estimates import WaitEstimator
 from checkerq.grading.files import Files
 from checkerq.grading.leases import Leases
@@ -38,3 +39,4 @@ class Grading:
         )
         self.regrading = Regrading(core, self.submissions, self.files)
         self.marks = Marks(core)
+        self.erasures = Erasures(core)

@@ -46,6 +46,8 @@ class WaitEstimator:
         return WaitEstimate(position, seconds, wait_reason)
 
     async def wait_reason(self, key: QueueKey, lane: str) -> WaitReason | None:
+        if (await self._core.projects.get(key.project)).is_closed:
+            return WaitReason("suspended", "The project is suspended.")
         if await self._core.queues.paused(key):
             return WaitReason("paused", "The queue is paused.")
         reason = None

@@ -80,6 +80,9 @@ class Notifier(Service):
         turns.project.set(subscription.key.project)
         try:
             with suppress(Unavailable):
+                # Its checkers may be switched off, and failed notices would end the subscription.
+                if (await self._core.projects.get(subscription.key.project)).is_closed:
+                    return
                 await (self._notify if subscription.confirmed else self._confirm)(subscription)
         finally:
             self._serving[subscription.key.project] -= 1

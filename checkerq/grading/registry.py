@@ -45,7 +45,7 @@ class CheckerRegistry(Service):
 
     def __init__(self, core: Core) -> None:
         super().__init__(core.clock, {"Forgetting checkers": self.sweep})
-        self._catalogue = core.store.catalogue
+        self._catalogue, self._projects = core.store.catalogue, core.projects
         self._fresh = SharedRead(self._read_roster)
         self._known = Cache(self._fresh.get, core.clock, RECORDED_EVERY, stale_in_outage=True)
         self._writes: dict[str, set[asyncio.Task[None]]] = {}
@@ -121,6 +121,14 @@ class CheckerRegistry(Service):
         if why and (exact or outdated or roster.size <= _SMALL_ROSTER):
             return await self._why_unrunnable(await self._fresh.get(key.project), key, lane, exact)
         return why
+
+    async def projects(self) -> list[str]:
+        return await self._catalogue.projects(_KIND.name)
+
+    async def erase_slice(self, project: str) -> bool:
+        """Forget some of the project's checkers. Returns True if more may be left."""
+        self._known.forget(project)
+        return await self._catalogue.erase_slice(_KIND.name, project_prefix(project))
 
     async def sweep(self) -> bool:
         due = await self._catalogue.due(_KIND.name, 100)
@@ -199,6 +207,8 @@ class CheckerRegistry(Service):
     async def _edit_if_room(
         self, project: str, checker: Checker, edit: Callable[[Checker | None], Checker]
     ) -> None:
+        if (await self._projects.get(project)).removing:
+            return
         name, prefix = _entry_key(project, checker.account, checker.name), project_prefix(project)
         known = await self._catalogue.get(_KIND.name, name)
         if known or await self._catalogue.count(_KIND.name, prefix) < MAX_CHECKERS:

@@ -7,7 +7,7 @@ from checkerq.storage.engine.parts import is_large
 from checkerq.storage.engine.parts import named as named_parts
 from checkerq.storage.engine.scanning import RecordScan
 from checkerq.storage.engine.slices import first_slice, sliced
-from checkerq.storage.engine.survey import Survey
+from checkerq.storage.engine.survey import Backlog, Survey
 from checkerq.storage.engine.uptime import GAP, Uptime
 from checkerq.storage.health import PoolHealth
 from checkerq.storage.kinds import EntryKind
@@ -23,7 +23,13 @@ from checkerq.storage.maintenance import (
 from checkerq.storage.pooling.catalogue import Catalogue
 from checkerq.storage.pooling.moving import HOLD_SECONDS as MOVE_HOLD_SECONDS
 from checkerq.storage.pooling.moving import with_new_attempt
-from checkerq.storage.pooling.placement import NO_METADATA, Placement, entry_key, project_prefix
+from checkerq.storage.pooling.placement import (
+    NO_METADATA,
+    Location,
+    Placement,
+    entry_key,
+    project_prefix,
+)
 from checkerq.storage.pooling.stamps import Stamps
 from checkerq.storage.pooling.topology import DEFAULT_POOL, Flavor, PoolSpec, Topology
 from checkerq.storage.retention import with_summary
@@ -38,10 +44,12 @@ __all__ = [
     "MOVE_HOLD_SECONDS",
     "NO_METADATA",
     "Attachments",
+    "Backlog",
     "Catalogue",
     "Change",
     "EntryKind",
     "Flavor",
+    "Location",
     "Overtaken",
     "Placement",
     "PoolHealth",

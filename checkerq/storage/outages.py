@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from checkerq.model import Claim, Message, Outage
+from checkerq.model import Claim, Message, Outage, Suspensions
 
 LONG_OUTAGE = 600.0
 """After a shorter one, a plain message still expires at the time that its poster asked for."""
@@ -17,6 +17,20 @@ def credit(message: Message, outages: Sequence[Outage]) -> Message:
         if outage.total and outage.end > message.credited_at:
             message = _credit(message, outage)
     return message
+
+
+def with_suspensions(outages: Sequence[Outage], own: Suspensions, now: float) -> list[Outage]:
+    """The outages as a queue of a suspended project sees them."""
+    present = [] if own.since is None else [Outage(own.since, max(own.since, now), True)]
+    total = [outage for outage in (*outages, *own.past, *present) if outage.total]
+    # Those that overlap are joined, because `credit` gives nothing for the time before the last.
+    joined: list[Outage] = []
+    for outage in sorted(total, key=lambda outage: outage.start):
+        if joined and outage.start <= joined[-1].end:
+            joined[-1] = replace(joined[-1], end=max(outage.end, joined[-1].end))
+        else:
+            joined.append(outage)
+    return [*joined, *(outage for outage in outages if not outage.total)]
 
 
 def overlap(claim: Claim, until: float, outages: Sequence[Outage]) -> bool:

@@ -22,7 +22,7 @@ from cachetools import LRUCache
 from checkerq import turns
 from checkerq.cache import Cache
 from checkerq.clock import Clock
-from checkerq.errors import BadSetting, Unavailable
+from checkerq.errors import BadSetting, Unavailable, quoted
 from checkerq.model import (
     CONTENT,
     ClaimRequest,
@@ -33,9 +33,10 @@ from checkerq.model import (
     Retention,
     Stats,
     Status,
+    Suspensions,
     Usage,
 )
-from checkerq.storage.engine import batching, outgoing, parts
+from checkerq.storage.engine import batching, outgoing, parts, survey
 from checkerq.storage.engine.attachments import Attachments, attachments_lost
 from checkerq.storage.engine.pool import Pool
 from checkerq.storage.engine.scanning import RecordScan
@@ -111,6 +112,10 @@ class Store:
     async def set_retention(self, key: QueueKey, least: Retention) -> None:
         """Keep the queue's settled messages for at least this long, including those stored."""
         await self._on(key, lambda pool, uid: pool.set_retention(uid, least), None)
+
+    async def set_suspensions(self, key: QueueKey, suspensions: Suspensions) -> None:
+        """These times will not count towards any deadline of the queue's messages."""
+        await self._on(key, lambda pool, uid: pool.set_suspensions(uid, suspensions), None)
 
     async def get_queue(self, key: QueueKey) -> Queue | None:
         placement = await self.directory.get(key)
@@ -273,6 +278,13 @@ class Store:
             raise Unavailable("A pool that holds some of the project's queues did not answer.")
         return list({m.id: m for found in answers.values() for m in found}.values())[:limit]
 
+    async def projects_with_deliveries(self) -> set[str]:
+        """Those with a pending or failed delivery, in the pools that answer."""
+        answers = await self.pools.gather(
+            self.pools.open, lambda _, pool: outgoing.projects(pool.db), _POOL_TIMEOUT
+        )
+        return set().union(*answers.values())
+
     async def attached(
         self,
         key: QueueKey,
@@ -309,6 +321,18 @@ class Store:
         total, after = Usage(), ""
         while page := await self.directory.page(project, after, _QUEUES_PER_PAGE):
             total += await self._usage_of([placement.spot for placement in page], with_bytes)
+            after = page[-1].key.name
+        return total
+
+    async def workload(self, project: str) -> survey.Workload:
+        """The project's open messages. It raises `Unavailable` unless all its pools answer."""
+        total, after = survey.Workload(), ""
+        while page := await self.directory.page(project, after, _QUEUES_PER_PAGE):
+            for name in {placement.spot.pool for placement in page}:
+                if (pool := await self.pools.pool(name)).db.down:
+                    raise Unavailable(f"The pool {quoted(name)} is not answering.")
+                uids = [placement.spot.uid for placement in page if placement.spot.pool == name]
+                total += await survey.workload(pool.db, uids)
             after = page[-1].key.name
         return total
 

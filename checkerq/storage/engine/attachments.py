@@ -60,6 +60,13 @@ class Attachments:
     async def remove(self, prefix: str) -> None:
         await self._entries.erase(_PART, self._prefix + prefix)
 
+    async def erase_slice(self) -> bool:
+        """Remove some of a removed message's attachments. Returns True if more may be left."""
+        if await self._entries.erase_slice(_PART, self._prefix):
+            return True
+        await self._entries.edit(_MARKER, self._id, lambda _: None)
+        return False
+
 
 def attachments_lost() -> Unavailable:
     return Unavailable(

@@ -7,11 +7,12 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from checkerq import telemetry
-from checkerq.model import Message, Outage
+from checkerq.model import Finished, Message, Outage, Outcome
 from checkerq.storage import lifecycle, retention
 from checkerq.storage.engine.batching import MIN_WEIGHT, Job
 from checkerq.storage.engine.tables import QueueState, Swap, Tables
 from checkerq.storage.lifecycle import Change
+from checkerq.storage.outages import with_suspensions
 
 CATCH_UP_CHUNK = 200
 """At most this many due messages are rewritten at once, so that other work is not delayed."""
@@ -26,11 +27,15 @@ class Moment(NamedTuple):
     now: float
     outages: Sequence[Outage]
     queues: Queues
+    finished: list[Finished]
+    """Collects the messages that the group settles."""
 
     def apply(self, message: Message) -> Message | None:
         """The message as it is at this moment, or None if it is gone."""
-        kept = retention.extended(message, self.queues[message.queue_uid].retention)
-        return lifecycle.as_of(kept, self.now, self.outages)
+        queue, outages = self.queues[message.queue_uid], self.outages
+        if queue.suspensions is not None:
+            outages = with_suspensions(outages, queue.suspensions, self.now)
+        return lifecycle.as_of(retention.extended(message, queue.retention), self.now, outages)
 
 
 class ChangeJob(Job[Message | None]):
@@ -56,9 +61,12 @@ def successor(old: Message, new: Message | None) -> Message | None:
     return new and replace(new, version=old.version + 1)
 
 
-def swap(tables: Tables, swaps: list[Swap], now: float) -> set[str]:
-    """Swap messages that have been brought up to `now`, and count the claims that lapsed."""
-    lost = tables.swap(swaps)
+def swap(tables: Tables, swaps: list[Swap], moment: Moment) -> set[str]:
+    """Swap messages that have been brought up to the moment, and count what ended or lapsed."""
+    lost, now = tables.swap(swaps), moment.now
+    for old, new in swaps:
+        if new and new.outcome and not old.outcome and old.id not in lost:
+            moment.finished.append(_finished(new, new.outcome))
     ran_out = (
         old
         for old, new in swaps
@@ -67,6 +75,12 @@ def swap(tables: Tables, swaps: list[Swap], now: float) -> set[str]:
     if lapsed := sum(old.id not in lost for old in ran_out):
         telemetry.meters().lapsed.inc(lapsed)
     return lost
+
+
+def _finished(message: Message, outcome: Outcome) -> Finished:
+    lengths = [attempt.ended_at - attempt.started_at for attempt in message.attempts]
+    status, run_seconds = outcome.status or message.status, sum(lengths) if lengths else None
+    return Finished(message.queue, outcome.at, status, outcome.reason, run_seconds)
 
 
 def _was_extended(old: Message, new: Message | None) -> bool:
@@ -97,7 +111,7 @@ def run_changes(tables: Tables, jobs: list[ChangeJob], moment: Moment) -> None:
         if current is not stored:
             swaps.append((stored, current))
 
-    lost = swap(tables, swaps, now) if swaps else set()
+    lost = swap(tables, swaps, moment) if swaps else set()
     for job, result in results:
         if job.message_id in lost:
             continue
@@ -122,7 +136,7 @@ def catch_up(tables: Tables, uids: Collection[int], moment: Moment) -> set[int]:
     due = tables.due(uids, moment.now, chunk) if uids else []
     if not due:
         return set()
-    lost = swap(tables, [(old, successor(old, moment.apply(old))) for old in due], moment.now)
+    lost = swap(tables, [(old, successor(old, moment.apply(old))) for old in due], moment)
     counts = Counter(message.queue_uid for message in due)
     full = {uid for uid, count in counts.items() if count >= chunk}
     return full | {message.queue_uid for message in due if message.id in lost}

@@ -59,3 +59,9 @@ async def undelivered(db: Connection, project: str, failed: bool, limit: int) ->
         return list(found.values())[:limit]
 
     return await db.read(read, slow=True)
+
+
+async def projects(db: Connection) -> set[str]:
+    """The projects that have a delivery that is pending or has failed."""
+    names = await db.read(lambda tables: tables.destinations("", LAST, math.inf), slow=True)
+    return {lifecycle.split_destination(name)[0] for name in names}

@@ -26,6 +26,7 @@ from checkerq.model import (
     Retention,
     Stats,
     Status,
+    Suspensions,
     Usage,
     Volume,
 )
@@ -142,6 +143,24 @@ class Pool:
                 tables.save_queues([queue])
 
         await self.db.write(write, uid)
+
+    async def set_suspensions(self, uid: int, suspensions: Suspensions) -> None:
+        def write(tables: Tables) -> None:
+            queue = tables.queues([uid])[uid]
+            if queue.suspensions is None or queue.suspensions.revision < suspensions.revision:
+                queue.suspensions, queue.version = suspensions, queue.version + 1
+                tables.save_queues([queue])
+
+        await self.db.write(write, uid)
+
+    async def purge(self, uid: int) -> bool:
+        """Drop the queue, and remove one slice of it. Returns False once nothing is left."""
+        if (state := await self.state(uid)) is None:
+            return False
+        if state.fence != DROPPED:
+            await self.drop(uid)
+        await self.db.write(lambda tables: tables.purge(uid, _PURGE_CHUNK), size=SLICE_BYTES)
+        return await self.state(uid) is not None
 
     async def stop_tracking(self, uid: int, move: int) -> None:
         if await self.track(uid, move, 0, 0):

@@ -99,7 +99,7 @@ def _earlier(
     found = [(old, None if new and new.is_reduced else new) for old, new in found]
     again = [replace(_whole(tables, m), idempotency_key=None, version=m.version + 1) for m in freed]
     swaps = [(old, new) for old, new in found if new is not old]
-    if swaps and swap(tables, swaps, moment.now):
+    if swaps and swap(tables, swaps, moment):
         raise Raced
     if again:
         tables.insert(again)

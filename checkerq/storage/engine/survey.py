@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections.abc import Collection
 
 from checkerq.model import OPEN, Listing, QueueKey, Record, Status, Volume
 from checkerq.storage import lifecycle
@@ -18,6 +19,21 @@ class Backlog(Record, frozen=True):
     key: QueueKey
     volume: Volume
     waiting_since: float
+    lane: str = ""
+    of_submissions: bool = False
+    """This and `lane` describe the message that has waited longest."""
+
+
+class Workload(Record, frozen=True):
+    """The open messages of some queues."""
+
+    waiting: int = 0
+    claimed: int = 0
+    waiting_since: float = math.inf
+
+    def __add__(self, other: "Workload") -> "Workload":
+        since = min(self.waiting_since, other.waiting_since)
+        return Workload(self.waiting + other.waiting, self.claimed + other.claimed, since)
 
 
 class Survey(Record, frozen=True):
@@ -33,6 +49,17 @@ async def survey(db: Connection) -> Survey:
     return await db.read(_survey, slow=True)
 
 
+async def workload(db: Connection, uids: Collection[int]) -> Workload:
+    def read(tables: Tables) -> Workload:
+        if not (total := tables.count_open(uids)):
+            return Workload()
+        claimed = sum(tables.count(uid, Status.CLAIMED, None) for uid in uids)
+        times = (oldest.created_at for uid in uids for oldest in tables.page(uid, _WAITING))
+        return Workload(max(0, total - claimed), claimed, min(times, default=math.inf))
+
+    return await db.read(read, slow=True)
+
+
 def _survey(tables: Tables) -> Survey:
     counts = tables.open_counts()
     volumes = {
@@ -43,7 +70,7 @@ def _survey(tables: Tables) -> Survey:
     busy = sorted(filter(lengths.get, lengths), key=lengths.__getitem__, reverse=True)
     longest, others = busy[:_SAMPLE_SIZE], busy[_SAMPLE_SIZE:]
     backlogs = [
-        Backlog(oldest.queue, volumes[uid], oldest.created_at)
+        Backlog(oldest.queue, volumes[uid], oldest.created_at, oldest.lane, oldest.is_submission)
         for uid in longest + random.sample(others, min(len(others), _SAMPLE_SIZE))
         for oldest in tables.page(uid, _WAITING)
     ]

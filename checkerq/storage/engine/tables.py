@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from checkerq.model import Entry, Listing, Message, Retention, Status, canonical_owner
+from checkerq.model import Entry, Listing, Message, Retention, Status, Suspensions, canonical_owner
 from checkerq.storage.engine.space import Space
 
 CATALOGUE = 0
@@ -52,6 +52,7 @@ class QueueState(Struct):
     epoch: int = 0
     """Which of that move's passes will copy the changes that are logged now."""
     retention: Retention = Retention()
+    suspensions: Suspensions | None = None
 
     @property
     def lanes(self) -> set[str]:

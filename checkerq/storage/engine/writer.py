@@ -2,13 +2,14 @@
 
 import asyncio
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Collection
 from contextlib import nullcontext, suppress
 from typing import Any, TypeVar, cast
 
 from checkerq.clock import Clock
 from checkerq.errors import BadSetting, Unavailable
+from checkerq.model import Finished
 from checkerq.storage.engine import changelog, changing, ordering, posting
 from checkerq.storage.engine.batching import Batcher, Job, overdue
 from checkerq.storage.engine.changing import CatchUpJob, ChangeJob, Moment, Queues
@@ -24,6 +25,7 @@ FENCE_SECONDS = 0.5
 
 A group that found its queues open has this long to write. A slower group checks them again.
 """
+_MAX_FINISHED = 100_000
 
 
 class CallJob(Job[T]):
@@ -39,6 +41,8 @@ class Writer:
     def __init__(self, tables: Tables, watch: Watch, clock: Clock) -> None:
         self._tables, self._watch, self._clock = tables, watch, clock
         self._claimer, self._restores = Claimer(), ordering.RestoreGuard()
+        self.finished: deque[Finished] = deque(maxlen=_MAX_FINISHED)
+        """The messages that this process has settled, until someone takes them from here."""
         kinds = (CallJob, PostJob, ChangeJob, ClaimJob, CatchUpJob)
         if tables.single_writer:
             self._batchers = dict.fromkeys(kinds, Batcher(self._run))
@@ -92,23 +96,33 @@ class Writer:
     def _attempt(self, jobs: list[Job[Any]]) -> None:
         tables, started, logged = self._tables, time.monotonic(), None
         atomic = tables.single_writer or isinstance(jobs[0], PostJob)
+        finished: list[Finished] = []
         try:
             with tables.connection(), tables.transaction() if atomic else nullcontext():
                 now, queues = self._clock(), open_queues(tables, {j.uid for j in jobs if j.uid})
                 if not tables.single_writer or any(queue.tracked_by for queue in queues.values()):
                     logged = changelog.LoggedTables(tables, queues)
-                self._apply(cast(Tables, logged or tables), queues, jobs, now)
+                self._apply(cast(Tables, logged or tables), queues, jobs, now, finished)
         except Exception:
             if atomic:
+                finished.clear()
                 for job in jobs:
                     job.decided = False
             raise
         finally:
+            self.finished.extend(finished)
             if logged and not tables.single_writer and time.monotonic() - started > FENCE_SECONDS:
                 self._check_late([job for job in jobs if job.decided and not job.error], logged)
 
-    def _apply(self, tables: Tables, queues: Queues, jobs: list[Job[Any]], now: float) -> None:
-        moment = Moment(now, self._watch.outages(tables, now) if queues else (), queues)
+    def _apply(
+        self,
+        tables: Tables,
+        queues: Queues,
+        jobs: list[Job[Any]],
+        now: float,
+        finished: list[Finished],
+    ) -> None:
+        moment = Moment(now, self._watch.outages(tables, now) if queues else (), queues, finished)
         kinds: defaultdict[type, list[Any]] = defaultdict(list)
         for job in jobs:
             if job.uid and job.uid not in queues:

@@ -6,8 +6,9 @@ from collections.abc import AsyncIterator
 from checkerq.errors import Unavailable
 from checkerq.model import Entry
 from checkerq.storage.engine.connection import Connection
-from checkerq.storage.engine.entries import Entries
+from checkerq.storage.engine.entries import LAST, Entries
 from checkerq.storage.engine.tables import CATALOGUE, Tables
+from checkerq.storage.pooling.placement import project_prefix
 
 DATABASE = "database"
 """The kind of the entries that describe the database itself. They are never copied to another."""
@@ -31,7 +32,7 @@ class Catalogue(Entries):
 
     async def group(self, kind: str, group: str, prefix: str = "") -> AsyncIterator[Entry]:
         after = prefix
-        while page := await self._group_page(kind, group, after):
+        while page := await self.group_page(kind, group, after, _PAGE):
             for entry in page:
                 if not entry.key.startswith(prefix):
                     return
@@ -43,8 +44,20 @@ class Catalogue(Entries):
         if read_only := await self._read(self._why_read_only):
             raise read_only
 
-    async def _group_page(self, kind: str, group: str, after: str) -> list[Entry]:
-        return await self._read(lambda tables: tables.entry_group(kind, group, after, _PAGE))
+    async def group_page(self, kind: str, group: str, after: str, limit: int) -> list[Entry]:
+        return await self._read(lambda tables: tables.entry_group(kind, group, after, limit))
+
+    async def projects(self, kind: str) -> list[str]:
+        """For a kind whose keys are a project or start with its prefix. It reads one of each."""
+        found: list[str] = []
+        while first := await self.page(
+            kind, "", project_prefix(found[-1]) + LAST if found else "", 1
+        ):
+            found.append(first[0].key.partition(project_prefix(""))[0])
+        return found
+
+    async def remove(self, kind: str, key: str) -> None:
+        await self.edit(kind, key, lambda _: None)
 
     def _why_read_only(self, tables: Tables) -> Exception | None:
         if tables.entries(CATALOGUE, DATABASE, [SEALED]):

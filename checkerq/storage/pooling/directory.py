@@ -14,7 +14,7 @@ from checkerq.clock import Clock
 from checkerq.errors import Unavailable, quoted
 from checkerq.model import QueueKey
 from checkerq.storage.engine import batching, ordering
-from checkerq.storage.engine.entries import LAST
+from checkerq.storage.engine.pool import Pool
 from checkerq.storage.engine.tables import DROPPED, UNFENCED
 from checkerq.storage.pooling.placement import (
     PLACEMENTS,
@@ -76,10 +76,7 @@ class Directory:
 
     async def projects(self) -> list[str]:
         """The projects that have a queue. It reads one entry for each."""
-        found: list[str] = []
-        while first := await self.following(QueueKey(found[-1], LAST) if found else None, 1):
-            found.append(first[0].project)
-        return found
+        return await self._catalogue.projects(PLACEMENTS.name)
 
     async def count_all(self) -> int:
         return await self._catalogue.count(PLACEMENTS.name, "")
@@ -188,7 +185,16 @@ class Directory:
                 await self._drop(location)
         await self.edit(placement.key, lambda old: None if old.spot == placement.spot else old)
 
+    async def purge(self, location: Location) -> bool:
+        """Remove one slice of a deleted queue's contents. Returns False once nothing is left."""
+        pool = await self._pool_of(location)
+        return pool is not None and await pool.purge(location.uid)
+
     async def _drop(self, location: Location) -> None:
+        if pool := await self._pool_of(location):
+            await pool.drop(location.uid)
+
+    async def _pool_of(self, location: Location) -> Pool | None:
+        """None if the pool is no longer registered."""
         known = self._pools.open.keys() | (await self._pools.topology()).specs.keys()
-        if location.pool in known:
-            await (await self._pools.pool(location.pool)).drop(location.uid)
+        return await self._pools.pool(location.pool) if location.pool in known else None

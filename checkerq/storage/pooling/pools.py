@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from checkerq.clock import Clock
 from checkerq.errors import BadSetting, Unavailable, quoted
+from checkerq.model import Finished
 from checkerq.storage.drivers import open_tables
 from checkerq.storage.engine.pool import Pool
 from checkerq.storage.kinds import EntryKind
@@ -64,6 +65,11 @@ class Pools:
                 async with asyncio.timeout(seconds):
                     await asyncio.gather(*(ask(name, pool) for name, pool in asked))
         return answers
+
+    def take_finished(self) -> list[Finished]:
+        """The messages that this process has settled since the last call."""
+        kept = [pool.db.writer.finished for pool in (*self.open.values(), *self._closing.values())]
+        return [some.popleft() for some in kept for _ in range(len(some))]
 
     async def close(self) -> None:
         pools = [*self.open.values(), *self._closing.values()]

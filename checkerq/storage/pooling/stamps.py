@@ -27,5 +27,8 @@ class Stamps:
     async def renew(self, project: str) -> None:
         await self._writes.get(project)
 
+    async def forget(self, project: str) -> None:
+        await self._catalogue.remove(self._kind, project)
+
     async def _write(self, project: str) -> None:
         await self._catalogue.edit(self._kind, project, lambda _: Entry(self._kind, project, b""))

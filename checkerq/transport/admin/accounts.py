@@ -5,6 +5,7 @@ from falcon.asgi import Response
 from checkerq.auth import accounts
 from checkerq.auth.principal import Role
 from checkerq.auth.removal import AccountRemoval
+from checkerq.core import audit
 from checkerq.transport.shared.jsonapi import JsonApi, reply
 from checkerq.transport.shared.query import Query, default
 from checkerq.transport.shared.request import Request, path_text
@@ -56,6 +57,8 @@ class Accounts:
 
     async def add(self, req: Request, resp: Response) -> None:
         given = await self._api.checked(req, _ACCOUNT)
+        if (project := await self._api.core.projects.read(given["project"])).removing:
+            raise project.refusal(given["project"])
         _reply_with_key(req, resp, *await self._accounts.add(**given), 201)
 
     async def rotate(self, req: Request, resp: Response, name: str) -> None:
@@ -66,12 +69,15 @@ class Accounts:
     async def remove(self, req: Request, resp: Response, name: str) -> None:
         # An admin from Keystone or a front proxy is still there when the last account has gone.
         heir, keep = _HEIR.read(req).get("hand_to"), req.principal.has_account
-        await self._removal.remove(path_text(name, "name"), heir, keep_an_admin=keep)
+        account = await self._accounts.stored(path_text(name, "name"))
+        audit.note(**account.for_audit(), **({"hand_to": heir} if heir else {}))
+        await self._removal.remove(account.name, heir, keep_an_admin=keep)
         resp.status = 204
 
 
 def _reply_with_key(
     req: Request, resp: Response, account: accounts.Account, key: str, status: int
 ) -> None:
+    audit.note(**account.for_audit())
     resp.set_header("Cache-Control", "no-store")
     reply(req, resp, {**account.describe(), "key": key}, status)

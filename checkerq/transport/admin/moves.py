@@ -5,6 +5,7 @@ from typing import Any
 from falcon.asgi import Response
 from msgspec.structs import asdict
 
+from checkerq.core import audit
 from checkerq.errors import NotFound
 from checkerq.storage import Placement
 from checkerq.transport.shared.jsonapi import JsonApi, reply
@@ -40,6 +41,7 @@ class Moves:
 
     async def start(self, req: Request, resp: Response, queue_name: str) -> None:
         key, given = self._api.key(req, queue_name), await self._api.checked(req, _MOVE)
+        audit.note(to=given["pool"])
         reply(req, resp, _render(await self._store.mover.request(key, given["pool"])), 202)
 
     async def cancel(self, req: Request, resp: Response, queue_name: str) -> None:
@@ -51,6 +53,7 @@ class Moves:
 
     async def drain(self, req: Request, resp: Response, pool: str) -> None:
         given = await self._api.checked(req, _DRAIN)
+        audit.note(**given)
         reply(req, resp, asdict(await self._store.registry.drain(pool, given.get("to"))), 202)
 
 

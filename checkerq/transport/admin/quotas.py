@@ -3,10 +3,11 @@
 from falcon.asgi import Response
 from msgspec.structs import asdict
 
-from checkerq.auth.principal import check_project
 from checkerq.config.settings import MAX_QUOTA, UNLIMITED, Quota
+from checkerq.core import audit
+from checkerq.transport.admin.projects import project_in
 from checkerq.transport.shared.jsonapi import JsonApi, reply
-from checkerq.transport.shared.request import Request, path_text
+from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route, for_operators
 from checkerq.validation import Schema, fields, integer, or_null
 
@@ -29,7 +30,7 @@ class Quotas:
         )
 
     async def get(self, req: Request, resp: Response, project: str) -> None:
-        name = _project(project)
+        name = project_in(project)
         overrides, used = await self._quotas.overrides(name), await self._store.usage(name, True)
         document = {
             "limits": asdict(self._api.config.quotas) | overrides,
@@ -41,13 +42,10 @@ class Quotas:
     async def set(self, req: Request, resp: Response, project: str) -> None:
         given = await self._api.checked(req, _CHANGES)
         changes = {name: None if value is None else int(value) for name, value in given.items()}
-        await self._quotas.override(_project(project), changes)
+        audit.note(changes=changes)
+        await self._quotas.override(project_in(project), changes)
         resp.status = 204
 
     async def reset(self, req: Request, resp: Response, project: str) -> None:
-        await self._quotas.override(_project(project), dict.fromkeys(_NAMES))
+        await self._quotas.override(project_in(project), dict.fromkeys(_NAMES))
         resp.status = 204
-
-
-def _project(segment: str) -> str:
-    return check_project(path_text(segment, "project"), "project")

@@ -10,6 +10,7 @@ from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
 from checkerq.transport.checker.checkers import Checkers
 from checkerq.transport.checker.deliveries import Deliveries
+from checkerq.transport.checker.erasures import Erasures
 from checkerq.transport.checker.files import Files
 from checkerq.transport.checker.history import History
 from checkerq.transport.checker.leases import Leases
@@ -37,6 +38,7 @@ def protocol(core: Core, outbox: Outbox, grading: Grading, config: Config) -> Pr
         Subscriptions(api),
         Deliveries(api),
         Project(api),
+        Erasures(api),
         History(api),
         Checkers(api),
         Progress(api),

@@ -3,6 +3,7 @@
 from falcon.asgi import Response
 
 from checkerq.auth import access
+from checkerq.core import audit
 from checkerq.grading import view
 from checkerq.grading.documents import summary
 from checkerq.grading.regrading import Selection
@@ -81,7 +82,13 @@ class History:
         if dry_run:
             reply(req, resp, {"count": await regrading.count(key, selection), "ids": []})
             return
+        if "owner" in given:
+            given["owner"] = await self._api.grading.erasures.fingerprint(
+                key.project, given["owner"]
+            )
+        audit.note(selection=given)
         made = await regrading.regrade(key, selection, req.base_url, call_back=call_back)
+        audit.note(count=len(made))
         reply(req, resp, {"count": len(made), "ids": made}, 201 if made else 200)
 
 

@@ -3,6 +3,7 @@
 from falcon.asgi import Response
 from msgspec.structs import replace
 
+from checkerq.core import audit
 from checkerq.core.names import MAX_QUEUE_NAME, check_queue_name
 from checkerq.grading.links import PREFIX
 from checkerq.transport.checker.api import Api
@@ -31,17 +32,17 @@ class Project:
 
     async def get(self, req: Request, resp: Response) -> None:
         who = req.principal
-        events_queue = (await self._projects.get(who.project)).events_queue
-        document = {"name": who.project, "roles": sorted(who.roles), "events_queue": events_queue}
-        reply(req, resp, document)
+        project = await self._projects.get(who.project)
+        document = {"name": who.project, "roles": sorted(who.roles)}
+        closed = {"state": project.state} if project.is_closed else {}
+        reply(req, resp, {**document, "events_queue": project.events_queue, **closed})
 
     async def update(self, req: Request, resp: Response) -> None:
         req.principal.require_whole_project()
         name = (await self._api.checked(req, _SETTINGS))["events_queue"]
         name = name and check_queue_name(name)
-        await self._projects.edit(
-            req.principal.project, lambda old: replace(old, events_queue=name)
-        )
+        audit.note(changes={"events_queue": name})
+        await self._projects.edit(req.principal.project, lambda old: old.with_events_queue(name))
         resp.status = 204
 
     async def signing_key(self, req: Request, resp: Response) -> None:

@@ -9,6 +9,7 @@ from msgspec.structs import asdict
 
 from checkerq.core.names import MAX_QUEUE_NAME
 from checkerq.errors import NotFound, Unavailable, quoted
+from checkerq.grading import outcomes
 from checkerq.grading.documents import render_queue
 from checkerq.grading.links import PREFIX, queue_url
 from checkerq.grading.policy import policy_fields
@@ -92,6 +93,8 @@ class Queues:
         document = render_queue(req.base_url, key, 0 if policy.paused else volume.ready)
         document |= {"pending": volume.ready + volume.delayed, "leased": volume.claimed}
         document |= {"submitted": stats.posted, "settings": asdict(policy)}
+        if (recent := await outcomes.recent(self._api.core.store, key)).finished:
+            document["recent"] = recent.describe()
         if waiting := await self._api.core.messages.longest_waiting(key):
             document["oldest_wait"] = max(0, int(self._api.core.clock() - waiting.created_at))
             if wait_reason := await grading.estimator.wait_reason(key, waiting.lane):

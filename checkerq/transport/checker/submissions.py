@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from checkerq.auth import access
 from checkerq.auth.principal import Principal
+from checkerq.core import audit
 from checkerq.delivery.guard import MAX_URL_LENGTH
 from checkerq.documents import raw_field
 from checkerq.errors import Forbidden
@@ -115,6 +116,8 @@ class Submissions:
         key, who = await self._api.locate(req, submission_id), req.principal
         # On an open server everyone is an admin, and so nobody is known to be staff.
         by_staff = bool(who.account) and access.allows(who, "queue.purge")
+        if by_staff:
+            audit.note(queue=key.name)
         permit = partial(access.require_to_end, who)
         await self._submissions.cancel(key, submission_id, permit, by_staff=by_staff)
         resp.status = 204

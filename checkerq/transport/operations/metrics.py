@@ -1,7 +1,7 @@
 """`/metrics`. Counters cover this server's workers; gauges are read from storage."""
 
 import asyncio
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from falcon.asgi import Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
@@ -9,34 +9,36 @@ from prometheus_client.core import GaugeMetricFamily as Gauge
 from prometheus_client.registry import Collector
 
 from checkerq import telemetry
-from checkerq.cache import Cache
 from checkerq.core import Core
-from checkerq.model import OPEN
+from checkerq.model import OPEN, QueueKey
 from checkerq.storage import Survey
+from checkerq.tenancy.attention import Attention
 from checkerq.transport.shared.request import Request
 
 NAMED_QUEUES = 25
 """This many queues get series of their own by depth, and this many again by longest wait."""
-SURVEYED_EVERY = 2.0
 
 
 class Metrics:
-    def __init__(self, core: Core) -> None:
-        self._clock = core.clock
-        self._surveys: Cache[None, dict[str, Survey | None]] = Cache(
-            lambda _: core.store.health.surveys(), core.clock, SURVEYED_EVERY
-        )
+    def __init__(self, core: Core, attention: Attention) -> None:
+        self._clock, self._tally, self._attention = core.clock, core.tally, attention
 
     async def get(self, req: Request, resp: Response) -> None:
-        stored = _Stored(await self._surveys.get(None), self._clock())
+        self._tally.collect()
+        surveys, failing = await asyncio.gather(
+            self._attention.surveys(), self._attention.failing()
+        )
+        stored = _Stored(surveys, failing, self._clock())
         resp.content_type = CONTENT_TYPE_PLAIN_0_0_4
         counted = await asyncio.to_thread(generate_latest, telemetry.meters().registry)
         resp.data = counted + generate_latest(stored)
 
 
 class _Stored(Collector):
-    def __init__(self, surveys: Mapping[str, Survey | None], now: float) -> None:
-        self._surveys, self._now = surveys, now
+    def __init__(
+        self, surveys: Mapping[str, Survey | None], failing: Collection[QueueKey], now: float
+    ) -> None:
+        self._surveys, self._failing, self._now = surveys, failing, now
 
     def collect(self) -> Iterator[Gauge]:
         yield from self._pools()
@@ -74,4 +76,9 @@ class _Stored(Collector):
         for key, backlog in {backlog.key: backlog for backlog in deepest + longest}.items():
             depth.add_metric([key.project, key.name], backlog.volume.total - backlog.volume.claimed)
             oldest.add_metric([key.project, key.name], max(0, self._now - backlog.waiting_since))
-        yield from (depth, oldest)
+        failing = Gauge(
+            "checkerq_queue_failing", "A queue whose latest jobs all got no grade.", labels=labels
+        )
+        for key in self._failing:
+            failing.add_metric([key.project, key.name], 1)
+        yield from (depth, oldest, failing)

@@ -30,6 +30,7 @@ class Jobs:
 
     async def submit(self, request: Eval) -> None:
         """Repeating a job that is still open changes nothing. One that has ended runs again."""
+        await self.core.projects.require_open(self.key.project)
         job = Job(
             request.job_id, request.job_url, request.result_url, headers.meta(request.headers)
         )

@@ -12,7 +12,7 @@ from checkerq.auth.authenticator import Authenticator
 from checkerq.auth.loopback import check_local
 from checkerq.auth.principal import Principal, Role, check_project, known_roles
 from checkerq.config import Config
-from checkerq.core.quotas import Quotas
+from checkerq.core import Core
 from checkerq.errors import Invalid, Unauthenticated
 from checkerq.transport.shared.origins import Origins
 from checkerq.transport.shared.proxies import Proxies
@@ -24,8 +24,9 @@ _NOBODY = Principal("", frozenset())
 
 
 class Gate:
-    def __init__(self, config: Config, authenticator: Authenticator, quotas: Quotas) -> None:
-        self.config, self.authenticator, self._quotas = config, authenticator, quotas
+    def __init__(self, config: Config, authenticator: Authenticator, core: Core) -> None:
+        self.config, self.authenticator = config, authenticator
+        self._quotas, self._projects = core.quotas, core.projects
         self.proxies, self.origins = Proxies(config), Origins(config)
 
     async def admit(self, req: Request, protocol: Protocol, route: Route) -> None:
@@ -55,9 +56,12 @@ class Gate:
             raise access.owners_only()
         req.principal = principal
         turns.project.set(principal.project)
-        # No project's quota may lock an admin out. On an open server, though, everyone is one.
+        # No quota or suspension may lock an admin out. On an open server, everyone is one.
         exempt = route.admin or (self.config.auth and Role.ADMIN in principal.roles)
         if route.tenant and not exempt:
+            project = await self._projects.get(principal.project)
+            if project.is_closed and access.is_shut_out(principal, project, route.name):
+                raise project.refusal(principal.project)
             await self._quotas.admit_request(principal.project)
 
     def challenge(self, req: Request) -> str | None:

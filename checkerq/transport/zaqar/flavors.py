@@ -8,6 +8,7 @@ import msgspec
 from falcon.asgi import Response
 from msgspec.structs import replace
 
+from checkerq.core import audit
 from checkerq.errors import Invalid
 from checkerq.storage import Flavor, Topology
 from checkerq.transport.shared.request import Request
@@ -101,6 +102,7 @@ def _changes(given: Mapping[str, Any]) -> dict[str, Any]:
         if given.get("pool") not in (None, *pools):
             raise Invalid("pool is not in pool_list. Give only one of the two.")
         changes["pools"] = tuple(dict.fromkeys(pools))
+        audit.note(pools=changes["pools"])
     if given.get("capabilities") is not None:
         changes["capabilities"] = msgspec.json.encode(given["capabilities"])
     return changes

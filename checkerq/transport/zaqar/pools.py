@@ -7,6 +7,7 @@ import msgspec
 from falcon.asgi import Response
 from msgspec.structs import replace
 
+from checkerq.core import audit
 from checkerq.errors import Invalid, NotFound, quoted
 from checkerq.storage import DEFAULT_POOL, Flavor, Topology, masked_options, masked_uri
 from checkerq.transport.shared.query import BOOLEAN, Query, default
@@ -82,14 +83,18 @@ class Pools:
     async def delete(self, req: Request, resp: Response, pool: str) -> None:
         if pool == DEFAULT_POOL:
             raise Invalid(_UNREGISTERED)
-        await self._registry.remove_pool(pool, force=_FORCE.read(req)["force"])
+        audit.note(force=(force := _FORCE.read(req)["force"]))
+        await self._registry.remove_pool(pool, force=force)
         resp.status = 204
 
     async def _body(self, req: Request, schema: Schema) -> dict[str, Any]:
         given = await self._api.json_body(req, schema)
         if given.get("flavor"):
             spec_name(given["flavor"], "flavor")
-        return {name: given[name] for name in _FIELDS if given.get(name) is not None}
+        changes = {name: given[name] for name in _FIELDS if given.get(name) is not None}
+        masks: dict[str, Any] = {"uri": masked_uri, "options": masked_options}
+        audit.note(changes={k: masks[k](v) if k in masks else v for k, v in changes.items()})
+        return changes
 
     async def _join(self, pool: str, flavor: str | None) -> None:
         def joined(topology: Topology) -> Flavor:
