@@ -22,6 +22,23 @@ groups:
         annotations:
           summary: "Work has waited ten minutes in {{ $labels.queue }}. The console says why."
 
+      - alert: CheckerqGraderIsFailing
+        expr: max by (project, queue) (checkerq_queue_failing) == 1
+        for: 2m
+        labels: {severity: page}
+        annotations:
+          summary: "The latest submissions in {{ $labels.queue }} all ended without a grade."
+
+      - alert: CheckerqManyGetNoGrade
+        expr: >
+          sum by (project) (increase(checkerq_outcomes_total{outcome=~"error|expired"}[30m])) > 5
+          and sum by (project) (increase(checkerq_outcomes_total{outcome=~"error|expired"}[30m]))
+          / sum by (project) (increase(checkerq_outcomes_total{outcome!="withdrawn"}[30m])) > 0.2
+        for: 5m
+        labels: {severity: ticket}
+        annotations:
+          summary: "Over a fifth of the submissions of {{ $labels.project }} get no grade."
+
       - alert: CheckerqLeasesAreLapsing
         expr: sum(rate(checkerq_lapsed_leases_total[10m])) * 60 > 1
         for: 10m

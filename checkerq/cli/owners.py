@@ -59,5 +59,5 @@ def _mention_accounts(server: Remote, project: str, name: str) -> None:
         for one in server.listing("/admin/v1/account", "accounts", limit=1000):
             if (one["project"], one.get("owner")) == (project, name):
                 warn(
-                    f"An account still has this owner. To end it: checkerq account remove {one['name']}"
+                    f"An account has this owner. To end it: checkerq account remove {one['name']}"
                 )

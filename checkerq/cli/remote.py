@@ -36,7 +36,7 @@ class Remote:
         with _client_errors_as(BadSetting):
             self._connection = Connection(url, key, project, retry_for=0)
         click.get_current_context().call_on_close(self._connection.close)
-        self._has_answered = False
+        self.project, self._has_answered = project, False
         self._headers = {"Client-ID": str(uuid.uuid4())}
         if project is not None:
             # Even an empty project is sent, so that it is not taken for the default one.

@@ -101,6 +101,8 @@ class Attention:
 
     async def _find_failing(self, _: None) -> dict[QueueKey, str]:
         """The tally says where to look, so that this need not read every queue."""
+        with suppress(Unavailable):
+            await self._core.tally.save()
         since = self._core.clock() - _FAILURES_MATTER_FOR
         failed_at = {
             QueueKey(project, name): at

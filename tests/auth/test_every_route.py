@@ -6,6 +6,8 @@ import pytest
 
 from checkerq.auth.access import ACCESS, PUBLIC
 from checkerq.auth.principal import Role
+from checkerq.core.projects import Project
+from checkerq.model import Suspensions
 from tests.support import calls
 from tests.support.accounts import ACCOUNTS, caller, signed_in
 from tests.support.routes import attempt, label, path_of, routes
@@ -32,7 +34,7 @@ class Course:
     async def fill(self, api):
         self.owner = owner = await signed_in(api, "member")
         calls.ok(await owner.put(calls.QUEUE, json={"note": SECRET}), 201)
-        leased = await calls.leased(owner, SECRET)
+        leased = await calls.leased(owner, SECRET, owner="bob")
         await calls.submit(owner, SECRET)
         (plain,) = await calls.post(owner, SECRET)
         self.values = {
@@ -58,6 +60,8 @@ class Course:
         for route in routes(api):
             reply = await attempt(client, route, self.values)
             assert SECRET not in reply.text, label(route)
+            while await api.node.grading.erasures.run_once():
+                pass
             assert await self.state() == before, label(route)
             verdicts.append((route, verdict(route, reply)))
         return verdicts
@@ -104,6 +108,33 @@ async def test_a_confined_account_is_refused_other_queues(api, course):
     for route, found in await course.withstands(api, confined):
         if re.search("{(queue_name|submission_id)", route.template):
             assert ACCESS[route.name] is PUBLIC or found == "not allowed", label(route)
+    refused = await confined.post("/checker/v1/erasure", json={"owner": "bob"})
+    calls.refused(refused, 403, "the whole project")
+
+
+@pytest.mark.slow
+async def test_a_suspended_project_keeps_only_the_routes_that_finish_its_work(api, course):
+    await api.node.tenancy.suspension.suspend("course", "Unpaid.")
+    course.owner.headers["X-Project-Id"], open_routes = "course", set()
+    for route in routes(api):
+        if "member" in ACCESS[route.name] and route.tenant and route.method != "HEAD":
+            if (
+                "is suspended. Unpaid."
+                not in (await attempt(course.owner, route, course.values)).text
+            ):
+                open_routes.add(route.name)
+    assert open_routes == {
+        *("project.get", "submission.get", "lease.create", "lease.update", "upload.check"),
+        *("claim.create", "claim.get", "claim.renew", "claim.release", "message.delete"),
+    }
+
+
+@pytest.mark.slow
+async def test_no_route_shuts_an_admin_out_of_a_suspended_project(api, course):
+    admin = await signed_in(api, "admin")
+    for route in routes(api):
+        await api.node.core.projects.edit("course", lambda _: Project(suspensions=Suspensions(1)))
+        assert "project_suspended" not in (await attempt(admin, route, course.values)).text
 
 
 @pytest.mark.parametrize("role", Role)

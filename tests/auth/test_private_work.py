@@ -99,6 +99,7 @@ async def test_an_owner_finds_no_trace_of_another_on_any_route(api, staff, work)
         before = await calls.read(staff, submission)
         async for route, reply in replies(api, ada, submission):
             assert "bob" not in reply.text, label(route)
+            assert not await api.node.grading.erasures.run_once(), label(route)
             assert not leaks(reply.text), label(route)
             if "{submission_id}" in route.template or "{message_id}" in route.template:
                 assert reply.status_code in (400, 403, 404), label(route)

@@ -7,6 +7,7 @@ BODIES = {
     "submission.create": {"type": "essay", "payload": 1},
     "lease.update": {"state": "SUCCESS", "result": "forged"},
     "claim.renew": {"ttl": 999},
+    "owner.erase": {"owner": "bob"},
 }
 """For routes that would do nothing with {}."""
 

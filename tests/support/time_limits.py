@@ -20,6 +20,8 @@ FALLBACKS = (
     "checkerq.grading.push._PATIENCE",
     "checkerq.grading.registry._PATIENCE",
     "checkerq.storage.store._POOL_TIMEOUT",
+    "checkerq.tenancy.attention._PATIENCE",
+    "checkerq.core.tally._TIME_TO_CLOSE",
 )
 # A claim that loses a race tops up for a time that must stay below the other two, so these three
 # change together. Tests of moves and outages wait for them, so only tests of races lengthen them.

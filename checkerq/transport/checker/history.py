@@ -74,6 +74,7 @@ class History:
 
     async def regrade(self, req: Request, resp: Response, queue_name: str) -> None:
         key, given = self._api.key(req, queue_name), await self._api.checked(req, _REGRADE)
+        asked = dict(given)
         call_back, statuses = given.pop("callback", True), _statuses(given.pop("states", _FINAL))
         if "type" in given:
             given["type"] = given["type"].lower()
@@ -82,11 +83,11 @@ class History:
         if dry_run:
             reply(req, resp, {"count": await regrading.count(key, selection), "ids": []})
             return
-        if "owner" in given:
-            given["owner"] = await self._api.grading.erasures.fingerprint(
+        if "owner" in asked:
+            asked["owner"] = await self._api.grading.erasures.fingerprint(
                 key.project, given["owner"]
             )
-        audit.note(selection=given)
+        audit.note(selection=asked)
         made = await regrading.regrade(key, selection, req.base_url, call_back=call_back)
         audit.note(count=len(made))
         reply(req, resp, {"count": len(made), "ids": made}, 201 if made else 200)

@@ -1,11 +1,13 @@
 import re
+import uuid
 from pathlib import Path
 
 import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from checkerq.transport.operations.metrics import NAMED_QUEUES, SURVEYED_EVERY
+from checkerq.tenancy.attention import SURVEYED_EVERY
+from checkerq.transport.operations.metrics import NAMED_QUEUES
 from tests.support import calls
 from tests.support.calls import ok
 from tests.support.server import until
@@ -58,6 +60,22 @@ async def test_waits_runs_and_lapses_are_each_counted_once(api, clock):
     names = ("wait_seconds_count", "wait_seconds_sum", "run_seconds_count", "run_seconds_sum")
     changes = [round(after(name) - before(name), 3) for name in (*names, "lapsed_leases_total")]
     assert changes == [1, 7, 1, 3, 1]
+
+
+async def test_outcomes_are_counted_and_a_failing_queue_is_named(api, clock):
+    api.headers["X-Project-Id"] = project = uuid.uuid4().hex
+    ok(await calls.succeed(api, await calls.leased(api)), 204)
+    ok(await api.delete((await calls.submit(api))["url"]), 204)
+    for _ in range(2):
+        ok(await calls.update(api, await calls.leased(api), state="ERROR", result={}), 204)
+    assert not (await scrape(api)).named("queue_failing")
+    waiting = await calls.submit(api)
+    clock.advance(api.node.grading.policies.settings.max_age)
+    assert (await calls.read(api, waiting))["state"] == "EXPIRED"
+    found = await scrape(api)
+    counts = {s.labels["outcome"]: s.value for s in found.named("outcomes_total", project=project)}
+    assert counts == {"success": 1, "withdrawn": 1, "error": 2, "expired": 1}
+    assert found("queue_failing", project=project, queue="jobs") == 1
 
 
 async def test_the_delivery_backlog_shows_pending_and_then_failed(make_api, receiver, clock):
