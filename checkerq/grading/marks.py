@@ -1,5 +1,6 @@
 """Each owner's mark on a queue, as a list, a ranking or a gradebook."""
 
+import asyncio
 import heapq
 import math
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
@@ -225,8 +226,11 @@ class Marks:
             message = await self._messages.load_one(message, RESULT, view.PRIVATE)
             if result := message.outcome and message.outcome.body:
                 terms = (result, message.detail("private"), wanted, _WHOLE_RESULT_BYTES)
-                score = await threads.compute(message.size, scores.read, *terms)
+                score = await threads.compute(
+                    message.size * scores.COST_PER_BYTE, scores.read, *terms
+                )
                 memory.release()
+                await asyncio.sleep(0)  # A page of small results would otherwise hold the loop.
                 return score
         return None
 

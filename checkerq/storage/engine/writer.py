@@ -45,7 +45,7 @@ class Writer:
         """The messages that this process has settled, until someone takes them from here."""
         kinds = (CallJob, PostJob, ChangeJob, ClaimJob, CatchUpJob)
         if tables.single_writer:
-            self._batchers = dict.fromkeys(kinds, Batcher(self._run))
+            self._batchers = dict.fromkeys(kinds, Batcher(self._run, local=tables.local))
         else:
             # Each kind of job has its own thread, so that a stalled post does not delay claims.
             self._batchers = {
