@@ -20,7 +20,7 @@ export function offer(text, subject, question) {
   return may("change") && button(text, () => ask({ verb: text, ...question() }), subject);
 }
 
-function choice(label, name, choices, chosen) {
+export function choice(label, name, choices, chosen) {
   return h("label", {}, label, h("select", { name }, options(choices, chosen)));
 }
 

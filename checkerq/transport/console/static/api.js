@@ -15,15 +15,16 @@ export const key = {
 };
 
 export class Refusal extends Error {
-  constructor(status, { description, code }) {
+  constructor(status, { description, code, similar }) {
     super(description ?? `The server answered with status ${status}.`);
-    Object.assign(this, { status, code });
+    Object.assign(this, { status, code, similar });
   }
 }
 
 export const url = (path) => new URL(path, ROOT);
 export const queuePath = (name) => `checker/v1/queue/${encodeURIComponent(name)}`;
 export const submissionPath = (id) => `checker/v1/submission/${encodeURIComponent(id)}`;
+export const adminPath = (noun, name) => `admin/v1/${noun}/${encodeURIComponent(name)}`;
 
 let skew = 0;
 
@@ -96,4 +97,16 @@ export async function listQueues() {
     if (queues.length < QUEUES_A_PAGE) break;
   }
   return all;
+}
+
+/** The items of an admin listing that `fits`, until there are `most`. */
+export async function listAll(noun, { most, query, fits = () => true }) {
+  const all = [];
+  for (let marker; all.length < most; ) {
+    const page = (await get(`admin/v1/${noun}`, { ...query, marker }))[`${noun}s`];
+    all.push(...page.filter(fits));
+    if (page.length < query.limit) break;
+    marker = page.at(-1).name;
+  }
+  return all.slice(0, most);
 }

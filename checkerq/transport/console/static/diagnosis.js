@@ -11,7 +11,12 @@ const SLOW_AFTER = 300;
 export function diagnose(queue) {
   if (queue.error) {
     const remedy = session.operator && link(address("pools"), "See pools");
-    return { tone: "bad", label: "Unreachable", why: queue.error, remedy };
+    const title = "Storage does not answer";
+    return { tone: "bad", label: "Unreachable", title, why: queue.error, remedy };
+  }
+  if (queue.waiting?.reason === "suspended") {
+    const remedy = session.operator && link(address("project", { name: session.project }), "See it");
+    return { tone: "warn", label: "Suspended", why: queue.waiting.description, remedy };
   }
   if (queue.settings.paused) {
     const why = queue.pending ? "The queue is paused. Nothing is graded until it resumes." : null;
@@ -21,6 +26,11 @@ export function diagnose(queue) {
   if (queue.waiting) {
     const why = `${queue.waiting.description} Start a checker that can take this work.`;
     return { tone: "bad", label: "No checker", why, remedy };
+  }
+  if (queue.recent?.failing) {
+    const remedy = may("listSubmissions") && link(address("failures"), "See failures");
+    const title = "Submissions are getting no grade";
+    return { tone: "bad", label: "Failing", title, why: queue.recent.failing, remedy };
   }
   if (queue.oldest_wait >= SLOW_AFTER) {
     const why = `Checkers are behind, with ${queue.leased} running. More checkers would help.`;
@@ -35,12 +45,16 @@ export function queueBadge(queue) {
   return badge(tone, label);
 }
 
+export const backlog = (waiting, seconds) =>
+  `${count(waiting, "submission")} waiting, for up to ${duration(seconds)}`;
+
+/** Such as "3 of 20", for the queue's latest submissions that ended without a grade. */
+export const recentFailures = ({ recent }) => (recent ? `${recent.failed} of ${recent.finished}` : "–");
+
 export function queueCallout(queue, { onItsPage = false } = {}) {
-  const { tone, why, remedy } = diagnose(queue);
+  const { tone, why, remedy, title: summary } = diagnose(queue);
   if (!why) return null;
-  const state = queue.error
-    ? "Storage does not answer"
-    : `${count(queue.pending, "submission")} waiting, for up to ${duration(queue.oldest_wait ?? 0)}`;
+  const state = summary ?? backlog(queue.pending, queue.oldest_wait ?? 0);
   const title = onItsPage ? state : [queueLink(queue.name), " · ", state];
   return callout(queue.name, tone, title, why, !(onItsPage && queue.settings?.paused) && remedy);
 }

@@ -51,11 +51,31 @@ export function ask({ title, detail, fields, verb, act, preview, editing }) {
     h("div", { class: "actions" }, cancel, confirm),
   );
   const untouched = new FormData(form);
-  const dialog = h("dialog", { "aria-labelledby": "question" }, form);
   if (preview) keepPreviewing(form, preview, outlook);
+  const dialog = open(form);
+}
+
+/** Shows a key until the user closes the dialog, because it cannot be read again. */
+export function reveal(title, secret) {
+  const done = h("button", { type: "button", onclick: () => dialog.close() }, "Done");
+  const dialog = open(
+    h(
+      "form",
+      {},
+      h("h2", { id: "question" }, title),
+      h("p", {}, "Copy it now. It is not shown again."),
+      h("pre", { class: "secret", tabindex: 0 }, secret),
+      h("div", { class: "actions" }, done),
+    ),
+  );
+}
+
+function open(form) {
+  const dialog = h("dialog", { "aria-labelledby": "question" }, form);
   dialog.addEventListener("close", () => dialog.remove());
   document.body.append(dialog);
   dialog.showModal();
+  return dialog;
 }
 
 function keepPreviewing(form, preview, outlook) {

@@ -1,6 +1,6 @@
 // Builds elements, and updates a page in place so that focus and selection survive.
 
-const HANDLERS = ["onclick", "onsubmit"];
+const HANDLERS = ["onchange", "onclick", "onsubmit"];
 
 /** Children that are not nodes become text. `data-key` identifies a node among its siblings. */
 export function h(tag, attributes, ...children) {

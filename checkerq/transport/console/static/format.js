@@ -61,3 +61,9 @@ export function terms(given) {
     .map(each)
     .join(" · ");
 }
+
+export function bytes(amount) {
+  const units = ["bytes", "KiB", "MiB", "GiB", "TiB"];
+  const step = Math.min(units.length - 1, Math.floor(Math.log2(Math.max(1, amount)) / 10));
+  return `${figure(amount / 1024 ** step, 3)} ${units[step]}`;
+}

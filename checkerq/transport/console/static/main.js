@@ -1,18 +1,23 @@
 // Shows the page that the address names, and refreshes it regularly.
 
-import { key } from "./api.js";
+import { chosenProject, key } from "./api.js";
 import { h, show } from "./dom.js";
 import { masthead } from "./masthead.js";
+import { accountsPage } from "./page-accounts.js";
+import { attentionPage } from "./page-attention.js";
+import { auditPage } from "./page-audit.js";
 import { checkersPage } from "./page-checkers.js";
 import { failuresPage } from "./page-failures.js";
 import { marksPage } from "./page-marks.js";
 import { poolsPage } from "./page-pools.js";
+import { projectPage, projectsPage } from "./page-projects.js";
 import { queuePage } from "./page-queue.js";
 import { queuesPage } from "./page-queues.js";
+import { quotasPage } from "./page-quotas.js";
 import { signInPage } from "./page-sign-in.js";
 import { submissionPage } from "./page-submission.js";
 import { address, heading, link } from "./parts.js";
-import { connect, disconnect, session } from "./session.js";
+import { connect, disconnect, readProjects, session } from "./session.js";
 
 const PAGES = new Map([
   ["queues", queuesPage],
@@ -21,7 +26,13 @@ const PAGES = new Map([
   ["submission", submissionPage],
   ["checkers", checkersPage],
   ["failures", failuresPage],
+  ["attention", attentionPage],
+  ["projects", projectsPage],
+  ["project", projectPage],
+  ["accounts", accountsPage],
+  ["quotas", quotasPage],
   ["pools", poolsPage],
+  ["audit", auditPage],
 ]);
 const [OFTEN, SELDOM] = [3000, 15_000];
 
@@ -33,23 +44,23 @@ async function refresh() {
   clearTimeout(timer);
   const turn = ++latest;
   const [, named, search] = location.hash.match(/^#\/(\w+)\??(.*)/) ?? [];
-  const name = PAGES.has(named) ? named : "queues";
   const query = Object.fromEntries(new URLSearchParams(search));
-  // Changing a filter or going to the next page of a list does not count as a new place, so that
-  // the focus stays on the control that was used.
-  const place = `${name} ${query.name ?? query.id}`;
+  const pageName = () => (PAGES.has(named) ? named : firstPage());
 
   let page, error;
   try {
     if (!session.project) await connect();
-    page = await PAGES.get(name)(query);
+    [page] = await Promise.all([PAGES.get(pageName())(query), readProjects()]);
   } catch (caught) {
     error = caught;
   }
   if (turn !== latest) return;
   if (error?.status === 401) return askForKey(error);
 
-  show(element("masthead"), masthead(name));
+  // Changing a filter or going to the next page of a list does not count as a new place, so that
+  // the focus stays on the control that was used.
+  const place = `${pageName()} ${query.name ?? query.id}`;
+  show(element("masthead"), masthead(pageName()));
   const keep = error && shown === place;
   const since = shownAt?.toLocaleTimeString();
   show(element("trouble"), keep && `${error.message} This page is as it was at ${since}.`);
@@ -61,6 +72,8 @@ async function refresh() {
   }
   timer = setTimeout(() => document.hidden || refresh(), page?.slow ? SELDOM : OFTEN);
 }
+
+const firstPage = () => (session.operator && !chosenProject ? "attention" : "queues");
 
 function display(place, { title, content }) {
   document.title = `${title} · checkerq`;

@@ -2,8 +2,17 @@
 
 import { key } from "./api.js";
 import { h } from "./dom.js";
-import { address, aside, button } from "./parts.js";
+import { address, addressIn, aside, button, options } from "./parts.js";
 import { disconnect, may, session } from "./session.js";
+
+const SERVER_TABS = [
+  ["attention", "Attention"],
+  ["projects", "Projects"],
+  ["accounts", "Accounts"],
+  ["quotas", "Quotas"],
+  ["pools", "Pools"],
+  ["audit", "Audit"],
+];
 
 export function masthead(current) {
   const brand = h("span", { class: "brand" }, h("img", { src: "icon.svg", alt: "" }), "checkerq");
@@ -12,7 +21,6 @@ export function masthead(current) {
     ["queues", "Queues"],
     may("listCheckers") && ["checkers", "Checkers"],
     may("listSubmissions") && ["failures", "Failures"],
-    session.operator && ["pools", "Pools"],
   ];
   const tab = ([page, text]) =>
     h("a", { href: address(page), "aria-current": page === current && "page" }, text);
@@ -22,6 +30,8 @@ export function masthead(current) {
     brand,
     h("nav", { "aria-label": "Pages" }, tabs.filter(Boolean).map(tab)),
     h("div", { class: "tools" }, finder(), project(), key.get() && button("Sign out", signOut)),
+    session.operator &&
+      h("nav", { class: "server", "aria-label": "Whole server" }, SERVER_TABS.map(tab)),
   ];
 }
 
@@ -39,12 +49,26 @@ function finder() {
 
 function project() {
   if (!may("pickProject")) return aside(`${session.project} · ${session.roles.join(", ")}`);
+  if (session.operator) return picker();
+  // Without the admin routes there is no list of projects to choose from.
   function onsubmit(event) {
     event.preventDefault();
     location.assign(`?${new URLSearchParams(new FormData(event.target))}`);
   }
   const field = h("input", { name: "project", value: session.project, pattern: "[ -~]+" });
-  return h("form", { onsubmit }, h("label", {}, aside("Project"), field));
+  return h("form", { class: "picker", onsubmit }, h("label", {}, aside("Project"), field));
+}
+
+function picker() {
+  const states = new Map(session.projects.map(({ name, state }) => [name, state]));
+  if (!states.has(session.project)) states.set(session.project, "active");
+  const choices = [...states].map(([name, state]) => [
+    name,
+    state === "active" ? name : `${name} (${state})`,
+  ]);
+  const onchange = (event) => location.assign(addressIn(event.target.value, "queues"));
+  const field = h("select", { id: "project", onchange }, options(choices, session.project));
+  return h("div", { class: "picker" }, h("label", { for: "project" }, aside("Project")), field);
 }
 
 function signOut() {

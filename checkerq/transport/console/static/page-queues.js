@@ -1,11 +1,12 @@
 // The first page: what needs attention, then every queue.
 
-import { MOST_QUEUES, get, key, listQueues, optional, url } from "./api.js";
+import { MOST_QUEUES, adminPath, chosenProject, get, key, listQueues } from "./api.js";
+import { optional, url } from "./api.js";
 import { chart } from "./chart.js";
-import { diagnose, queueBadge, queueCallout } from "./diagnosis.js";
+import { diagnose, queueBadge, queueCallout, recentFailures } from "./diagnosis.js";
 import { h } from "./dom.js";
 import { count, duration, number, rate } from "./format.js";
-import { address, aside, callout, figures, heading, link, note } from "./parts.js";
+import { address, addressIn, aside, callout, figures, heading, link, note } from "./parts.js";
 import { queueLink, section, table } from "./parts.js";
 import { may, session } from "./session.js";
 import { record, series, throughputOf } from "./trends.js";
@@ -20,12 +21,16 @@ export async function queuesPage() {
     may("listDeliveries") && optional(get("checker/v1/delivery", { limit: DELIVERIES })),
   ]);
   record(queues);
-  if (!queues.length) return { title: "Queues", content: [heading("Queues"), firstSteps()] };
+  if (!queues.length) {
+    const content = [heading("Queues"), otherProject() ?? (await unknownProject()), firstSteps()];
+    return { title: "Queues", content };
+  }
 
   const urgency = (queue) => TONES.indexOf(diagnose(queue).tone);
   queues.sort((a, b) => urgency(a) - urgency(b));
   const content = [
     heading("Queues"),
+    otherProject(),
     totals(queues.filter((queue) => !queue.error)),
     attention(queues, failed?.deliveries ?? []),
     section("All queues", listing(queues)),
@@ -81,8 +86,31 @@ function listing(queues) {
     trend("Waiting", "pending", "busy", (queue) => number(queue.pending)),
     ["Oldest wait", known(wait), "number"],
     ["Running", known((queue) => number(queue.leased)), "number"],
+    ["Recently failed", known(recentFailures), "number"],
     trend("Finished per minute", "throughput", "good", (queue) => rate(throughputOf(queue.name))),
   ]);
+}
+
+function otherProject() {
+  if (!chosenProject || chosenProject === session.project) return null;
+  const detail = `Your account belongs to ${session.project}, so that is what this page shows.`;
+  return callout("project", "warn", `This is not the project ${chosenProject}`, detail);
+}
+
+/** An empty project looks the same as a mistyped one. */
+async function unknownProject() {
+  if (!session.operator) return null;
+  const error = await get(adminPath("project", session.project), { detailed: "false" }).then(
+    () => null,
+    (caught) => caught,
+  );
+  if (error?.code !== "unknown_project" || !(chosenProject || session.projects.length)) return null;
+  const similar = error.similar.map((name) => link(addressIn(name, "queues"), name));
+  const detail = similar.length
+    ? ["Did you mean ", similar.flatMap((one) => [" or ", one]).slice(1), "?"]
+    : "Check its spelling. A project comes into being with its first queue or account.";
+  const title = `There is no project ${session.project} yet`;
+  return callout("project", "warn", title, detail, link(address("projects"), "See projects"));
 }
 
 function firstSteps() {

@@ -1,14 +1,15 @@
 // One submission: what happened to it, what was sent and what came back.
 
 import { resend, retry } from "./actions.js";
-import { call, get, now, submissionPath } from "./api.js";
+import { adminPath, call, get, now, optional, submissionPath } from "./api.js";
 import { exactNumbers, fields, frame, readablePayload } from "./contents.js";
 import { stateBadge, stateOf } from "./diagnosis.js";
 import { h } from "./dom.js";
 import { fileList } from "./files.js";
 import { count, duration, moment, number, score, terms } from "./format.js";
-import { aside, badge, callout, facts, heading, queueLink } from "./parts.js";
+import { addressIn, aside, badge, callout, facts, heading, queueLink } from "./parts.js";
 import { section, submissionLink } from "./parts.js";
+import { session } from "./session.js";
 
 const ENDINGS = {
   lapsed: ["bad", "Its lease lapsed"],
@@ -20,11 +21,20 @@ const ENDINGS = {
 const DELIVERIES = { delivered: "good", pending: "warn", failed: "bad" };
 const TASKS = { COMPLETED: "good", FAILED: "bad", SKIPPED: "warn", ABORTED: "bad" };
 
+/** An operator is taken to the project that has the submission. */
+async function lookElsewhere(id, error) {
+  const missing = error.status === 404 && session.operator;
+  const found = missing && (await optional(get(adminPath("submission", id))));
+  if (!found || found.project === session.project) throw error;
+  location.replace(addressIn(found.project, "submission", { id }));
+  return new Promise(() => {}); // The page is being replaced, so there is nothing to show.
+}
+
 export async function submissionPage({ id }) {
   const [it, { events }] = await Promise.all([
     call("GET", submissionPath(id), { reviver: exactNumbers }),
     get(`${submissionPath(id)}/progress`),
-  ]);
+  ]).catch((error) => lookElsewhere(id, error));
   const [files, resultFiles, privateFiles] = await Promise.all(
     ["files", "result_files", "private_files"].map((field) => fileList(it, field)),
   );

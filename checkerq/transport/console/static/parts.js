@@ -11,8 +11,13 @@ export function address(page, query = {}) {
   return `#/${page}${given.size ? `?${given}` : ""}`;
 }
 
+/** An address in another project. */
+export const addressIn = (project, page, query) =>
+  `?${new URLSearchParams({ project })}${address(page, query)}`;
+
 export const link = (href, ...text) => h("a", { href }, text);
 export const queueLink = (name) => link(address("queue", { name }), name);
+export const projectLink = (name) => link(address("project", { name }), name);
 export const submissionLink = (id) => link(address("submission", { id }), shortId(id));
 export const badge = (tone, text) => h("span", { class: `badge ${tone}` }, text);
 export const aside = (...text) => h("span", { class: "aside" }, text);

@@ -1,6 +1,6 @@
 // Who is signed in, and what to offer them. The server decides what is allowed.
 
-import { call, get, key, optional } from "./api.js";
+import { call, get, key, listAll, optional } from "./api.js";
 
 const ROLES = {
   change: ["admin", "member"],
@@ -10,7 +10,11 @@ const ROLES = {
   pickProject: ["admin"],
 };
 
-export const session = { project: null, roles: [], operator: false };
+const MOST_PROJECTS = 5000;
+const PROJECTS_KEPT_FOR = 30_000;
+
+export const session = { project: null, roles: [], operator: false, projects: [] };
+let projectsReadAt = -Infinity;
 
 export const may = (action) => ROLES[action].some((role) => session.roles.includes(role));
 
@@ -27,7 +31,22 @@ export async function connect() {
   Object.assign(session, { project: name, roles, operator });
 }
 
+/** Keeps the names for the project picker up to date. Without them, the console still works. */
+export async function readProjects() {
+  if (!session.operator || performance.now() - projectsReadAt < PROJECTS_KEPT_FOR) return;
+  projectsReadAt = performance.now();
+  const query = { limit: 1000, detailed: "false" };
+  session.projects = await listAll("project", { most: MOST_PROJECTS, query }).catch(
+    () => session.projects,
+  );
+}
+
+export function forgetProjects() {
+  projectsReadAt = -Infinity;
+}
+
 export function disconnect() {
   key.forget();
-  Object.assign(session, { project: null, roles: [], operator: false });
+  Object.assign(session, { project: null, roles: [], operator: false, projects: [] });
+  forgetProjects();
 }
