@@ -1,5 +1,8 @@
 """Explains an empty answer that a mistyped project may have caused."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
 from checkerq.cli.output import warn
 from checkerq.cli.remote import Remote, segment
 from checkerq.errors import Error, quoted
@@ -9,11 +12,27 @@ _NAMED = 10
 
 def about_project(server: Remote, name: str | None = None) -> None:
     """Warn if the named project, or else the one in use, is not one that the server knows."""
-    if hint := project_hint(server, name):
-        warn(hint)
+    with suppress(Error):
+        if hint := _project_hint(server, name):
+            warn(hint)
 
 
-def project_hint(server: Remote, name: str | None = None) -> str | None:
+@contextmanager
+def about_submission(server: Remote, submission_id: str) -> Iterator[None]:
+    """If the block finds no such submission, tell an admin which project has it."""
+    try:
+        yield
+    except Error as error:
+        if error.code == "not_found":
+            with suppress(Error):
+                found = server.call("GET", f"/admin/v1/submission/{segment(submission_id)}")
+                warn(
+                    f"It is in the project {quoted(found['project'])}. Choose that with --project."
+                )
+        raise
+
+
+def _project_hint(server: Remote, name: str | None) -> str | None:
     try:
         if name is None:
             name = server.call("GET", "/checker/v1/project")["name"]

@@ -38,7 +38,7 @@ def project() -> None:
 def list_projects(server: Remote, month: Any, as_json: bool) -> None:
     """List the projects, with their work, quotas, and a month's jobs and run time.
 
-    The JSON has every month. Stored bytes may be a minute old.
+    The JSON has every month. A large project's bytes may be a minute old.
     """
     found = server.listing("/admin/v1/project", "projects")
     wanted = time.strftime("%Y-%m", month.timetuple() if month else time.gmtime())

@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 
 import click
 
-from checkerq.cli import queue_settings
+from checkerq.cli import hints, queue_settings
 from checkerq.cli.amounts import Duration
 from checkerq.cli.output import (
     confirm,
@@ -22,7 +22,7 @@ from checkerq.cli.remote import Remote, queue_path, require_queue, segment, with
 from checkerq.cli.submissions import OPEN, cancel_open, scan, submission_path
 from checkerq.errors import Error, NotFound
 
-_COLUMNS = ["name", "pending", "leased", "oldest_wait", "submitted", "note"]
+_COLUMNS = ["name", "pending", "leased", "oldest_wait", "submitted", "failed", "note"]
 _name = click.argument("name", metavar="QUEUE")
 
 
@@ -41,9 +41,14 @@ def queue() -> None:
 @json_option
 @with_server
 def list_queues(server: Remote, as_json: bool) -> None:
-    """List the project's queues, with what is waiting and why."""
+    """List the project's queues, with what is waiting and why.
+
+    FAILED says how many of a queue's latest submissions, up to 20, ended without a grade.
+    """
     found = server.listing("/checker/v1/queue", "queues", limit=200)
-    table(found if as_json else [row | {"note": _note(row)} for row in found], _COLUMNS, as_json)
+    table(found if as_json else list(map(_row, found)), _COLUMNS, as_json)
+    if not found:
+        hints.about_project(server)
     if unread := sum("error" in row for row in found):
         raise Error(f"{unread} of the queues could not be read.")
 
@@ -59,7 +64,7 @@ def show(server: Remote, name: str, as_json: bool) -> None:
     if as_json:
         print_json(found)
     else:
-        state = {field: found.get(field) for field in _COLUMNS} | {"note": _note(found)}
+        state = {field: _row(found).get(field) for field in _COLUMNS}
         details(state | queue_settings.shown(found["settings"]))
 
 
@@ -186,12 +191,18 @@ def _state(server: Remote, name: str) -> Any:
     return server.call("GET", queue_path(name), detailed=True)
 
 
+def _row(found: dict[str, Any]) -> dict[str, Any]:
+    failed = "{failed}/{finished}".format(**found["recent"]) if "recent" in found else None
+    return found | {"failed": failed, "note": _note(found)}
+
+
 def _note(row: dict[str, Any]) -> object:
     if "error" in row:
         return row["error"]
     if row["settings"]["paused"]:
         return "The queue is paused."
-    return row.get("waiting", {}).get("description")
+    notes = (row.get("waiting", {}).get("description"), row.get("recent", {}).get("failing"))
+    return " ".join(filter(None, notes)) or None
 
 
 def _purge(server: Remote, name: str) -> None:

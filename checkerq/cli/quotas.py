@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from checkerq.cli import hints
 from checkerq.cli.amounts import in_units
 from checkerq.cli.output import json_option, print_json, say, table
 from checkerq.cli.pairs import parse_pairs
@@ -24,6 +25,7 @@ def quota() -> None:
 def show(server: Remote, name: str, as_json: bool) -> None:
     """Show a project's quotas and what it uses."""
     found = server.call("GET", _path(name))
+    hints.about_project(server, name)
     if as_json:
         print_json(found)
         return
@@ -45,6 +47,7 @@ def show(server: Remote, name: str, as_json: bool) -> None:
 @with_server
 def set_quota(server: Remote, name: str, changes: dict[str, Any]) -> None:
     """Override quotas, as in messages=5000 bytes=2G. -1 is unlimited, and null is the default."""
+    hints.about_project(server, name)
     server.call("PATCH", _path(name), in_units(changes, {"bytes": BYTES}))
     say(f"Changed the quotas of {name}.")
 

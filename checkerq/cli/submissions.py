@@ -7,6 +7,8 @@ from typing import Any
 import click
 import msgspec
 
+from checkerq.cli import hints
+from checkerq.cli.download import download
 from checkerq.cli.local import F
 from checkerq.cli.output import (
     confirm,
@@ -63,7 +65,10 @@ def _states(*states: str) -> Callable[[F], F]:
 
 @click.group()
 def submission() -> None:
-    """Look at, cancel and regrade submissions."""
+    """Look at, download, cancel and regrade submissions."""
+
+
+submission.add_command(download)
 
 
 @submission.command("list")
@@ -99,7 +104,8 @@ def list_submissions(
 def show(server: Remote, submission_id: str, as_json: bool) -> None:
     """Show a submission, with its payload, result, private part, attempts and deliveries."""
     # The values are left unparsed, because parsing would round a user's long numbers.
-    whole = server.call("GET", submission_path(submission_id), shape=dict[str, msgspec.Raw])
+    with hints.about_submission(server, submission_id):
+        whole = server.call("GET", submission_path(submission_id), shape=dict[str, msgspec.Raw])
     if as_json:
         print_json(whole)
         return

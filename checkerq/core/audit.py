@@ -5,8 +5,8 @@ import itertools
 import logging
 import secrets
 from collections import deque
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from checkerq.clock import Clock
 from checkerq.core.service import Service
 from checkerq.errors import Unavailable, quoted
-from checkerq.model import Entry, Record
+from checkerq.model import Entry, Message, Reason, Record
 from checkerq.storage import Catalogue, EntryKind
 
 log = logging.getLogger(__name__)
@@ -49,14 +49,23 @@ def note(**details: object) -> None:
         notes.update(details)
 
 
-@contextmanager
-def taking_notes() -> Iterator[dict[str, Any]]:
-    notes: dict[str, Any] = {}
-    token = _notes.set(notes)
-    try:
-        yield notes
-    finally:
-        _notes.reset(token)
+def note_cancelled(changed: Iterable[Message | None]) -> None:
+    """Count the submissions that a deletion has cancelled. Deleting plain messages is routine."""
+    reasons = [m.outcome.reason for m in changed if m and m.outcome and m.is_submission]
+    if Reason.CANCELLED in reasons and (notes := _notes.get()) is not None:
+        notes["cancelled"] = notes.get("cancelled", 0) + reasons.count(Reason.CANCELLED)
+
+
+class TakingNotes:
+    """Inside `with`, `note` fills the dictionary that this gives."""
+
+    def __enter__(self) -> dict[str, Any]:
+        notes: dict[str, Any] = {}
+        self._token = _notes.set(notes)
+        return notes
+
+    def __exit__(self, *_: object) -> None:
+        _notes.reset(self._token)
 
 
 class AuditTrail(Service):

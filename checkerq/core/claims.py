@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from checkerq.core import ids
+from checkerq.core import audit, ids
 from checkerq.core.dead_letters import DeadLetters
 from checkerq.core.long_polls import LongPolls, Wait
 from checkerq.core.messages import Messages, discard
@@ -75,7 +75,8 @@ class Claims:
         """Take messages and delete them. No other caller gets them in between."""
         request = ClaimRequest(id=ids.claim_id(key), limit=limit, ttl=_POP_SECONDS, grace=0)
         popped = await self._messages.load(await self._take(key, request), BODY)
-        await self._change_held(key, request.id, popped, lambda m, now, _: discard(m, now))
+        left = await self._change_held(key, request.id, popped, lambda m, now, _: discard(m, now))
+        audit.note_cancelled(left)
         return popped
 
     async def _take(self, key: QueueKey, request: ClaimRequest) -> list[Message]:

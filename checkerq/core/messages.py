@@ -15,7 +15,7 @@ from typing import Protocol
 from msgspec.structs import replace
 
 from checkerq import memory
-from checkerq.core import ids
+from checkerq.core import audit, ids
 from checkerq.core.long_polls import LongPolls, Wait
 from checkerq.core.names import QueueFilter, everywhere
 from checkerq.core.quotas import Quotas
@@ -166,7 +166,8 @@ class Messages:
                 code="message_claimed",
             )
 
-        await self.change(key, message_id, delete)
+        if left := await self.change(key, message_id, delete):
+            audit.note_cancelled([left])
 
     async def delete_all(
         self, key: QueueKey, message_ids: Iterable[str], claim_ids: Collection[str] | None = None
@@ -178,7 +179,7 @@ class Messages:
             spared = claim and claim_ids is not None and claim.id not in claim_ids
             return message if spared else discard(message, now)
 
-        await self.change_all(key, message_ids, delete)
+        audit.note_cancelled(await self.change_all(key, message_ids, delete))
 
     async def _supersede(self, message: Message, supersede_key: str, reaches: QueueFilter) -> None:
         # The older messages may be on other pools, so this is a separate step after the post.

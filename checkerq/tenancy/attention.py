@@ -91,12 +91,12 @@ class Attention:
                 yield Trouble(why.reason, why.description, key.project, key.name, waiting, waited)
 
     async def _undelivered(self, project: str) -> AsyncIterator[Trouble]:
-        for failed, what in ((True, "were given up"), (False, "are being retried")):
+        for failed, what in ((True, "Deliveries given up"), (False, "Deliveries being retried")):
             messages = await self._store.undelivered(project, failed, _DELIVERIES_READ)
             erring = [d for m in messages for d in m.deliveries if d.error and d.failed == failed]
             if erring:
                 count = f"{len(erring)}{' or more' if len(messages) == _DELIVERIES_READ else ''}"
-                why = f"Deliveries {what}: {count}. One to {erring[0].place}: {erring[0].error}"
+                why = f"{what}: {count}. One is to {erring[0].place}. {erring[0].error}"
                 yield Trouble("undelivered" if failed else "retrying", why, project)
 
     async def _find_failing(self, _: None) -> dict[QueueKey, str]:

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import time
 from collections import Counter
 from typing import Any
 
@@ -17,7 +18,8 @@ from checkerq.grading import Grading
 from checkerq.model import QueueKey, Usage
 
 BYTES_CACHED_FOR = 60.0
-"""Measuring reads all that a project stores, so a listing does it seldom."""
+"""Measuring reads all that a project stores. So unless that was quick, the result is kept."""
+_QUICK = 0.1
 
 
 class Overview:
@@ -60,7 +62,7 @@ class Overview:
             document |= {"suspended": int(since), "reason": project.suspension_reason}
         return document
 
-    async def describe(self, name: str, accounts: int, *, fresh: bool) -> dict[str, Any]:
+    async def describe(self, name: str, accounts: int) -> dict[str, Any]:
         turns.project.set(name)
         overrides, totals = await self._core.quotas.overrides(name), await self._core.tally.of(name)
         document = await self.state(name) | {
@@ -73,10 +75,8 @@ class Overview:
                 for month, sums in sorted(totals.months.items(), reverse=True)
             ],
         }
-        if fresh:
-            self._usage.forget(name)
         try:
-            work, usage = await self._store.workload(name), await self._usage.get(name)
+            work, usage = await self._store.workload(name), await self._usage_of(name)
         except Unavailable as error:
             return document | {"error": str(error)}
         waited = self._core.clock() - work.waiting_since
@@ -101,5 +101,12 @@ class Overview:
                 outage = error
         raise outage or NotFound("No project has such a submission, or it is no longer kept.")
 
-    async def _measure(self, name: str) -> Usage:
-        return await self._store.usage(name, with_bytes=True)
+    async def _usage_of(self, name: str) -> Usage:
+        usage, took = await self._usage.get(name)
+        if took < _QUICK:
+            self._usage.forget(name)
+        return usage
+
+    async def _measure(self, name: str) -> tuple[Usage, float]:
+        started = time.monotonic()
+        return await self._store.usage(name, with_bytes=True), time.monotonic() - started

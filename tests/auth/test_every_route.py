@@ -115,13 +115,11 @@ async def test_a_confined_account_is_refused_other_queues(api, course):
 @pytest.mark.slow
 async def test_a_suspended_project_keeps_only_the_routes_that_finish_its_work(api, course):
     await api.node.tenancy.suspension.suspend("course", "Unpaid.")
-    course.owner.headers["X-Project-Id"], open_routes = "course", set()
+    open_routes = set()
     for route in routes(api):
         if "member" in ACCESS[route.name] and route.tenant and route.method != "HEAD":
-            if (
-                "is suspended. Unpaid."
-                not in (await attempt(course.owner, route, course.values)).text
-            ):
+            reply = await attempt(course.owner, route, course.values)
+            if "is suspended. Unpaid." not in reply.text:
                 open_routes.add(route.name)
     assert open_routes == {
         *("project.get", "submission.get", "lease.create", "lease.update", "upload.check"),

@@ -44,7 +44,7 @@ class Projects:
         names = [name for name in known if name > query.get("marker", "")][: query["limit"]]
         if query["detailed"]:
             await self._api.core.tally.save()
-            rows = [await self._overview.describe(name, known[name], fresh=False) for name in names]
+            rows = [await self._overview.describe(name, known[name]) for name in names]
         else:
             rows = [await self._overview.state(name) for name in names]
         reply(req, resp, {"projects": rows})
@@ -53,7 +53,7 @@ class Projects:
         accounts = await self._overview.require(name := project_in(project))
         if _SHOWING.read(req)["detailed"]:
             await self._api.core.tally.save()
-            reply(req, resp, await self._overview.describe(name, accounts, fresh=True))
+            reply(req, resp, await self._overview.describe(name, accounts))
         else:
             reply(req, resp, await self._overview.state(name))
 

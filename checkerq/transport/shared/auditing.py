@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
+from typing import Any
 from urllib.parse import unquote
 
 from falcon.asgi import Response
@@ -16,10 +17,10 @@ _ALWAYS = frozenset(
     {"queue.delete", "queue.purge", "project.update", "signing-key.rotate", "deliveries.resend"}
 )
 """Beside these, every change that is made through a route for operators is recorded."""
-_IF_NOTED = frozenset({"queue.put", "submission.cancel", "submissions.regrade", "owner.erase"})
+_IF_NOTED = frozenset({"queue.put", "submission.cancel", "submissions.regrade", "owner.erase", "message.delete", "messages.delete"})
 """These are recorded only if something calls `audit.note`. A dry run, for example, does not."""
 _LONGEST_NAME = 256
-_NAMES = {"queue_name": "queue", "submission_id": "submission"}
+_NAMES = {"queue_name": "queue", "submission_id": "submission", "message_id": "submission"}
 
 
 def audited(protocol: Protocol, trail: audit.AuditTrail, proxies: Proxies) -> Protocol:
@@ -38,22 +39,24 @@ def is_audited(route: Route) -> bool:
 def _recording(
     route: Route, trail: audit.AuditTrail, proxies: Proxies
 ) -> Callable[..., Awaitable[None]]:
-    async def respond(req: Request, resp: Response, **params: str) -> None:
-        async def record(**more: object) -> None:
-            if notes or route.name not in _IF_NOTED:
-                named = {_NAMES.get(k, k): unquote(v)[:_LONGEST_NAME] for k, v in params.items()}
-                details, who = named | notes | more, req.principal
-                project = str(details.pop("project", who.project if route.tenant else ""))
-                address = proxies.client_address(req)
-                await trail.record(route.name, project, who.account, address, details)
+    always = route.name not in _IF_NOTED
 
-        with audit.taking_notes() as notes:
+    async def record(req: Request, params: dict[str, str], notes: dict[str, Any]) -> None:
+        named = {_NAMES.get(k, k): unquote(v)[:_LONGEST_NAME] for k, v in params.items()}
+        details, who = named | notes, req.principal
+        project = details.pop("project", who.project if route.tenant else "")
+        await trail.record(route.name, project, who.account, proxies.client_address(req), details)
+
+    async def respond(req: Request, resp: Response, **params: str) -> None:
+        with audit.TakingNotes() as notes:
             try:
                 await route.responder(req, resp, **params)
             except Unavailable:
                 # Storage failed, so the change may or may not have been made.
-                await record(uncertain=True)
+                if always or notes:
+                    await record(req, params, notes | {"uncertain": True})
                 raise
-        await record()
+        if always or notes:
+            await record(req, params, notes)
 
     return respond

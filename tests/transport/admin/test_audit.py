@@ -53,12 +53,24 @@ async def test_it_says_who_did_what_and_keeps_no_secret(make_api, clock, store_u
 
 async def test_ordinary_work_refusals_and_dry_runs_leave_no_record(api):
     ok(await api.put(calls.QUEUE, json={"note": 1}), 201)
+    ok(await api.delete(*await calls.post(api, 1)), 204)
     await graded(api, "ada", 1)
     ok(await api.post(f"{CHECKER_QUEUE}/regrade", json={"dry_run": True}))
     ok(await api.post("/checker/v1/erasure", json={"owner": "ada", "dry_run": True}))
     refused(await api.delete("/checker/v1/queue/unknown"), 404)
     refused(await api.patch(f"{ADMIN}/quota/default", json={"queues": "many"}), 400)
     assert await audit(api) == []
+
+
+async def test_a_submission_that_is_deleted_on_a_zaqar_route_is_recorded(api):
+    first, second, _ = [(await calls.submit(api))["id"] for _ in range(3)]
+    ok(await api.delete(f"{calls.QUEUE}/messages/{first}"), 204)
+    ok(await api.delete(f"{calls.QUEUE}/messages", params={"ids": second}), 204)
+    ok(await api.delete(f"{calls.QUEUE}/messages", params={"pop": 5}))
+    assert await actions(api) == [
+        ("message.delete", {"queue": "jobs", "submission": first, "cancelled": 1}),
+        *[("messages.delete", {"queue": "jobs", "cancelled": 1})] * 2,
+    ]
 
 
 async def test_it_is_read_in_pages_and_ends_with_its_retention(make_api, clock):
@@ -86,7 +98,7 @@ async def test_a_record_outlasts_an_outage_and_says_if_the_change_is_in_doubt(ap
         refused(await api.patch(f"{ADMIN}/quota/default", json={"queues": 1}), 503)
     await api.node.core.audit.run_once()
     assert await actions(api) == [
-        ("queue.purge", {"queue": "jobs"}),
+        ("queue.purge", {"queue": "jobs", "cancelled": 1}),
         ("quota.set", {"changes": {"queues": 1}, "uncertain": True}),
     ]
 
@@ -95,4 +107,4 @@ async def test_a_record_outlasts_an_outage_and_says_if_the_change_is_in_doubt(ap
 async def test_the_routes_of_the_grading_cycle_are_not_audited(api):
     audited = {route.name for route in routes(api) if is_audited(route)}
     assert audited >= {"pool.delete", "flavor.put", "move.start", "project.suspend", "quota.reset"}
-    assert not [name for name in audited if name.startswith(("lease.", "claim.", "message"))]
+    assert not [name for name in audited if name.startswith(("lease.", "claim.", "submission.create"))]

@@ -33,6 +33,7 @@ export async function projectsPage() {
     ["Oldest wait", (one) => known(one.oldest_wait, duration), "number"],
     ["Stored", (one) => known(one.bytes, bytes), "number"],
     ["Jobs this month", (one) => number(thisMonth(one, "jobs")), "number"],
+    ["Without a grade", (one) => number(thisMonth(one, "failed")), "number"],
     ["Run time", (one) => duration(thisMonth(one, "run_seconds")), "number"],
   ]);
   const none = note("A project comes into being with its first queue or account.");

@@ -43,9 +43,10 @@ export const quotaFacts = (project) =>
 function standing(project, [name, , show, usedBy]) {
   const [limit, used] = [project.quotas[name], usedBy?.(project)];
   const text = limit === UNLIMITED ? "no limit" : show(limit);
+  const joint = limit === UNLIMITED ? ", " : " of ";
   const full = limit !== UNLIMITED && used >= limit * NEARLY_FULL;
   return [
-    Number.isFinite(used) && [full ? badge("warn", show(used)) : show(used), aside(" of ")],
+    Number.isFinite(used) && [full ? badge("warn", show(used)) : show(used), aside(joint)],
     name in project.overrides ? h("b", {}, text) : aside(text),
   ];
 }
