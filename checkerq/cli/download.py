@@ -8,7 +8,7 @@ from checkerq.cli.output import say, warn
 from checkerq.cli.remote import client_options, connected
 from checkerq.client import Client, Refused
 from checkerq.errors import BadSetting, Error
-from checkerq.worker.folder import safe_path
+from checkerq.worker.names import places
 
 _LISTS = ("files", "result_files", "private_files")
 _RETRY_FOR = 30
@@ -38,16 +38,17 @@ def _save(client: Client, submission_id: str, folder: Path | None) -> None:
     folder = folder or Path(found.id)
     if folder.exists() and any(folder.iterdir()):
         raise BadSetting(f"{folder} is not empty. Name a new folder.")
-    wanted = [(field, n) for field in _LISTS for n in range(len(getattr(found, field)))]
-    if not wanted:
+    if not any(getattr(found, field) for field in _LISTS):
         warn("It has no files. `checkerq submission show` prints its payload and result.")
-    for field, number in wanted:
-        path = safe_path(folder / field, getattr(found, field)[number].name)
-        try:
-            client.download_to(getattr(found, field)[number], path)
-        except Refused as refusal:
-            if refusal.code != "link_expired":
-                raise
-            found = client.get(submission_id)
-            client.download_to(getattr(found, field)[number], path)
-        say(str(path))
+    for field in _LISTS:
+        for number, place in enumerate(places(f.name for f in getattr(found, field)).values()):
+            path = folder / field / place
+            path.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                client.download_to(getattr(found, field)[number], path)
+            except Refused as refusal:
+                if refusal.code != "link_expired":
+                    raise
+                found = client.get(submission_id)
+                client.download_to(getattr(found, field)[number], path)
+            say(str(path))

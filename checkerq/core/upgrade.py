@@ -94,7 +94,9 @@ class Upgrade(Service):
                 if not (following := await self._store.directory.following(progress.done, 1)):
                     again = Progress(held_until=self.clock() + _RETRY_AFTER)
                     # The last queue's name is dropped, or it would outlive its project.
-                    return again if progress.skipped else replace(progress, format=FORMAT, done=None)
+                    return (
+                        again if progress.skipped else replace(progress, format=FORMAT, done=None)
+                    )
                 key, scan = following[0], RecordScan()
             try:
                 count = await self._rewrite_slice(key, scan)

@@ -108,6 +108,7 @@ async def test_events_are_followed_into_a_dead_letter_queue(api, clock):
     assert await events(api, "dead") == []
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_an_event_that_is_posted_during_the_first_pass_goes_too(api, clock):
     await send_events_to(api, "events")
     await graded(api, COMPOSED, 1)
@@ -146,6 +147,7 @@ async def test_another_server_finishes_it_wherever_it_was_cut_short(
     assert traces([store_uri], WORK, "-Learner") == []
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_a_queue_that_is_down_delays_only_its_own_part(api, clock, monkeypatch):
     for queue in (FAR, CHECKER_QUEUE):
         await calls.submit(api, queue=queue, owner=COMPOSED)

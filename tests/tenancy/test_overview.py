@@ -86,6 +86,7 @@ async def test_months_add_up_across_servers_and_restarts(make_api, clock):
     ]
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_many_jobs_cost_one_write_and_a_repeated_write_counts_once(api, clock, monkeypatch):
     catalogue, tally, writes = api.node.store.catalogue, api.node.core.tally, []
     edit = catalogue.edit

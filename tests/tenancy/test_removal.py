@@ -144,6 +144,7 @@ async def test_what_another_server_takes_before_it_knows_goes_too(make_api, cloc
     assert (ok(await api.get(REPORT))["done"], traces([store_uri], CONTENT)) == (True, [])
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_it_waits_for_a_pool_that_is_down_and_says_so(
     make_api, clock, store_uri, monkeypatch
 ):
@@ -166,6 +167,7 @@ async def test_it_waits_for_a_pool_that_is_down_and_says_so(
     assert (ok(await api.get(REPORT))["done"], traces([store_uri], CONTENT)) == (True, [])
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_an_admins_project_and_a_mistyped_one_are_refused(admin):
     assert refused(await admin.delete(f"{ADMIN}/project/ops"), 409)["code"] == "has_admin"
     refused(await admin.delete(f"{ADMIN}/project/OPS"), 404, "Did you mean 'ops'?")

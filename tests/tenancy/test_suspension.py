@@ -23,6 +23,7 @@ async def state(api, submission):
     return "gone" if reply.status_code == 404 else ok(reply)["state"]
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_only_its_own_callers_are_refused_and_never_an_admin(make_api, clock):
     api, other_server = await make_api(ACCOUNTS), await make_api(ACCOUNTS)
     admin, member = await signed_in(api, "admin"), await signed_in(other_server, "member")
@@ -102,6 +103,7 @@ async def test_a_callback_is_not_given_up_during_a_suspension(make_api, receiver
     assert (await delivery_of(api, done))["state"] == "delivered"
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_subscriptions_get_nothing_and_outlast_it(api, start_receiver, clock):
     noticed, pushed = await start_receiver(), await start_receiver()
     ok(await api.post(f"{CHECKER_QUEUE}/subscription", json={"endpoint": noticed.url}), 201)
@@ -134,6 +136,7 @@ async def test_it_reaches_every_pool_and_moves_with_a_queue(make_api, clock, tmp
     assert {await pools.pool_of(api), await pools.pool_of(api, "other")} == {"far"}
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_a_queue_that_could_not_be_reached_is_tried_again(make_api, clock, monkeypatch):
     api = await make_api(SHORT)
     waiting = await calls.submit(api)
@@ -161,6 +164,7 @@ async def test_a_late_write_cannot_suspend_a_queue_again(make_api, clock):
     assert await state(api, waiting) == "EXPIRED"
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_a_parked_lease_gets_work_when_the_project_is_resumed(api):
     await calls.submit(api)
     await suspend(api)

@@ -17,7 +17,16 @@ _ALWAYS = frozenset(
     {"queue.delete", "queue.purge", "project.update", "signing-key.rotate", "deliveries.resend"}
 )
 """Beside these, every change that is made through a route for operators is recorded."""
-_IF_NOTED = frozenset({"queue.put", "submission.cancel", "submissions.regrade", "owner.erase", "message.delete", "messages.delete"})
+_IF_NOTED = frozenset(
+    {
+        "queue.put",
+        "submission.cancel",
+        "submissions.regrade",
+        "owner.erase",
+        "message.delete",
+        "messages.delete",
+    }
+)
 """These are recorded only if something calls `audit.note`. A dry run, for example, does not."""
 _LONGEST_NAME = 256
 _NAMES = {"queue_name": "queue", "submission_id": "submission", "message_id": "submission"}

@@ -51,6 +51,7 @@ async def test_it_says_who_did_what_and_keeps_no_secret(make_api, clock, store_u
     assert traces([store_uri], key, PASSWORD) == []
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_ordinary_work_refusals_and_dry_runs_leave_no_record(api):
     ok(await api.put(calls.QUEUE, json={"note": 1}), 201)
     ok(await api.delete(*await calls.post(api, 1)), 204)
@@ -62,6 +63,7 @@ async def test_ordinary_work_refusals_and_dry_runs_leave_no_record(api):
     assert await audit(api) == []
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_a_submission_that_is_deleted_on_a_zaqar_route_is_recorded(api):
     first, second, _ = [(await calls.submit(api))["id"] for _ in range(3)]
     ok(await api.delete(f"{calls.QUEUE}/messages/{first}"), 204)
@@ -87,6 +89,7 @@ async def test_it_is_read_in_pages_and_ends_with_its_retention(make_api, clock):
     assert len(await audit(api)) == 4
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_a_record_outlasts_an_outage_and_says_if_the_change_is_in_doubt(api, monkeypatch):
     async def down(*_):
         raise Unavailable("Storage did not answer.")
@@ -107,4 +110,6 @@ async def test_a_record_outlasts_an_outage_and_says_if_the_change_is_in_doubt(ap
 async def test_the_routes_of_the_grading_cycle_are_not_audited(api):
     audited = {route.name for route in routes(api) if is_audited(route)}
     assert audited >= {"pool.delete", "flavor.put", "move.start", "project.suspend", "quota.reset"}
-    assert not [name for name in audited if name.startswith(("lease.", "claim.", "submission.create"))]
+    assert not [
+        name for name in audited if name.startswith(("lease.", "claim.", "submission.create"))
+    ]

@@ -6,7 +6,7 @@ import pytest
 
 from checkerq.config.settings import DAY
 from checkerq.delivery.http import Undelivered
-from checkerq.errors import Conflict
+from checkerq.errors import Conflict, Forbidden
 from checkerq.transport.recodex.frames import Eval
 from tests.support.receiver import deliver
 
@@ -30,6 +30,13 @@ async def test_a_repeated_id_is_one_job_until_that_has_ended(api, jobs_on):
     await jobs.submit(JOB)
     second = await jobs.find(JOB.job_id)
     assert (second.id != first.id, second.outcome) == (True, None)
+
+
+async def test_a_suspended_project_takes_no_job(api, jobs_on):
+    jobs = jobs_on(api)
+    await api.node.tenancy.suspension.suspend(jobs.key.project, "Unpaid.")
+    with pytest.raises(Forbidden, match="Unpaid"):
+        await jobs.submit(JOB)
 
 
 async def test_any_server_with_the_settings_retries_a_report(make_api, jobs_on, receiver, clock):
