@@ -110,10 +110,6 @@ class Erasures(TaskRunner[Erasure]):
             "error": task.error or task.skipped or None,
         }
 
-    async def erase_slice(self, project: str) -> bool:
-        """Forget some of a removed project's erasures. Returns True if more may be left."""
-        return await self.catalogue.erase_slice(self.kind.name, project_prefix(project))
-
     async def step(self, task: Erasure) -> Erasure | None:
         if (owner := task.owner) is None:
             return None

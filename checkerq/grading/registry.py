@@ -140,11 +140,6 @@ class CheckerRegistry(Service):
     async def projects(self) -> list[str]:
         return await self._catalogue.projects(_KIND.name)
 
-    async def erase_slice(self, project: str) -> bool:
-        """Forget some of the project's checkers. Returns True if more may be left."""
-        self._known.forget(project)
-        return await self._catalogue.erase_slice(_KIND.name, project_prefix(project))
-
     async def sweep(self) -> bool:
         due = await self._catalogue.due(_KIND.name, 100)
         for entry in due:

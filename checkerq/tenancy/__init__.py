@@ -23,6 +23,6 @@ class Tenancy:
         config: Config,
     ) -> None:
         self.suspension = Suspension(core)
-        self.removals = Removals(core, grading, accounts, account_removal, self.suspension)
+        self.removals = Removals(core, accounts, account_removal, self.suspension)
         self.overview = Overview(core, grading, accounts, config.quotas)
         self.attention = Attention(core, grading, self.removals)

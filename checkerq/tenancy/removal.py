@@ -17,7 +17,6 @@ from checkerq.auth.removal import AccountRemoval
 from checkerq.core import Core
 from checkerq.core.tasks import SETTLING_SECONDS, Task, TaskRunner
 from checkerq.errors import Conflict, NotFound, quoted
-from checkerq.grading import Grading
 from checkerq.model import QueueKey
 from checkerq.storage import Location
 from checkerq.tenancy.suspension import Suspension
@@ -43,7 +42,6 @@ class Removals(TaskRunner[Removal]):
     def __init__(
         self,
         core: Core,
-        grading: Grading,
         accounts: Accounts,
         account_removal: AccountRemoval,
         suspension: Suspension,
@@ -53,8 +51,7 @@ class Removals(TaskRunner[Removal]):
         self._slices = (
             self._remove_accounts,
             core.subscriptions.erase_slice,
-            grading.erasures.erase_slice,
-            grading.registry.erase_slice,
+            self.catalogue.erase_project_slice,
             partial(core.audit.erase_slice, spared_action=ACTION),
         )
         holders = (

@@ -2,6 +2,7 @@ import pytest
 
 from checkerq.core.tasks import HOLD_SECONDS, RETRY_AFTER, SETTLING_SECONDS
 from checkerq.errors import Unavailable
+from checkerq.storage import project_prefix
 from checkerq.storage.engine.pool import Pool
 from checkerq.tenancy import removal
 from tests.support import calls, pools, uploads
@@ -42,6 +43,8 @@ async def fill(api, admin, receiver):
     (leased,) = await calls.lease(member, checker=CONTENT)
     ok(await calls.succeed(member, leased, large, private=large), 204)
     await calls.submit(member, CONTENT)
+    await api.node.grading.registry.join()
+    await api.node.store.catalogue.add("a-later-kind", {project_prefix(NAME) + CONTENT: b""})
     await deliver(api)
     ok(await member.post("/checker/v1/erasure", json={"owner": f"{CONTENT} 2"}), 202)
     await add(api, f"{CONTENT}-gone", "checker", project=NAME)
@@ -94,6 +97,7 @@ async def test_the_next_tenant_of_that_name_inherits_nothing(make_api, clock):
         # The other server has counted a job, and saves that count only after the removal.
         ok(await calls.succeed(old, await calls.leased(old)), 204)
         await deliver(other_server)
+        await other_server.node.grading.registry.join()
         other_server.node.core.tally.collect()
         ok(await api.delete(PROJECT), 202)
         await finish(api.node.tenancy.removals, clock)

@@ -8,7 +8,7 @@ from checkerq.model import Entry
 from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.entries import LAST, Entries
 from checkerq.storage.engine.tables import CATALOGUE, Tables
-from checkerq.storage.pooling.placement import project_prefix
+from checkerq.storage.pooling.placement import PLACEMENTS, project_prefix
 
 DATABASE = "database"
 """The kind of the entries that describe the database itself. They are never copied to another."""
@@ -55,6 +55,18 @@ class Catalogue(Entries):
         ):
             found.append(first[0].key.partition(project_prefix(""))[0])
         return found
+
+    async def erase_project_slice(self, project: str) -> bool:
+        """Remove some entries of any kind whose keys have the project's prefix, but no queue's.
+
+        Returns False once there were none.
+        """
+        prefix = project_prefix(project)
+        for kind in await self._read(lambda tables: tables.entry_kinds(CATALOGUE)):
+            if kind != PLACEMENTS.name and await self.page(kind, prefix, "", 1):
+                await self.erase_slice(kind, prefix)
+                return True
+        return False
 
     async def remove(self, kind: str, key: str) -> None:
         await self.edit(kind, key, lambda _: None)

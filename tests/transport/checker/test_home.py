@@ -57,6 +57,9 @@ async def test_a_client_reaches_every_operation_from_home(api, receiver):
     for method in ("PATCH", "PUT", "DELETE"):
         ok(await call(method, "subscription", endpoint, **one), 204)
 
+    erasure = ok(await call("POST", "erase", {"owner": "ada"}), 202)
+    assert ok(await call("GET", "erasure", erasure_id=erasure["id"]))["id"] == erasure["id"]
+
     ok(await call("DELETE", "queue-purge", **queue), 204)
     assert ok(await call("GET", "queue", detailed=True, **queue))["pending"] == 0
     ok(await call("DELETE", "queue-delete", **queue), 204)

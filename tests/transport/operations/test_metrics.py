@@ -62,7 +62,8 @@ async def test_waits_runs_and_lapses_are_each_counted_once(api, clock):
     assert changes == [1, 7, 1, 3, 1]
 
 
-async def test_outcomes_are_counted_and_a_failing_queue_is_named(api, clock):
+async def test_outcomes_are_counted_and_a_failing_queue_is_named(make_api, clock):
+    api = await make_api({"grading.max_age": 100})
     api.headers["X-Project-Id"] = project = uuid.uuid4().hex
     ok(await calls.succeed(api, await calls.leased(api)), 204)
     ok(await api.delete((await calls.submit(api))["url"]), 204)
@@ -70,7 +71,7 @@ async def test_outcomes_are_counted_and_a_failing_queue_is_named(api, clock):
         ok(await calls.update(api, await calls.leased(api), state="ERROR", result={}), 204)
     assert not (await scrape(api)).named("queue_failing")
     waiting = await calls.submit(api)
-    clock.advance(api.node.grading.policies.settings.max_age)
+    clock.advance(100)
     assert (await calls.read(api, waiting))["state"] == "EXPIRED"
     found = await scrape(api)
     counts = {s.labels["outcome"]: s.value for s in found.named("outcomes_total", project=project)}
