@@ -37,7 +37,9 @@ def host(browser, tmp_path_factory):
         Server(["--bind", "127.0.0.1:0", "--auth", "accounts", "--data", folder], folder)
     ) as server:
         host = Host(server, key)
-        host.waiting = host.course("physics").submit("optics")
+        host.waiting = (physics := host.course("physics")).submit("optics")
+        for number in range(6):
+            physics.submit(f"waves-{number}")
         for _ in range(3):
             host.course("biology").graded("cells", "ERROR", {})
         yield host
@@ -51,6 +53,7 @@ def tab(page, name):
 def test_an_admin_starts_on_every_projects_trouble_and_goes_between_projects(page, host):
     host.sign_in(page)
     expect(region(page, "physics")).to_contain_text("No checker is leasing")
+    expect(region(page, "physics")).to_contain_text("at least 2 more queues")
     region(page, "biology").get_by_role("link", name="All its queues").click()
     expect(cell(page, "cells", "State")).to_have_text("Failing")
     expect(cell(page, "cells", "Recently failed")).to_have_text("3 of 3")

@@ -2,9 +2,12 @@
 
 import { get } from "./api.js";
 import { backlog } from "./diagnosis.js";
-import { address, addressIn, callout, heading, link, projectLink, section } from "./parts.js";
+import { count } from "./format.js";
+import { address, addressIn, callout, heading, link, note } from "./parts.js";
+import { projectLink, section } from "./parts.js";
 import { readProjects, session } from "./session.js";
 
+const MOST_QUEUES = 5;
 // A kind is [tone, title, the page that has the remedy, the text of the link to it].
 const KINDS = {
   pool_down: ["bad", "Storage does not answer", "pools", "See pools"],
@@ -26,11 +29,20 @@ export async function attentionPage() {
     heading("Attention"),
     !troubles.length && calm(),
     [...groups].map(([project, own]) =>
-      section(project ?? "Storage", own.map(explain), project && queuesOf(project)),
+      section(project ?? "Storage", listed(own), project && queuesOf(project)),
     ),
     closed.length > 0 && section("Suspended projects", closed.map(suspended)),
   ];
   return { title: "Attention", content };
+}
+
+/** One project with many stuck queues must not push the others off the screen. */
+function listed(troubles) {
+  const hidden = troubles.filter((trouble) => trouble.queue).slice(MOST_QUEUES);
+  return [
+    troubles.filter((trouble) => !hidden.includes(trouble)).map(explain),
+    hidden.length > 0 && note(`And at least ${count(hidden.length, "more queue")}.`),
+  ];
 }
 
 const queuesOf = (project) => link(addressIn(project, "queues"), "All its queues");
