@@ -3,12 +3,13 @@ import asyncio
 import pytest
 
 from checkerq.core import projects
+from checkerq.core.blobs import Blobs
 from checkerq.core.tasks import HOLD_SECONDS, RETRY_AFTER
 from checkerq.errors import Unavailable
 from checkerq.grading.notifier import MAX_FAILURES, REPEAT_AFTER
 from checkerq.model import Outage, QueueKey, Suspensions
 from checkerq.storage.outages import with_suspensions
-from tests.support import calls, pools
+from tests.support import calls, pools, uploads
 from tests.support.accounts import ACCOUNTS, signed_in
 from tests.support.calls import CHECKER_QUEUE, DAY, ok, refused
 from tests.support.receiver import deliver, delivery_of, graded, notify
@@ -60,6 +61,31 @@ async def test_nothing_ages_during_a_suspension_and_then_time_goes_on(make_api, 
     assert [await state(api, done), await state(api, waiting)] == ["SUCCESS", "PENDING"]
     clock.advance(2)
     assert [await state(api, done), await state(api, waiting)] == ["gone", "EXPIRED"]
+
+
+async def test_files_that_belong_to_no_message_are_kept_too_but_no_others(make_api, clock):
+    """A ReCodEx job's archive is such a file."""
+    api = await make_api(SHORT)
+    store, key = api.node.store, QueueKey("default", "jobs")
+    made = ok(await uploads.upload(api, {"a": b"x" * 50_000}), 201)
+    ok(await api.delete(made["url"]), 204)
+    archive = Blobs.named(store, key, "archive")
+    await archive.keep_until(clock.now + 2000)
+    await archive.put("value", b"kept")
+
+    async def after(seconds):
+        clock.advance(seconds)
+        for _ in range(2):
+            await store.sweep()
+        return await archive.get("value"), await uploads.stored_bytes(api) > 50_000
+
+    await after(0)
+    await suspend(api)
+    assert await after(30 * DAY) == await after(DAY) == (b"kept", True)
+    await resume(api)
+    await after(1001)
+    assert await after(998) == (b"kept", False)
+    assert await after(61) == (None, False)
 
 
 async def test_running_jobs_finish_and_no_others_are_handed_out(api, receiver, clock):

@@ -10,14 +10,19 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from checkerq.errors import Unavailable
-from checkerq.model import Entry, Message
+from checkerq.model import Entry, Message, Suspensions
+from checkerq.storage.engine.changing import Queues
 from checkerq.storage.engine.connection import Connection
 from checkerq.storage.engine.entries import Entries
 from checkerq.storage.engine.space import require_room
 from checkerq.storage.engine.tables import NotHere
 from checkerq.storage.engine.writer import open_queues
+from checkerq.storage.outages import with_suspensions
 
 _MARKER, _PART = "attached", "attachment"
+_OWNED = b"owned"
+"""A marker's value once its message has been seen. Otherwise it is empty, or holds the time up to
+which suspensions have been added to it."""
 _SWEPT_AT_ONCE = 50
 _MIN_RECHECK_SECONDS = 60.0
 
@@ -80,6 +85,7 @@ async def sweep(db: Connection) -> bool:
     """Remove attachments whose message is gone. Returns True if more may be due."""
     now = db.clock()
     due = await db.read(lambda tables: tables.due_entries(_MARKER, now, _SWEPT_AT_ONCE))
+    here: Queues = {}
     if due:
         # Fenced queues are left out first, because a move's unfinished copy may lack messages.
         here = await db.read(lambda tables: open_queues(tables, {m.scope for m in due}))
@@ -89,20 +95,41 @@ async def sweep(db: Connection) -> bool:
     more = False
     for marker in due:
         with suppress(NotHere):
-            unfinished = await _check_marker(db, marker, messages.get(marker.key), now)
+            suspensions = here[marker.scope].suspensions
+            unfinished = await _check_marker(db, marker, messages.get(marker.key), suspensions, now)
             more = more or unfinished or len(due) == _SWEPT_AT_ONCE
     return more
 
 
-async def _check_marker(db: Connection, marker: Entry, message: Message | None, now: float) -> bool:
+async def _check_marker(
+    db: Connection,
+    marker: Entry,
+    message: Message | None,
+    suspensions: Suspensions | None,
+    now: float,
+) -> bool:
     """Returns True if attachments are left that must be removed."""
-    if message is None or message.is_reduced:
+    later: Entry | None
+    if message is None and suspensions and (credited := _credited(marker, suspensions, now)):
+        later = credited
+    elif message is None or message.is_reduced:
         if await Entries(db, marker.scope).erase_slice(_PART, f"{marker.key}/"):
             return True
         later = None
     else:
         # Check again at the earliest time that it can be gone. An open message may be settled now.
         gone_by = message.expires_at if message.outcome else now + (message.retention or 0)
-        later = replace(marker, due_at=max(gone_by, now + _MIN_RECHECK_SECONDS))
+        later = replace(marker, value=_OWNED, due_at=max(gone_by, now + _MIN_RECHECK_SECONDS))
     await Entries(db, marker.scope).edit(_MARKER, marker.key, lambda e: later if e == marker else e)
     return False
+
+
+def _credited(marker: Entry, suspensions: Suspensions, now: float) -> Entry | None:
+    """Attachments with no message of their own may be needed by a job that was suspended."""
+    if marker.value == _OWNED or not marker.due_at:
+        return None
+    since, times = float(marker.value or 0), with_suspensions((), suspensions, now)
+    if not (lost := sum(max(0, one.end - max(one.start, since)) for one in times)):
+        return None
+    until = max(marker.due_at + lost, now + _MIN_RECHECK_SECONDS)
+    return replace(marker, value=repr(now).encode(), due_at=until)
