@@ -19,7 +19,7 @@ from checkerq.core.messages import Permit, discard
 from checkerq.core.names import QueueFilter, everywhere
 from checkerq.core.uploads import Upload
 from checkerq.errors import Conflict, Error, Forbidden, NotFound, Throttled, Unavailable
-from checkerq.grading import requirements, rules, view
+from checkerq.grading import history, requirements, rules, view
 from checkerq.grading.files import Files
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
@@ -151,7 +151,12 @@ class Submissions:
         return replace(draft, follows=follows)
 
     async def _draft(self, key: QueueKey, new: NewSubmission) -> Message:
-        notes = view.Notes(new.type.lower(), legacy=new.legacy, revision=new.revision)
+        notes = view.Notes(
+            new.type.lower(),
+            legacy=new.legacy,
+            revision=new.revision,
+            clock_lead=self._core.store.clock_lead,
+        )
         if not new.legacy and (
             refusal := await self._types.check(notes.type, "payload", new.payload.raw)
         ):
@@ -187,7 +192,7 @@ class Submissions:
             body=b"",
             created_at=now,
             expires_at=now + self._policies.settings.max_age,
-            max_failures=policy.max_attempts,
+            max_failures=policy.max_failures,
             retention=policy.retention,
             summary_retention=policy.mark_retention,
             deliveries=tuple(callbacks),
@@ -233,9 +238,14 @@ class Submissions:
         return counts
 
     async def resubmitted(self, key: QueueKey, messages: Sequence[Message]) -> set[str]:
-        """The ids of those whose owner has made a later submission."""
+        """The ids of those whose owner has made a later submission, and not cancelled it."""
         owners = {message.owner for message in messages if message.owner}
         newest = await self._core.store.newest_owned(key, owners) if owners else {}
+        for owner, last in newest.items():
+            if view.reason_of(last) is Reason.CANCELLED and (
+                turn := await history.latest_standing(self._core.store, key, owner)
+            ):
+                newest[owner] = replace(turn.message, number=turn.number)
 
         def is_older(message: Message) -> bool:
             last = newest.get(canonical_owner(message.owner or ""), message)

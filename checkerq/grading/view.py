@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from checkerq import documents
 from checkerq.core import ids
 from checkerq.core.blobs import File
-from checkerq.model import DETAILS, Encoding, Message, Record, Status, canonical_owner
+from checkerq.model import DETAILS, Encoding, Message, Reason, Record, Status, canonical_owner
 
 
 class State(StrEnum):
@@ -41,6 +41,8 @@ class Notes(Record, frozen=True):
     """For a regrade of a regrade, the id of the submission that the owner made."""
     original_number: int = 0
     """For a regrade, the `number` of that submission."""
+    clock_lead: float = 0.0
+    """How far the servers' time was ahead of the calendar when the owner submitted it."""
     revision: str | None = None
     withdrawn: bool = False
     """Whether it was cancelled by its producer, and not by staff."""
@@ -103,10 +105,17 @@ def legacy_result_of(message: Message) -> str | None:
     return msgspec.msgpack.decode(stored, type=str) if stored else notes_of(message).legacy_result
 
 
+def status_of(message: Message) -> Status:
+    """For a message of which only the mark is left, it is the status that it ended with."""
+    return (message.outcome.status if message.outcome else None) or message.status
+
+
 def state_of(message: Message) -> State:
-    """It works on a message of which only the mark is left."""
-    status = message.outcome.status if message.outcome else None
-    return STATES.get(status or message.status, State.EXPIRED)
+    return STATES.get(status_of(message), State.EXPIRED)
+
+
+def reason_of(message: Message) -> Reason | None:
+    return message.outcome.reason if message.outcome else None
 
 
 def is_owner(owner: str, message: Message) -> bool:
@@ -114,9 +123,10 @@ def is_owner(owner: str, message: Message) -> bool:
 
 
 def submitted_at(message: Message) -> float:
-    """A regrade has the time of its original."""
-    original = notes_of(message).original_id if message.background else None
-    return ids.time_of(original) if original else message.created_at
+    """Its time by the calendar. A regrade has the time of its original."""
+    notes = notes_of(message)
+    original = notes.original_id
+    return (ids.time_of(original) if original else message.created_at) - notes.clock_lead
 
 
 def payload_of(message: Message) -> bytes:
