@@ -22,7 +22,6 @@ from pathlib import Path
 from tools.processes.installs import ROOT
 from tools.processes.server import environment, start_process
 
-# prometheus_client is left out, because it reads a variable that the server sets.
 _IMPORTED = (
     "checkerq.cli.serve",
     "checkerq.cli.worker",
@@ -37,7 +36,9 @@ def start(command, arguments, folder, env, log):
     """As `start_process`, but a command that runs a module of this Python is forked."""
     # Python and libraries read some variables as they load, so only settings may differ.
     usual = _besides_settings(env) == _besides_settings(_ENVIRONMENT)
-    if usual and tuple(command[:-1]) == (sys.executable, "-m"):
+    # A server with several workers sets a variable that prometheus_client reads as it loads.
+    several = "--workers" in map(str, arguments) or "CHECKERQ_WORKERS" in env
+    if usual and not several and tuple(command[:-1]) == (sys.executable, "-m"):
         return Fork(command[-1], arguments, folder, env, log)
     return start_process(command, arguments, folder, env, log)
 
