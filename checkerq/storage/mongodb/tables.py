@@ -2,17 +2,16 @@
 
 import secrets
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 from pymongo import DeleteMany, UpdateOne
 from pymongo.errors import BulkWriteError
 
-from checkerq.model import OPEN, Entry, Listing, Message, Status
+from checkerq.model import Listing, Message, Status
 from checkerq.storage.engine import rows
 from checkerq.storage.engine.slices import first_slice
-from checkerq.storage.engine.space import Space
 from checkerq.storage.engine.tables import (
     DROPPED,
     UNFENCED,
@@ -21,21 +20,16 @@ from checkerq.storage.engine.tables import (
     Raced,
     ReadyScan,
     Swap,
-    Tables,
-    Turn,
 )
 from checkerq.storage.mongodb import documents
-from checkerq.storage.mongodb.beside import Beside
-from checkerq.storage.mongodb.database import Database
+from checkerq.storage.mongodb.base import ONE_BATCH, READY, ready_in, with_status
+from checkerq.storage.mongodb.counts import MongoCounts
 from checkerq.storage.mongodb.documents import MESSAGE_FIELDS, Document, message_key
+from checkerq.storage.mongodb.entries import MongoEntries
 
 _SERVING_ORDER = {"priority": -1, "rank": 1, "sequence": 1}
 _SCANS_PER_TRIP = 10
 """Each takes four stages, and the small tiers of hosted MongoDB allow only 50 in a pipeline."""
-_ONE_BATCH = 100_000
-_UNKNOWN_SIZE = 128 << 10
-"""Stands for the size of an entry that the first format stored."""
-_READY = str(Status.READY)
 
 
 class _Scan(NamedTuple):
@@ -44,37 +38,7 @@ class _Scan(NamedTuple):
     limit: int
 
 
-class MongoTables(Tables):
-    single_writer = False
-
-    def __init__(self, database: Database) -> None:
-        self._db, self._beside = database, Beside(database)
-
-    def connection(self) -> AbstractContextManager[None]:
-        return self._db.connection()
-
-    def transaction(self) -> AbstractContextManager[None]:
-        return self._db.transaction()
-
-    def snapshot(self) -> AbstractContextManager[None]:
-        return self._db.snapshot()
-
-    def ping(self) -> None:
-        self._db.queues.find_one({"_id": 0})
-
-    def close(self) -> None:
-        self._db.close()
-
-    def upkeep(self) -> None:
-        self._db.abort_abandoned()
-        self._db.build_size_index()
-
-    def shortfalls(self) -> Mapping[str, str]:
-        return self._db.shortfalls
-
-    def space(self) -> Space | None:
-        return self._db.space()
-
+class MongoTables(MongoEntries, MongoCounts):
     def queues(self, uids: Collection[int]) -> dict[int, QueueState]:
         found = self._db.queues.find({"_id": {"$in": list(uids)}}, **self._options())
         return {int(document["_id"]): documents.to_queue(document) for document in found}
@@ -114,67 +78,6 @@ class MongoTables(Tables):
             entries.delete_many({"scope": uid, "kind": kinds[0], "key": keys}, hint="by_key")
         elif not self._beside.purge_queue(uid, limit):
             self._db.queues.delete_one({"_id": uid})
-
-    def entries(self, scope: int, kind: str, keys: Collection[str]) -> list[Entry]:
-        return self._entries("by_key", {"scope": scope, "kind": kind, "key": {"$in": list(keys)}})
-
-    def entry_range(
-        self, scope: int, kind: str, after: str, before: str, limit: int
-    ) -> list[Entry]:
-        match = {"scope": scope, "kind": kind, "key": {"$gt": after, "$lt": before}}
-        return self._entries("by_key", match, sort=[("key", 1)], limit=limit)
-
-    def count_entries(self, scope: int, kind: str, after: str, before: str) -> int:
-        match = {"scope": scope, "kind": kind, "key": {"$gt": after, "$lt": before}}
-        return self._db.entries.count_documents(match, hint="by_key")
-
-    def erase_entries(self, scope: int, kind: str, after: str, before: str) -> None:
-        match = {"scope": scope, "kind": kind, "key": {"$gt": after, "$lt": before}}
-        self._db.entries.delete_many(match, hint="by_key")
-
-    def entries_by_alias(self, kind: str, alias: str) -> list[Entry]:
-        return self._entries("by_alias", {"kind": kind, "alias": alias})
-
-    def entry_group(self, kind: str, group: str, after: str, limit: int) -> list[Entry]:
-        match = {"kind": kind, "group": group, "key": {"$gt": after}}
-        return self._entries("by_group", match, sort=[("key", 1)], limit=limit)
-
-    def due_entries(self, kind: str, now: float, limit: int) -> list[Entry]:
-        match = {"kind": kind, "due_at": {"$lte": now}}
-        return self._entries("by_due", match, sort=[("due_at", 1)], limit=limit)
-
-    def entry_versions(self, scope: int) -> dict[tuple[str, str], int]:
-        found = self._db.entries.find({"scope": scope}, ["kind", "key", "version"], hint="by_key")
-        return {(entry["kind"], entry["key"]): int(entry["version"]) for entry in found}
-
-    def swap_entry(self, old: Entry | None, new: Entry | None) -> None:
-        entries = self._db.entries
-        if old is None:
-            if new is not None:
-                entries.insert_one(documents.from_entry(new))
-            return
-        stored = {"scope": old.scope, "kind": old.kind, "key": old.key, "version": old.version}
-        if new is None:
-            swapped = entries.delete_one(stored).deleted_count
-        else:
-            swapped = entries.replace_one(stored, documents.from_entry(new)).matched_count
-        if not swapped:
-            raise Raced
-
-    def insert_entries(self, entries: Sequence[Entry]) -> None:
-        self._db.entries.insert_many(list(map(documents.from_entry, entries)))
-
-    def entry_kinds(self, scope: int) -> list[str]:
-        return sorted(self._db.entries.distinct("kind", {"scope": scope}))
-
-    def entry_sizes(
-        self, scope: int, kind: str, after: str, before: str, limit: int
-    ) -> dict[str, int]:
-        match = {"scope": scope, "kind": kind, "key": {"$gt": after, "$lt": before}}
-        fields, order = {"_id": False, "key": True, "size": True}, [("key", 1)]
-        options = self._options(self._size_index)
-        found = self._db.entries.find(match, fields, sort=order, limit=limit, **options)
-        return {e["key"]: _UNKNOWN_SIZE if e.get("size") is None else e["size"] for e in found}
 
     def insert(self, messages: Sequence[Message]) -> None:
         writes = rows.Writes()
@@ -264,7 +167,9 @@ class MongoTables(Tables):
 
     def with_ready(self, lanes: Collection[tuple[int, str]]) -> list[tuple[int, str]]:
         busy = self._may_have_ready([uid for uid, _ in lanes])
-        heads = [_Scan(_ready(uid, lane), _SERVING_ORDER, 1) for uid, lane in lanes if uid in busy]
+        heads = [
+            _Scan(ready_in(uid, lane), _SERVING_ORDER, 1) for uid, lane in lanes if uid in busy
+        ]
         found = self._scan("by_turn", heads, {"queue_uid": True, "lane": True})
         return [(int(head["queue_uid"]), head["lane"]) for head in found]
 
@@ -285,7 +190,7 @@ class MongoTables(Tables):
 
     def page(self, uid: int, listing: Listing) -> list[Message]:
         beyond, order = ("$lt", -1) if listing.backwards else ("$gt", 1)
-        match = {**_with_status(uid, listing.statuses), "sequence": {beyond: listing.start}}
+        match = {**with_status(uid, listing.statuses), "sequence": {beyond: listing.start}}
         if listing.owner is not None:
             match["owner"] = listing.owner
         index = "by_status" if listing.owner is None else "by_owner"
@@ -311,88 +216,6 @@ class MongoTables(Tables):
         options = {"sort": order, "limit": limit, **self._options("by_owner")}
         found = self._db.messages.find(match, ["owner", "record"], **options)
         return [(d["owner"], rows.to_message(d["record"], b"")) for d in found]
-
-    def count(self, uid: int | None, status: Status, limit: int | None) -> int:
-        among = uid or {"$in": self._db.queues.distinct("_id", {"fence": UNFENCED})}
-        return self._count("by_status", {"queue_uid": among, "status": str(status)}, limit)
-
-    def count_open(self, uids: Collection[int]) -> int:
-        return self._count("by_status", _with_status({"$in": list(uids)}, OPEN), None)
-
-    def open_counts(self) -> dict[tuple[int, str], int]:
-        pipeline: list[Document] = [
-            {"$match": _with_status({"$gt": 0}, OPEN)},
-            {"$group": {"_id": ["$queue_uid", "$status"], "count": {"$sum": 1}}},
-        ]
-        found = self._db.messages.aggregate(pipeline, hint="by_status")
-        return {(int(group["_id"][0]), group["_id"][1]): group["count"] for group in found}
-
-    def count_outgoing(self, start: float, end: float) -> int:
-        return self._count("by_delivery", self._outgoing({"$gt": ""}, start, end), None)
-
-    def stored_bytes(self, uids: Collection[int]) -> int:
-        among: Document = {"$in": list(uids)}
-        inline = {"$add": [{"$binarySize": "$body"}, {"$binarySize": "$record"}]}
-        unsized = {"scope": among, "size": None}
-        sums: list[tuple[Any, Document, object, str]] = [
-            (self._db.messages, {"queue_uid": among}, inline, "by_status"),
-            (
-                self._db.parts,
-                {"queue_uid": among, "_id": {"$nin": self._beside.unused(10_000)}},
-                "$size",
-                "by_message",
-            ),
-            (self._db.entries, {"scope": among}, "$size", self._size_index),
-            (self._db.entries, unsized, {"$binarySize": "$value"}, self._size_index),
-        ]
-        return sum(
-            group["size"]
-            for held, match, size, index in sums
-            for group in held.aggregate(
-                [{"$match": match}, {"$group": {"_id": None, "size": {"$sum": size}}}], hint=index
-            )
-        )
-
-    def count_in_line(
-        self, uid: int, line: Line, after: Turn, before: Turn, limit: int
-    ) -> tuple[int, Turn]:
-        # A range over two fields is three ranges of the index.
-        ranges: list[Document] = [
-            {"rank": after[0], "sequence": {"$gt": after[1]}},
-            {"rank": {"$gt": after[0], "$lt": before[0]}},
-            {"rank": before[0], "sequence": {"$lt": before[1]}},
-        ]
-        if after[0] == before[0]:
-            ranges = [{"rank": after[0], "sequence": {"$gt": after[1], "$lt": before[1]}}]
-        count, last = 0, after
-        for turns in ranges:
-            pipeline: list[Document] = [
-                {"$match": _ready(uid, line.lane) | {"priority": line.priority} | turns},
-                {"$sort": {"rank": 1, "sequence": 1}},
-                {"$limit": limit - count},
-                {
-                    "$group": {
-                        "_id": None,
-                        "n": {"$sum": 1},
-                        "last": {"$last": {"$concatArrays": [["$rank"], ["$sequence"]]}},
-                    }
-                },
-            ]
-            for found in self._db.latest_messages.aggregate(pipeline, hint="by_turn"):
-                count, last = count + found["n"], (int(found["last"][0]), int(found["last"][1]))
-            if count == limit:
-                break
-        return count, last
-
-    def count_ahead(self, message: Message, lane: str, limit: int | None) -> int:
-        priority, rank = message.priority, message.rank
-        ahead: list[Document] = [
-            {"priority": {"$gt": priority}},
-            {"priority": priority, "rank": {"$lt": rank}},
-            {"priority": priority, "rank": rank, "sequence": {"$lt": message.sequence}},
-        ]
-        ready = _ready(message.queue_uid, lane)
-        return sum(self._count("by_turn", ready | part, limit) for part in ahead)
 
     def by_claim(self, uid: int, claim_id: str) -> list[Message]:
         return self._messages("by_claim", {"queue_uid": uid, "claim_id": claim_id})
@@ -430,7 +253,7 @@ class MongoTables(Tables):
 
     def head_rank(self, uid: int, line: Line) -> int | None:
         in_line = {"priority": line.priority, "rank": {"$gte": line.round}}
-        head = _Scan(_ready(uid, line.lane) | in_line, {"rank": 1}, 1)
+        head = _Scan(ready_in(uid, line.lane) | in_line, {"rank": 1}, 1)
         found = self._scan("by_turn", [head], {"rank": True})
         return next((int(document["rank"]) for document in found), None)
 
@@ -454,20 +277,11 @@ class MongoTables(Tables):
 
     def held_lines(self, uid: int) -> set[tuple[str, int]]:
         pipeline: list[Document] = [
-            {"$match": _with_status(uid, (Status.CLAIMED, Status.DELAYED))},
+            {"$match": with_status(uid, (Status.CLAIMED, Status.DELAYED))},
             {"$group": {"_id": ["$lane", "$priority"]}},
         ]
         found = self._db.messages.aggregate(pipeline, hint="by_status", session=self._db.session)
         return {tuple(line["_id"]) for line in found}
-
-    @property
-    def _size_index(self) -> str:
-        return "by_size" if self._db.has_size_index else "by_key"
-
-    def _outgoing(self, to: str | Document, start: float, end: float) -> Document:
-        fenced = self._db.queues.distinct("_id", {"fence": {"$ne": UNFENCED}})
-        times = {"$gte": start, "$lte": end}
-        return {"deliver_to": to, "deliver_at": times, "queue_uid": {"$nin": fenced}}
 
     def _due_in(self, now: float, uids: Collection[int] | None) -> list[int]:
         # A bound on the first field makes this one seek for each queue.
@@ -480,7 +294,7 @@ class MongoTables(Tables):
         """If scanning them all would take several trips, one trip first rules out idle queues."""
         if len(uids) <= _SCANS_PER_TRIP:
             return set(uids)
-        match = {"queue_uid": {"$in": list(set(uids))}, "status": _READY}
+        match = {"queue_uid": {"$in": list(set(uids))}, "status": READY}
         return set(self._db.latest_messages.distinct("queue_uid", match))
 
     def _scan(
@@ -500,7 +314,7 @@ class MongoTables(Tables):
             ]
             unions = [{"$unionWith": {"coll": messages.name, "pipeline": p}} for p in pipelines[1:]]
             stages = [*pipelines[0], *unions, {"$project": fields}]
-            yield from messages.aggregate(stages, batchSize=_ONE_BATCH)
+            yield from messages.aggregate(stages, batchSize=ONE_BATCH)
 
     def _messages(self, index: str, match: Document, **options: Any) -> list[Message]:
         found = self._db.messages.find(match, MESSAGE_FIELDS, **self._options(index), **options)
@@ -510,34 +324,15 @@ class MongoTables(Tables):
         found = self._db.messages.find(match, ["version"], **self._options("_id_"), **options)
         return {documents.id_in(document["_id"]): document["version"] for document in found}
 
-    def _entries(self, index: str, match: Document, **options: Any) -> list[Entry]:
-        found = self._db.entries.find(match, {"_id": False}, **self._options(index), **options)
-        return list(map(documents.to_entry, found))
-
-    def _count(self, index: str, match: Document, limit: int | None) -> int:
-        bound: Document = {"limit": limit} if limit else {}
-        return self._db.messages.count_documents(match, self._db.session, hint=index, **bound)
-
-    def _options(self, index: str | None = None) -> Document:
-        return {"hint": index, "session": self._db.session, "batch_size": _ONE_BATCH}
-
 
 def _by_keys(wanted: Collection[tuple[int, str]]) -> Document:
     return {"_id": {"$in": [message_key(uid, message_id) for uid, message_id in wanted]}}
 
 
-def _ready(uid: int, lane: str) -> Document:
-    return {"queue_uid": uid, "lane": lane, "status": _READY}
-
-
 def _ready_after(scan: ReadyScan) -> Document:
-    ready, last = _ready(scan.uid, scan.lane), scan.after
+    ready, last = ready_in(scan.uid, scan.lane), scan.after
     if last is None:
         return ready
     ready["priority"] = last.priority
     same_round = {"rank": last.rank, "sequence": {"$gt": last.sequence}}
     return {"$or": [ready | same_round, ready | {"rank": {"$gt": last.rank}}]}
-
-
-def _with_status(uid: int | Document, statuses: Sequence[Status]) -> Document:
-    return {"queue_uid": uid, "status": {"$in": [str(status) for status in statuses]}}

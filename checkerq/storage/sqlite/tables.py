@@ -1,17 +1,13 @@
 """The engine's table operations in SQL. Queries name their index to fix the query plan."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Collection, Sequence
 from operator import itemgetter
-from typing import Any
 
 import msgspec
-from msgspec.structs import astuple
 
-from checkerq.model import OPEN, Entry, Listing, Message, Status
+from checkerq.model import Listing, Message
 from checkerq.storage.engine import rows
 from checkerq.storage.engine.slices import first_slice
-from checkerq.storage.engine.space import Space
 from checkerq.storage.engine.tables import (
     DROPPED,
     UNFENCED,
@@ -19,10 +15,10 @@ from checkerq.storage.engine.tables import (
     QueueState,
     ReadyScan,
     Swap,
-    Tables,
-    Turn,
 )
-from checkerq.storage.sqlite.database import Database
+from checkerq.storage.sqlite.base import AMONG, IS_UNFENCED, OUTGOING, READY, as_json
+from checkerq.storage.sqlite.counts import SqliteCounts
+from checkerq.storage.sqlite.entries import SqliteEntries
 
 _COLUMNS = rows.Fixed._fields + rows.Varying._fields
 _INSERT = f"INSERT INTO messages ({', '.join(_COLUMNS)}) VALUES ({', '.join('?' * len(_COLUMNS))})"
@@ -31,18 +27,11 @@ _UPDATE = (
     " WHERE queue_uid = ? AND id = ?"
 )
 _DELETE = "DELETE FROM messages WHERE queue_uid = ? AND id = ?"
-_ENTRY = ", ".join(f'"{column}"' for column in Entry.__struct_fields__)
-_READY = "messages INDEXED BY by_turn WHERE status = 'ready' AND queue_uid = ? AND lane = ?"
 _OWNED = "messages INDEXED BY by_owner WHERE queue_uid = ?"
-_AMONG = "IN (SELECT value FROM json_each(?))"
-_UNFENCED = (
-    f"EXISTS (SELECT 1 FROM queues_v2 WHERE uid = messages.queue_uid AND fence = {UNFENCED})"
-)
-_OUTGOING = f"messages INDEXED BY by_delivery WHERE deliver_at BETWEEN ? AND ? AND {_UNFENCED}"
 _ALSO_OUTGOING = (
     "destinations AS d INDEXED BY destination_by_time CROSS JOIN messages INDEXED BY by_id"
     " ON messages.queue_uid = d.queue_uid AND id = message_id"
-    f" WHERE d.deliver_at BETWEEN ? AND ? AND {_UNFENCED}"
+    f" WHERE d.deliver_at BETWEEN ? AND ? AND {IS_UNFENCED}"
 )
 _DESTINATION_INDEXES = (
     "messages INDEXED BY by_delivery",
@@ -53,43 +42,12 @@ _PURGED = (
     ("parts", "queue_uid", "length(value)"),
     ("entries_v2", "scope", "length(value)"),
 )
-_NO_LIMIT = -1
 
 
-class SqliteTables(Tables):
-    single_writer = local = True
-
-    def __init__(self, database: Database) -> None:
-        self._database = database
-
-    def connection(self) -> AbstractContextManager[None]:
-        return self._database.connection()
-
-    def transaction(self) -> AbstractContextManager[None]:
-        return self._database.transaction()
-
-    def snapshot(self) -> AbstractContextManager[None]:
-        return self._database.snapshot()
-
-    def ping(self) -> None:
-        self._value("SELECT 1 FROM queues_v2 LIMIT 1")
-
-    def close(self) -> None:
-        self._database.close()
-
-    def upkeep(self) -> None:
-        self._database.keep_reserve()
-
-    def space(self) -> Space | None:
-        return self._database.space()
-
-    def shortfalls(self) -> Mapping[str, str]:
-        risk = "With synchronous=normal, a power cut can lose acknowledged writes."
-        return {} if self._database.durable else {"durable": risk}
-
+class SqliteTables(SqliteEntries, SqliteCounts):
     def queues(self, uids: Collection[int]) -> dict[int, QueueState]:
-        sql = f"SELECT uid, record, version, fence FROM queues_v2 WHERE uid {_AMONG}"
-        return {uid: rows.to_queue(*row) for uid, *row in self._rows(sql, _json(uids))}
+        sql = f"SELECT uid, record, version, fence FROM queues_v2 WHERE uid {AMONG}"
+        return {uid: rows.to_queue(*row) for uid, *row in self._rows(sql, as_json(uids))}
 
     def put_queue(self, queue: QueueState) -> None:
         values = (queue.uid, queue.version, queue.fence, rows.queue_record(queue))
@@ -116,77 +74,12 @@ class SqliteTables(Tables):
                 if table == "messages":
                     self._rows(
                         "DELETE FROM destinations WHERE queue_uid = ? AND message_id"
-                        f" IN (SELECT id FROM messages WHERE rowid {_AMONG})",
-                        *(uid, _json(some)),
+                        f" IN (SELECT id FROM messages WHERE rowid {AMONG})",
+                        *(uid, as_json(some)),
                     )
-                self._rows(f"DELETE FROM {table} WHERE rowid {_AMONG}", _json(some))
+                self._rows(f"DELETE FROM {table} WHERE rowid {AMONG}", as_json(some))
                 return
         self._rows("DELETE FROM queues_v2 WHERE uid = ?", uid)
-
-    def entries(self, scope: int, kind: str, keys: Collection[str]) -> list[Entry]:
-        search = "entry_by_key WHERE scope = ? AND kind = ? AND key = ?"
-        return [entry for key in keys for entry in self._entries(search, scope, kind, key)]
-
-    def entry_range(
-        self, scope: int, kind: str, after: str, before: str, limit: int
-    ) -> list[Entry]:
-        return self._entries(
-            "entry_by_key WHERE scope = ? AND kind = ? AND key > ? AND key < ?"
-            " ORDER BY key LIMIT ?",
-            *(scope, kind, after, before, limit),
-        )
-
-    def count_entries(self, scope: int, kind: str, after: str, before: str) -> int:
-        source = "entries_v2 WHERE scope = ? AND kind = ? AND key > ? AND key < ?"
-        return self._count(source, None, scope, kind, after, before)
-
-    def erase_entries(self, scope: int, kind: str, after: str, before: str) -> None:
-        sql = "DELETE FROM entries_v2 WHERE scope = ? AND kind = ? AND key > ? AND key < ?"
-        self._rows(sql, scope, kind, after, before)
-
-    def entries_by_alias(self, kind: str, alias: str) -> list[Entry]:
-        return self._entries("entry_by_alias WHERE kind = ? AND alias = ?", kind, alias)
-
-    def entry_group(self, kind: str, group: str, after: str, limit: int) -> list[Entry]:
-        return self._entries(
-            'entry_by_group WHERE kind = ? AND "group" = ? AND key > ? ORDER BY key LIMIT ?',
-            *(kind, group, after, limit),
-        )
-
-    def due_entries(self, kind: str, now: float, limit: int) -> list[Entry]:
-        search = "entry_by_due WHERE kind = ? AND due_at <= ? ORDER BY due_at LIMIT ?"
-        return self._entries(search, kind, now, limit)
-
-    def entry_versions(self, scope: int) -> dict[tuple[str, str], int]:
-        found = self._rows("SELECT kind, key, version FROM entries_v2 WHERE scope = ?", scope)
-        return {(kind, key): version for kind, key, version in found}
-
-    def swap_entry(self, old: Entry | None, new: Entry | None) -> None:
-        if new is not None:
-            places = ", ".join("?" * len(Entry.__struct_fields__))
-            sql = f"INSERT OR REPLACE INTO entries_v2 ({_ENTRY}) VALUES ({places})"
-            self._rows(sql, *astuple(new))
-        elif old is not None:
-            sql = "DELETE FROM entries_v2 WHERE scope = ? AND kind = ? AND key = ?"
-            self._rows(sql, old.scope, old.kind, old.key)
-
-    def entry_kinds(self, scope: int) -> list[str]:
-        sql = (
-            "SELECT min(kind) FROM entries_v2 INDEXED BY entry_by_key WHERE scope = ? AND kind > ?"
-        )
-        kinds: list[str] = []
-        while kind := self._value(sql, scope, kinds[-1] if kinds else ""):
-            kinds.append(kind)
-        return kinds
-
-    def entry_sizes(
-        self, scope: int, kind: str, after: str, before: str, limit: int
-    ) -> dict[str, int]:
-        return self._pairs(
-            "SELECT key AS name, length(value) AS number FROM entries_v2 INDEXED BY entry_by_key"
-            " WHERE scope = ? AND kind = ? AND key > ? AND key < ? ORDER BY key LIMIT ?",
-            *(scope, kind, after, before, limit),
-        )
 
     def insert(self, messages: Sequence[Message]) -> None:
         writes = rows.Writes()
@@ -219,7 +112,7 @@ class SqliteTables(Tables):
 
     def parts(self, tokens: Collection[int]) -> dict[int, bytes]:
         return dict(
-            self._rows(f"SELECT token, value FROM parts WHERE token {_AMONG}", _json(tokens))
+            self._rows(f"SELECT token, value FROM parts WHERE token {AMONG}", as_json(tokens))
         )
 
     def has_unused_parts(self) -> bool:
@@ -230,9 +123,9 @@ class SqliteTables(Tables):
             "SELECT token, ifnull(length(value), 0) FROM unused_parts LEFT JOIN parts USING (token)"
             " LIMIT 256"
         )
-        tokens = _json([token for token, _ in first_slice(sizes, itemgetter(1), max_bytes)])
+        tokens = as_json([token for token, _ in first_slice(sizes, itemgetter(1), max_bytes)])
         for table in ("parts", "unused_parts"):
-            self._rows(f"DELETE FROM {table} WHERE token {_AMONG}", tokens)
+            self._rows(f"DELETE FROM {table} WHERE token {AMONG}", tokens)
 
     def load(self, wanted: Collection[tuple[int, str]]) -> list[Message]:
         return self._messages("messages INDEXED BY by_id WHERE queue_uid = ? AND id = ?", wanted)
@@ -243,7 +136,7 @@ class SqliteTables(Tables):
                 "SELECT messages.id, version FROM json_each(?) CROSS JOIN messages INDEXED BY by_id"
                 " WHERE queue_uid = json_extract(value, '$[0]')"
                 " AND messages.id = json_extract(value, '$[1]')",
-                _json(wanted),
+                as_json(wanted),
             )
         )
 
@@ -254,11 +147,11 @@ class SqliteTables(Tables):
         return self._by_id("length(body) + length(record)", uid, after, limit)
 
     def ready(self, scans: Sequence[ReadyScan]) -> list[Message]:
-        head = f"{_READY} ORDER BY priority DESC, rank, sequence LIMIT ?"
+        head = f"{READY} ORDER BY priority DESC, rank, sequence LIMIT ?"
         return self._messages(head, [(scan.uid, scan.lane, scan.limit) for scan in scans])
 
     def with_ready(self, lanes: Collection[tuple[int, str]]) -> list[tuple[int, str]]:
-        return [lane for lane in lanes if self._value(f"SELECT 1 FROM {_READY} LIMIT 1", *lane)]
+        return [lane for lane in lanes if self._value(f"SELECT 1 FROM {READY} LIMIT 1", *lane)]
 
     def due(self, uids: Collection[int], now: float, limit: int) -> list[Message]:
         return self._messages(
@@ -274,8 +167,8 @@ class SqliteTables(Tables):
         )
         if uids is None:
             return [uid for (uid,) in self._rows(sql, now)]
-        among = f"{sql} AND uid {_AMONG}"
-        return [uid for (uid,) in self._rows(among, now, _json(uids))]
+        among = f"{sql} AND uid {AMONG}"
+        return [uid for (uid,) in self._rows(among, now, as_json(uids))]
 
     def page(self, uid: int, listing: Listing) -> list[Message]:
         beyond, order = ("<", "DESC") if listing.backwards else (">", "ASC")
@@ -284,8 +177,8 @@ class SqliteTables(Tables):
             search = "by_status WHERE status = ?"
             arms: list[tuple[str, ...]] = [(status,) for status in listing.statuses]
         else:
-            search = f"by_owner WHERE owner = ? AND status {_AMONG}"
-            arms = [(listing.owner, _json(listing.statuses))]
+            search = f"by_owner WHERE owner = ? AND status {AMONG}"
+            arms = [(listing.owner, as_json(listing.statuses))]
         arm = (
             f"SELECT record, body, sequence FROM messages INDEXED BY {search}"
             f" AND queue_uid = ? AND sequence {beyond} ?"
@@ -304,56 +197,6 @@ class SqliteTables(Tables):
     def owned(self, uid: int, after: str, limit: int) -> list[tuple[str, Message]]:
         sql = f"SELECT owner, record FROM {_OWNED} AND owner > ? ORDER BY owner, sequence LIMIT ?"
         return [(o, rows.to_message(r, b"")) for o, r in self._rows(sql, uid, after, limit)]
-
-    def count(self, uid: int | None, status: Status, limit: int | None) -> int:
-        source = "messages INDEXED BY by_status WHERE status = ? AND queue_uid"
-        if uid is None:
-            unfenced = f"SELECT uid FROM queues_v2 WHERE fence = {UNFENCED}"
-            return self._count(f"{source} IN ({unfenced})", limit, status)
-        return self._count(f"{source} = ?", limit, status, uid)
-
-    def count_open(self, uids: Collection[int]) -> int:
-        source = f"messages INDEXED BY by_status WHERE queue_uid {_AMONG} AND status {_AMONG}"
-        return self._count(source, None, _json(uids), _json(OPEN))
-
-    def open_counts(self) -> dict[tuple[int, str], int]:
-        found = self._rows(
-            "SELECT queue_uid, status, count(*) FROM messages INDEXED BY by_status"
-            f" WHERE queue_uid IN (SELECT uid FROM queues_v2) AND status {_AMONG}"
-            " GROUP BY queue_uid, status",
-            _json(OPEN),
-        )
-        return {(uid, status): count for uid, status, count in found}
-
-    def count_outgoing(self, start: float, end: float) -> int:
-        return self._count(f"{_OUTGOING} AND deliver_to IS NOT NULL", None, start, end)
-
-    def stored_bytes(self, uids: Collection[int]) -> int:
-        sums = (
-            f"SELECT total(length(body) + length(record)) FROM messages WHERE queue_uid {_AMONG}",
-            f"SELECT total(length(value)) FROM parts WHERE queue_uid {_AMONG}"
-            " AND token NOT IN unused_parts",
-            f"SELECT total(length(value)) FROM entries_v2 WHERE scope {_AMONG}",
-        )
-        return sum(int(self._value(sql, _json(uids))) for sql in sums)
-
-    def count_ahead(self, message: Message, lane: str, limit: int | None) -> int:
-        line = (message.queue_uid, lane, message.priority)
-        higher = self._count(f"{_READY} AND priority > ?", limit, *line)
-        earlier = f"{_READY} AND priority = ? AND (rank, sequence) < (?, ?)"
-        return higher + self._count(earlier, limit, *line, message.rank, message.sequence)
-
-    def count_in_line(
-        self, uid: int, line: Line, after: Turn, before: Turn, limit: int
-    ) -> tuple[int, Turn]:
-        between = (
-            f"{_READY} AND priority = ? AND (rank, sequence) > (?, ?) AND (rank, sequence) < (?, ?)"
-        )
-        values = (uid, line.lane, line.priority, *after, *before)
-        count = self._count(between, limit, *values)
-        sql = f"SELECT rank, sequence FROM {between} ORDER BY rank, sequence LIMIT 1 OFFSET ?"
-        last = self._rows(sql, *values, count - 1) if count else []
-        return count, last[0] if last else after
 
     def by_claim(self, uid: int, claim_id: str) -> list[Message]:
         source = "messages INDEXED BY by_claim WHERE queue_uid = ? AND claim_id = ?"
@@ -390,14 +233,12 @@ class SqliteTables(Tables):
 
     def outgoing(self, destination: str, start: float, end: float, limit: int) -> list[Message]:
         search = [(start, end, destination, limit)]
-        first = self._messages(
-            f"{_OUTGOING} AND deliver_to = ? ORDER BY deliver_at LIMIT ?", search
-        )
+        first = self._messages(f"{OUTGOING} AND deliver_to = ? ORDER BY deliver_at LIMIT ?", search)
         others = f"{_ALSO_OUTGOING} AND d.deliver_to = ? ORDER BY d.deliver_at LIMIT ?"
         return rows.earliest(first + self._messages(others, search), destination, limit)
 
     def head_rank(self, uid: int, line: Line) -> int | None:
-        sql = f"SELECT rank FROM {_READY} AND priority = ? AND rank >= ? ORDER BY rank LIMIT 1"
+        sql = f"SELECT rank FROM {READY} AND priority = ? AND rank >= ? ORDER BY rank LIMIT 1"
         rank: int | None = self._value(sql, uid, line.lane, line.priority, line.round)
         return rank
 
@@ -434,37 +275,3 @@ class SqliteTables(Tables):
             " WHERE queue_uid = ? AND id > ? ORDER BY id LIMIT ?",
             *(uid, after, limit),
         )
-
-    def _pairs(self, sql: str, *values: object) -> dict[str, int]:
-        # They are fetched as one row, because each row hands the interpreter to another thread.
-        pairs = self._value(f"SELECT json_group_object(name, number) FROM ({sql})", *values)
-        return dict(sorted(msgspec.json.decode(pairs, type=dict[str, int]).items()))
-
-    def _messages(self, source: str, searches: Iterable[Sequence[object]]) -> list[Message]:
-        sql, execute = f"SELECT record, body FROM {source}", self._database.db.execute
-        return [rows.to_message(*row) for search in searches for row in execute(sql, search)]
-
-    def _entries(self, search: str, *values: object) -> list[Entry]:
-        found = self._rows(f"SELECT {_ENTRY} FROM entries_v2 INDEXED BY {search}", *values)
-        return [Entry(*row) for row in found]
-
-    def _changed(self, sql: str, *values: object) -> int:
-        return self._database.db.execute(sql, values).rowcount
-
-    def _count(self, source: str, limit: int | None, *values: object) -> int:
-        sql = f"SELECT count(*) FROM (SELECT 1 FROM {source} LIMIT ?)"
-        return int(self._value(sql, *values, limit or _NO_LIMIT))
-
-    def _value(self, sql: str, *values: object) -> Any:
-        found = self._rows(sql, *values)
-        return found[0][0] if found else None
-
-    def _rows(self, sql: str, *values: object) -> list[Any]:
-        return self._database.db.execute(sql, values).fetchall()
-
-    def _each(self, sql: str, values: Iterable[Sequence[object]]) -> None:
-        self._database.db.executemany(sql, values)
-
-
-def _json(values: Collection[object]) -> str:
-    return msgspec.json.encode(list(values)).decode()
