@@ -1,6 +1,5 @@
 """Puts a submission's files as the tests expect them, and runs programs on them."""
 
-import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
@@ -9,7 +8,7 @@ from typing import Any
 
 from checkerq.worker.faults import Ungradable, WorkerFault
 from checkerq.worker.job import Job
-from checkerq.worker.ready import archives
+from checkerq.worker.ready import archives, signs
 from checkerq.worker.ready.report import Mistake, Report, clip, failure_of
 from checkerq.worker.ready.settings import Settings
 from checkerq.worker.runs import client
@@ -101,7 +100,10 @@ def whole_suite(job: Job, settings: Settings, argv: Sequence[str], **more: Any) 
     cpu_time = settings.test_time_limit or left
     env = {**settings.env, **more.pop("env", {})}
     wall_time = min(2 * cpu_time + 1, left)
-    return Request(argv=argv, time_limit=cpu_time, wall_time_limit=wall_time, env=env, **more)
+    # The job's own limit is elapsed time, and an endless loop must be stopped before that.
+    return Request(
+        argv=argv, time_limit=cpu_time, wall_time_limit=wall_time, cut_off=left, env=env, **more
+    )
 
 
 def start(job: Job, request: Request, stdin: int, stdout: int | None = None) -> client.Running:
@@ -132,12 +134,8 @@ def blame(run: Run, submitted: Sequence[Path], lacking: str) -> Exception:
     output = clip(run.stdout, 1 << 20) + "\n" + clip(run.stderr, 1 << 20)
     if run.status in _NO_PROGRAM_STATUSES:
         return WorkerFault(f"A program that the tests need is missing (status {run.status}).")
-    # Compilers and Python name a file with a line number. A warning does not stop a build.
-    own = "|".join(re.escape(path.name) for path in submitted[:200])
-    pattern = rf'(?m)^.*(?<![\w.-])({own})(:\[?\d+.*\berror\b|", line \d+|\(\d+,\d+\): error).*$'
-    pattern += rf"|^\[ERROR\] .*/({own}):\[\d+.*$"
-    if lines := [found[0] for found in re.finditer(pattern, output)]:
-        return Mistake("\n".join(lines[:20]))
+    if lines := signs.of_mistake(output, submitted):
+        return Mistake("\n".join(lines))
     return Ungradable("no_result", f"{lacking} (exit status {run.status}).")
 
 

@@ -50,6 +50,11 @@ def grade(job: Job, settings: Settings, outcome: Report) -> dict[str, Any]:
     if not outcome.tests:
         raise answers.blame(run, submitted, "The command reported no tests in JUnit XML")
     _require_learners_errors(outcome.tests, submitted)
+    if run.status and all(test.passed for test in outcome.tests):
+        # An answer that exits in the middle of a suite leaves a report of only the earlier tests.
+        cause = f"No test failed, but the command exited with status {run.status}. "
+        cause += "Did the program exit or crash before all the tests had run?"
+        outcome.add(TestResult("the rest of the tests", report.RUN_TIME_ERROR, cause))
     return outcome.one_point_each()
 
 
@@ -78,7 +83,8 @@ def _tests(root: ElementTree.Element) -> Iterator[TestResult]:
         failure, error = case.find("failure"), case.find("error")
         problem = error if failure is None else failure
         is_skipped = case.find("skipped") is not None or case.get("status") == "notrun"
-        if problem is None and is_skipped:
+        # pytest leaves an entry with no name for a test that was interrupted.
+        if problem is None and (is_skipped or not (group or name)):
             continue
         verdict, output = report.ACCEPTED, ""
         if problem is not None:

@@ -1,5 +1,6 @@
 """The table of languages, and the choice of one for a folder of source files."""
 
+import codecs
 import re
 import tomllib
 from collections.abc import Sequence
@@ -13,6 +14,8 @@ from checkerq.worker.faults import WorkerFault
 
 _Words = Annotated[list[str], msgspec.Meta(min_length=1)]
 _HEAP_WITH_NO_LIMIT, _RUNTIME_MEGABYTES = 2048, 96
+_TOOLS_FOLDERS = {"node_modules", "site-packages", "CMakeFiles"}
+_TEST_NAME = re.compile(r"tests?([_-].*)?|Test[A-Z].*|.*([._-]tests?|Tests?|\.spec)")
 
 
 class Language(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -84,18 +87,64 @@ def source_in(
     folder: Path, languages: Sequence[Language], preferred: Sequence[str] = ()
 ) -> Source | None:
     files = sorted(path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
-    files = [file for file in files if not any(part.startswith(".") for part in file.parts)]
+    environments = {file.parent for file in files if file.name == "pyvenv.cfg"} - {Path()}
+    files = [
+        file
+        for file in files
+        if environments.isdisjoint(file.parents)
+        and not any(part.startswith(".") or part in _TOOLS_FOLDERS for part in file.parts)
+    ]
 
-    def rank(file: Path, language: Language) -> tuple[bool, bool, bool, int]:
-        starts = bool(language.entry and re.search(language.entry, _text(folder / file)))
+    def starts(file: Path, language: Language) -> bool:
+        return bool(language.entry and re.search(language.entry, _text(folder / file)))
+
+    def is_own_test(file: Path, language: Language) -> bool:
+        """A learner's test has a second main function, or needs a library that is not here."""
+        is_named_so = _TEST_NAME.fullmatch(file.stem) is not None
+        return is_named_so and (starts(file, language) or "org.junit" in _text(folder / file))
+
+    def rank(file: Path, language: Language) -> tuple[int, ...]:
         named = file.stem.lower() in ("main", "__main__")
-        return str(file) in preferred, named, starts, -len(file.parts)
+        is_program = not is_own_test(file, language)
+        return str(file) in preferred, named, starts(file, language), is_program, -len(file.parts)
 
     choices = [(file, one) for one in languages for file in files if file.suffix in one.extensions]
     if not choices:
         return None
     main, language = max(choices, key=lambda choice: rank(*choice))
-    return Source(language, folder, [f for f in files if f.suffix in language.extensions], main)
+    files = [file for file in files if file.suffix in language.extensions]
+    files = [file for file in files if file == main or not is_own_test(file, language)]
+    return Source(language, folder, files, main)
+
+
+def named_for_its_class(source: Source) -> Source:
+    """Files that an LMS has collected are named after learners, which Java does not allow."""
+    text = _text(source.folder / source.main)
+    if len(source.files) > 1 or "{class}" not in source.language.run:
+        return source
+    if re.search(rf"\b(class|enum|interface|record)\s+{re.escape(source.main.stem)}\b", text):
+        return source
+    main = source.main.with_name(name_for(text, [source.language]))
+    if main.suffix != source.main.suffix or (source.folder / main).exists():
+        return source
+    (source.folder / source.main).rename(source.folder / main)
+    return Source(source.language, source.folder, [main], main)
+
+
+def convert_to_utf8(source: Source) -> bool:
+    """Undo the encodings of Windows editors, and return whether any file had one."""
+    changed = False
+    for path in (source.folder / file for file in source.files):
+        data = path.read_bytes()
+        is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        try:
+            text = data.decode("utf-16" if is_wide else "utf-8-sig")
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", errors="replace")
+        if text.encode() != data:
+            path.write_bytes(text.encode())
+            changed = True
+    return changed
 
 
 def name_for(text: str, languages: Sequence[Language]) -> str:

@@ -29,14 +29,14 @@ class Suite:
         # A suite in a folder of this name expects the answer in the folder above.
         self.place = Path(folder.name if folder.name in ("test", "tests") else "")
         self._trees = {file: _parse(folder, file) for file in self.files if file.suffix == ".py"}
+        self._imports = {name for tree in self._trees.values() for name in _imports(tree)}
 
     def missing_modules(self) -> list[str]:
         """What the tests import that is neither installed nor theirs, so the answer must be it."""
         own = {
             part.removesuffix(".py") for file in self._trees for part in (self.place / file).parts
         }
-        imported = {name for tree in self._trees.values() for name in _imports(tree)}
-        unknown = imported - own - sys.stdlib_module_names
+        unknown = self._top_imports() - own - sys.stdlib_module_names
         return sorted(name for name in unknown if not find_spec(name))
 
     def scripts(self) -> list[str]:
@@ -50,13 +50,20 @@ class Suite:
         """If the suite lacks nothing, the modules of its own that it imports are the answer's."""
         if self.missing_modules() or self.scripts():
             return []
-        imported = {name for tree in self._trees.values() for name in _imports(tree)} - {"conftest"}
+        imported = self._top_imports() - {"conftest"}
         files = [file for file in self._trees if len(file.parts) == 1 and not is_test_file(file)]
         return [file.name for file in files if file.stem in imported]
 
     def expected(self) -> list[str]:
         """The files that an answer seems to need."""
-        return [f"{name}.py" for name in self.missing_modules()] or self.scripts() or self.stubs()
+        missing = self.missing_modules()
+        modules = [
+            f"{name.replace('.', '/')}.py"
+            for name in sorted(self._imports)
+            if name.partition(".")[0] in missing
+            and not any(other.startswith(f"{name}.") for other in self._imports)
+        ]
+        return modules or self.scripts() or self.stubs()
 
     def tests_in(self, top: str) -> Iterator[tuple[str, bool]]:
         """The tests of a file or folder that did not load, and whether each is marked as hidden."""
@@ -64,6 +71,9 @@ class Suite:
             placed = self.place / file
             if is_test_file(file) and placed.is_relative_to(top.partition("::")[0]):
                 yield from _tests(tree.body, placed.as_posix(), _has_mark(tree.body))
+
+    def _top_imports(self) -> set[str]:
+        return {name.partition(".")[0] for name in self._imports}
 
 
 def is_test_file(file: Path) -> bool:
@@ -93,12 +103,13 @@ def _parse(folder: Path, file: Path) -> ast.Module:
 def _imports(node: ast.AST) -> Iterator[str]:
     match node:
         case ast.Import(names=names):
-            yield from (alias.name.partition(".")[0] for alias in names)
+            yield from (alias.name for alias in names)
         case ast.ImportFrom(module=str(module), level=0):
-            yield module.partition(".")[0]
+            yield module
         case ast.Call(func=ast.Attribute(attr="importorskip" | "import_module")) if node.args:
-            if isinstance(first := node.args[0], ast.Constant):
-                yield from filter(str.isidentifier, str(first.value).split(".")[:1])
+            name = str(node.args[0].value) if isinstance(node.args[0], ast.Constant) else ""
+            if all(map(str.isidentifier, name.split("."))):
+                yield name
         case ast.Try() | ast.If():
             pass  # Such an import is optional.
         case _:

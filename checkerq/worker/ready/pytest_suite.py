@@ -26,6 +26,11 @@ from checkerq.worker.runs.records import Run
 DEFAULT_TIME_LIMIT = 10.0
 _TIMER_STATUSES = (128 + signal.SIGPROF, 128 + signal.SIGALRM)
 _NO_TESTS_STATUS = 5
+_PYTEST_FAULT_STATUSES = (2, 3, 4, _NO_TESTS_STATUS)
+_RUNS_ON_IMPORT = (
+    "This happened while the tests imported your code. Put the statements that start your program "
+    'under `if __name__ == "__main__":`.'
+)
 _MAX_EVENT_BYTES = 32 << 20
 
 
@@ -128,11 +133,11 @@ class _Session:
                     break
             elif self._is_waiting(self._current):
                 self._record(self._current, *failure)
-            elif self._current == "" and run.status not in _TIMER_STATUSES and not run.limit:
+            elif self._current == "" and run.status in _PYTEST_FAULT_STATUSES and not run.limit:
                 self._unloaded("", clip(run.stderr))
                 break
             else:
-                self._fail_all_in(self._current, *failure)
+                self._fail_all_in(self._current, failure[0], f"{failure[1]} {_RUNS_ON_IMPORT}")
             is_stuck = len(self._done) == ended_before or self._current == ""
             if is_stuck or is_out_of_time:
                 break
@@ -216,14 +221,16 @@ class _Session:
         words = [*modules, *self._suite.missing_modules(), *self._settings.answer_files]
         if not _mentions(output, words):
             raise self._fault("The tests do not load.", output)
-        self._fail_all_in(name, report.COMPILE_ERROR, _last_part(output))
+        hint = _RUNS_ON_IMPORT if _mentions(output, ["SystemExit", "reading from stdin"]) else ""
+        self._fail_all_in(name, report.COMPILE_ERROR, f"{_last_part(output)}\n{hint}".strip())
 
     def _fail_all_in(self, top: str, verdict: str, output: str) -> None:
         self._done.add(top)
         for name, hidden in self._suite.tests_in(top):
             if name not in self._done:
                 self._record(name, verdict, output, hidden)
-                output = ""
+                # The cause is given once, to a test that the learner can see.
+                output = output if self._outcome.tests[-1].hidden else ""
 
     def _record(self, name: str, verdict: str, output: str, hidden: bool = False) -> None:
         self._done.add(name)

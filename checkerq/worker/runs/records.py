@@ -39,6 +39,8 @@ class Request:
     """The folder that it starts in, which must be inside the job's folder."""
     time_limit: float
     wall_time_limit: float | None = None
+    cut_off: float | None = None
+    """Elapsed seconds after which it is stopped, unless it has mostly waited for a free core."""
     memory_limit: int | None = None
     output_limit: int | None = None
     env: Mapping[str, str] = field(default_factory=dict)

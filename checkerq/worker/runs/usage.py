@@ -1,9 +1,12 @@
 """Measures a tree of processes through /proc."""
 
 import os
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+
+from checkerq.worker.runs.copying import opened_within
 
 _TICK, _PAGE = 1 / os.sysconf("SC_CLK_TCK"), os.sysconf("SC_PAGE_SIZE")
 # These are places in /proc/PID/stat, counted from the field after the program's name.
@@ -22,10 +25,13 @@ class Usage:
         self._proc, self._session = proc, session
         self.cpu_time, self.memory, self.tasks = 0.0, 0, 0
         self.delay = 0.0
-        """The longest that one of the processes has waited for a free core, in seconds."""
+        """Seconds spent waiting for a free core. Threads that wait together count once."""
+        self._waited: dict[str, float] = {}
+        self._created = time.monotonic()
 
     def sample(self) -> None:
         ticks, tasks, resident = 0, 0, {}
+        waited: dict[str, float] = {}
         for pid, fields in self.processes():
             ticks += sum(map(int, fields[_REAPED_TIMES]))
             # Process 1 of a sandbox is bubblewrap's own.
@@ -33,8 +39,11 @@ class Usage:
                 ticks += sum(map(int, fields[_OWN_TIMES]))
                 tasks += int(fields[_THREADS])
                 resident[pid] = int(fields[_PAGES]) * _PAGE
-                with suppress(OSError, IndexError):
-                    self.delay = max(self.delay, int(self._read(pid, "schedstat").split()[1]) / 1e9)
+                waited.update(self._waits(pid))
+        more = [seconds - self._waited.get(thread, 0) for thread, seconds in waited.items()]
+        # The kernel reports a wait when it ends, so one wait can seem to follow another.
+        self.delay = min(self.delay + max([0, *more]), time.monotonic() - self._created)
+        self._waited = waited
         memory = sum(resident.values())
         if len(resident) > 1 and memory > self.memory:
             memory = sum(self._share(pid, whole) for pid, whole in resident.items())
@@ -49,6 +58,13 @@ class Usage:
                 fields = _fields(self._read(pid, "stat"))
                 if self._session in (None, int(fields[_SESSION])):
                     yield pid, fields
+
+    def _waits(self, pid: int) -> Iterator[tuple[str, float]]:
+        """Each thread has its own count, and Java and Go do not work in their first thread."""
+        with suppress(OSError), opened_within(self._proc, Path(f"{pid}/task")) as folder:
+            for thread in os.listdir(folder):  # noqa: PTH208
+                with suppress(OSError, IndexError):
+                    yield thread, int(self._read(pid, f"task/{thread}/schedstat").split()[1]) / 1e9
 
     def _share(self, pid: int, whole: int) -> int:
         """A page that several processes share is divided among them. This is slower to read."""

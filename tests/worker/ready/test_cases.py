@@ -97,6 +97,18 @@ def test_a_zipped_folder_is_graded_and_no_case_sees_what_another_wrote(sums):
     assert marks(sums({"hw.zip": archive})) == ("accepted", 2, 2)
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_source_in_a_windows_encoding_is_built(sums, encoding):
+    result = sums({"a.py": "café = input()\nprint(sum(map(int, café.split())))".encode(encoding)})
+    assert marks(result) == ("accepted", 2, 2)
+    assert "converted" in result.result["msg"]
+
+
+def test_the_instructor_is_told_when_decimals_are_compared_as_text(package, sums):
+    assert "float_tolerance" in str(package(cases({"1": ("", "1.5")})).setup.remarks)
+    assert "float_tolerance" not in str(sums.setup.remarks)
+
+
 def test_an_endless_loop_costs_only_its_own_case(package):
     grade = package(cases({"1": ("0", "0"), "2": ("1", "1")}), "--test-time-limit", 0.1)
     result = grade({"a.sh": "read n; while [ $n = 0 ]; do :; done; echo $n"})

@@ -145,6 +145,29 @@ def test_a_program_starts_in_the_file_that_has_its_main(tmp_path):
     assert source.command(["{class}", "{sources}"], None) == ["x.B", "./A.java", "./x/B.java"]
 
 
+@pytest.mark.parametrize(
+    ("files", "built"),
+    [
+        ({"z.py": "input()", "test_z.py": "__main__"}, ["z.py"]),
+        ({"z.py": "", "env/pyvenv.cfg": "", "env/pip/__main__.py": ""}, ["z.py"]),
+        ({"z.js": "", "node_modules/a/main.js": ""}, ["z.js"]),
+        ({"z.c": "main()", "build/CMakeFiles/id.c": "main()", "test.c": "main()"}, ["z.c"]),
+        ({"Z.java": "void main(String", "ZTest.java": "import org.junit.*;"}, ["Z.java"]),
+        ({"test.c": "main()", "test_data.c": ""}, ["test.c", "test_data.c"]),
+    ],
+)
+def test_a_learners_own_tests_and_tools_are_not_the_program(tmp_path, files, built):
+    source = languages.source_in(tree(tmp_path, files), languages.load())
+    assert (str(source.main), list(map(str, source.files))) == (built[0], built)
+
+
+def test_a_lone_java_file_is_named_for_its_class(tmp_path):
+    text = "public class Sum { void main(String[] a) {} }"
+    source = languages.source_in(tree(tmp_path, {"s101.java": text}), languages.load())
+    assert languages.named_for_its_class(source).command(["{class}"], None) == ["Sum"]
+    assert (tmp_path / "Sum.java").read_text() == text
+
+
 def test_a_wrong_table_of_languages_is_refused(tmp_path):
     with pytest.raises(WorkerFault, match="unknown field `compiler`"):
         languages.load(tree(tmp_path, {"own.toml": "[c]\ncompiler = 'cc'"}) / "own.toml")

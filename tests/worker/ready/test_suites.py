@@ -116,6 +116,27 @@ def test_a_stub_beside_the_tests_gives_way_to_the_answer(grader, tmp_path):
     assert marks(grade({"learner-7.py": RIGHT})) == ("accepted", 1, 1)
 
 
+def test_a_package_that_exits_when_conftest_imports_it_is_the_learners_mistake(grader, tmp_path):
+    files = {
+        "conftest.py": "import shop.cart",
+        "test_a_hidden.py": "def test(): 1",
+        "test_b.py": "def test(): 1",
+    }
+    grade = grader("--pytest", tree(tmp_path, files), *NO_PLUGINS)
+    assert "provide shop/cart.py." in grade.setup.remarks[0]
+    for statement, verdict in (("sys.exit()", "compile_error"), ("os._exit(0)", "run_time_error")):
+        result = grade({"cart.py": f"import os, sys; {statement}"})
+        assert marks(result) == (verdict, 0, 2)
+        assert "__main__" in result.result["msg"]
+
+
+def test_a_junit_run_that_stops_early_is_not_accepted(grader):
+    printed = "<testsuite><testcase name='first'/><testcase time='0'/></testsuite>"
+    grade = grader("--junit", "--", "sh", "-c", f'echo "{printed}"; . ./a.sh')
+    assert marks(grade({"a.sh": "exit 2"})) == ("run_time_error", 1, 2)
+    assert marks(grade({"a.sh": ":"})) == ("accepted", 1, 1)
+
+
 def test_junit_reads_a_real_tools_report_and_not_the_learners(grader, tmp_path):
     tree(tmp_path / "tests", SUITE)
     command = [sys.executable, "-m", "pytest", "--junitxml=out/report.xml", tmp_path / "tests"]

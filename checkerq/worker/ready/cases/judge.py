@@ -1,5 +1,6 @@
 """Builds an answer, and runs it on each case."""
 
+import re
 import subprocess
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,7 +23,11 @@ from checkerq.worker.runs.client import sealed
 from checkerq.worker.runs.records import Request, Run
 
 DEFAULT_TIME_LIMIT = 2.0
-_EXCERPT = 500
+_EXCERPT, _SAMPLED_CASES = 500, 20
+_EXACT_DECIMALS = (
+    "Decimal numbers must match as text, so 1.50 is not 1.5. To compare their values, put "
+    "'validator_flags: float_tolerance 1e-6' in problem.yaml."
+)
 
 
 @grader
@@ -33,7 +38,7 @@ def grade(job: Job, settings: Settings, outcome: Report) -> dict[str, Any]:
         job, settings, outcome, lambda text: languages.name_for(text, settings.languages)
     )
     judge = _Judge(job, settings, problem, outcome)
-    source = _source(folder, settings, problem)
+    source = _source(folder, settings, problem, outcome)
     judge.build(source)
     total = scoring.total(problem, lambda case: judge.try_case(source, case), judge.grade_group)
     if all(test.verdict in (report.RUN_TIME_ERROR, report.MEMORY_LIMIT) for test in outcome.tests):
@@ -56,10 +61,21 @@ def check(job: Job, text: str) -> list[str]:
         f"Cases: {len(problem.cases)}. Hidden from learners: {hidden}. "
         f"Each may take {judge.seconds:g} s of CPU time.",
         f"Languages: {', '.join(sorted(settings.installed)) or 'none'}.",
+        *([_EXACT_DECIMALS] if _compares_decimals_as_text(problem) else []),
     ]
 
 
-def _source(folder: Path, settings: Settings, problem: Problem) -> Source:
+def _compares_decimals_as_text(problem: Problem) -> bool:
+    for case in [] if problem.validators else problem.cases[:_SAMPLED_CASES]:
+        comparison = Comparison.from_flags(problem.validator_flags(case))
+        if comparison.absolute is None and comparison.relative is None:
+            with case.answer.open("rb") as file:
+                if re.search(rb"\d\.\d", file.read(_EXCERPT)):
+                    return True
+    return False
+
+
+def _source(folder: Path, settings: Settings, problem: Problem, outcome: Report) -> Source:
     allowed = [
         language
         for language in settings.languages
@@ -81,7 +97,9 @@ def _source(folder: Path, settings: Settings, problem: Problem) -> Source:
             problem.constants.copy(included, own := answers.files_in(included), folder)
             drivers = [str(file) for file in own if file.stem.lower() in ("main", "__main__")]
             return languages.source_in(folder, [language], drivers or [str(source.main)]) or source
-    return source
+    if (named := languages.named_for_its_class(source)) != source:
+        outcome.notes.append(f"The file {str(source.main)!r} was graded as {str(named.main)!r}.")
+    return named
 
 
 class _Judge:
@@ -103,6 +121,10 @@ class _Judge:
     def build(self, source: Source) -> None:
         if not (run := self._compile(source)) or run.ok:
             return
+        if not run.limit and languages.convert_to_utf8(source):
+            self._outcome.notes.append("The source was converted to plain UTF-8.")
+            if not (run := self._compile(source)) or run.ok:
+                return
         self.require_toolchain(source.language)
         failure = failure_of(run)
         cause = failure[1].replace("program", "compiler") if run.limit and failure else ""

@@ -1,6 +1,6 @@
 """Runs a pytest suite, and prints a line of JSON before and after each step.
 
-A step that takes too long is ended by a timer's signal, which no Python code can catch by
+A step that takes too long is ended by a signal, which no Python code can catch by
 accident. The grader then starts this again, without the steps that are done.
 """
 
@@ -8,6 +8,9 @@ import json
 import os
 import signal
 import sys
+import time
+import traceback
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -86,7 +89,7 @@ class Reporter:
     def _begin(self, name: str, factor: int) -> None:
         self._send(event="began", id=name)
         signal.setitimer(signal.ITIMER_PROF, self._seconds * factor)
-        signal.setitimer(signal.ITIMER_REAL, self._seconds * factor * 2 + 5)
+        _limit_waiting(self._seconds * factor * 2 + 5)
 
     def _stop_timers(self) -> None:
         signal.setitimer(signal.ITIMER_PROF, 0)
@@ -97,10 +100,50 @@ class Reporter:
         self._events.write(json.dumps({**event, "output": short}) + "\n")
 
 
+def _limit_waiting(seconds: float) -> None:
+    """End this process after that long. Time spent waiting for a free core does not count."""
+    began, before = _now(), _delays()
+
+    def on_alarm(*_: object) -> None:
+        delays = [delay - before.get(thread, 0) for thread, delay in _delays().items()]
+        left = seconds - (_now() - began) + max(delays, default=0)
+        if left <= 0:
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.setitimer(signal.ITIMER_REAL, max(left, 0.01))
+
+    signal.signal(signal.SIGALRM, on_alarm)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+
+
+def _now() -> float:
+    # Suites often replace time.monotonic and time.time.
+    return time.clock_gettime(time.CLOCK_MONOTONIC)
+
+
+def _delays() -> dict[Path, float]:
+    """The seconds that each thread of this run has waited for a free core."""
+    delays = {}
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError, IndexError, ValueError):
+            if os.getsid(int(process.name)) == os.getsid(0):
+                for counts in process.glob("task/*/schedstat"):
+                    delays[counts] = int(counts.read_text().split()[1]) / 1e9
+    return delays
+
+
 def main() -> None:
     given = json.load(sys.stdin)
     reporter = Reporter(given["own"], given["done"], given["seconds"])
-    status = pytest.main(given["arguments"], plugins=[reporter])
+    root = f"{Path.cwd()}/"
+    try:
+        status = pytest.main(given["arguments"], plugins=[reporter])
+    except BaseException as error:
+        # pytest does not report an exit in code that a conftest.py imports.
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [frame for frame in frames if frame.filename.startswith(root)]
+        lines = traceback.format_list(own) + traceback.format_exception_only(error)
+        print("".join(lines).replace(root, ""), file=sys.stderr, flush=True)
+        status = pytest.ExitCode.USAGE_ERROR
     sys.stdout.flush()
     # A thread that the answer left running must not hold the run up.
     os._exit(status)
