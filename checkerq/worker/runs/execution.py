@@ -184,15 +184,8 @@ class _Execution:
                 next_sample = time.monotonic() + _SAMPLE_INTERVAL
                 if limit := self._passed_limit():
                     return limit, True
-                if self._is_late(now - self._began):
+                if self._request.is_late(now - self._began, self._usage.delay):
                     return "wall_time", True
-
-    def _is_late(self, elapsed: float) -> bool:
-        # Time spent waiting for a core is not counted, so a busy machine fails no answer.
-        request, counted = self._request, elapsed - self._usage.delay
-        if request.cut_off and elapsed > request.cut_off and counted > request.cut_off / 2:
-            return True
-        return counted > (request.wall_time_limit or 0)
 
     def _passed_limit(self) -> Limit | None:
         request, cgroup = self._request, self._cgroup

@@ -52,6 +52,13 @@ class Request:
     """Where it sees the folder, if not at the folder's own path."""
     large_stack: bool = False
 
+    def is_late(self, elapsed: float, delay: float) -> bool:
+        """`delay` is the time spent waiting for a core, which must not fail an answer."""
+        counted = elapsed - delay
+        if self.cut_off and elapsed > self.cut_off and counted > self.cut_off / 2:
+            return True
+        return counted > (self.wall_time_limit or 0)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Rules:

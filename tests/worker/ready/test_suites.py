@@ -130,6 +130,16 @@ def test_a_package_that_exits_when_conftest_imports_it_is_the_learners_mistake(g
         assert "__main__" in result.result["msg"]
 
 
+def test_an_undefined_name_is_the_suites_fault_unless_the_answer_was_to_define_it(grader, tmp_path):
+    files = {
+        "test_a.py": "from a import *\ndef test(): assert right",
+        "test_b.py": "import a\ndef test(): assert a.early or misspelled",
+    }
+    grade = grader("--pytest", tree(tmp_path, files), *NO_PLUGINS)
+    assert marks(grade({"a.py": "early = True"})) == ("wrong_answer", 1, 2)
+    assert grade({"a.py": "early = False"}).result["reason"] == "bad_grader"
+
+
 def test_a_junit_run_that_stops_early_is_not_accepted(grader):
     printed = "<testsuite><testcase name='first'/><testcase time='0'/></testsuite>"
     grade = grader("--junit", "--", "sh", "-c", f'echo "{printed}"; . ./a.sh')

@@ -4,6 +4,7 @@ A step that takes too long is ended by a signal, which no Python code can catch 
 accident. The grader then starts this again, without the steps that are done.
 """
 
+import ast
 import json
 import os
 import signal
@@ -74,7 +75,7 @@ class Reporter:
         by_mark = "xfail" in marks or (call.when == "setup" and marks & {"skip", "skipif"})
         if report.skipped and by_mark:
             self._is_left_out = True
-        elif call.excinfo and call.excinfo.errisinstance(pytest.FixtureLookupError):
+        elif call.excinfo and self._is_suites_fault(call.excinfo):
             self._send(event="broken", id=item.nodeid, output=report.longreprtext)
         elif not self._failure:
             printed = f"\nPrinted:\n{report.capstdout[-1000:]}" if report.capstdout else ""
@@ -85,6 +86,13 @@ class Reporter:
         self._stop_timers()
         is_left_out = self._is_left_out and not self._failure
         self._send(event="left out" if is_left_out else "ran", id=nodeid, output=self._failure)
+
+    def _is_suites_fault(self, raised: pytest.ExceptionInfo[BaseException]) -> bool:
+        if raised.errisinstance(pytest.FixtureLookupError):
+            return True
+        file = Path(raised.traceback[-1].path)
+        name = getattr(raised.value, "name", None)
+        return raised.type is NameError and file in self._own and _never_defines(file, name)
 
     def _begin(self, name: str, factor: int) -> None:
         self._send(event="began", id=name)
@@ -98,6 +106,18 @@ class Reporter:
     def _send(self, output: str = "", **event: object) -> None:
         short = output if len(output) < 8000 else f"{output[:4000]} [...] {output[-4000:]}"
         self._events.write(json.dumps({**event, "output": short}) + "\n")
+
+
+def _never_defines(file: Path, name: str | None) -> bool:
+    """Whether no answer could have given this file the name."""
+    bound: set[object] = {None}
+    for node in ast.walk(ast.parse(file.read_bytes())):
+        bound |= {getattr(node, "name", None), getattr(node, "asname", None)}
+        if isinstance(node, ast.Name) and (
+            isinstance(node.ctx, ast.Store) or node.id in ("exec", "globals")
+        ):
+            bound.add(node.id)
+    return bound.isdisjoint({name, "*", "exec", "globals"})
 
 
 def _limit_waiting(seconds: float) -> None:
