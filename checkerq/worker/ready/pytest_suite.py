@@ -207,7 +207,9 @@ class _Session:
             case "unloaded":
                 self._unloaded(event.id, event.output)
             case "broken":
-                raise self._fault("A test uses a name or a fixture that is not defined.", event.output)
+                raise self._fault(
+                    "A test uses a name or a fixture that is not defined.", event.output
+                )
             case "left out":
                 self._done.add(event.id)
             case "ran" if self._is_waiting(event.id):
