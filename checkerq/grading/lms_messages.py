@@ -2,9 +2,11 @@
 
 import re
 
+from checkerq.terminal import ESCAPE_CODE
+
 _EMPTY = "<span></span>"
 _REFUSED_CHARACTER = re.compile(r"[\x01-\x08\x0b\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_CONTROL = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00\x0c\x7f-\x9f]|" + _REFUSED_CHARACTER.pattern)
+_CONTROL = re.compile(ESCAPE_CODE + r"|[\x00\x0c\x7f-\x9f]|" + _REFUSED_CHARACTER.pattern)
 _REFERENCE = re.compile(r"&#(?:[xX]([0-9A-Fa-f]+)|([0-9]+));?")
 # The LMS may show nothing, or fail, if a message starts otherwise, as with "</div>" or "<?xml".
 _SAFE_OPENING = re.compile(r'\s*(?:[^<\s]|<(?:div|p|pre|span)(?: [\w-]+="[^"]*")*>)')

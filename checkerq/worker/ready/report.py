@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any
 
+from checkerq.terminal import ESCAPE_CODE
 from checkerq.worker.job import Job
 from checkerq.worker.ready.settings import Settings
 from checkerq.worker.runs.records import Run
@@ -20,9 +21,7 @@ SKIPPED = "skipped"
 _MAX_TEXT, _MAX_NAME, _MAX_EXPLAINED = 4000, 200, 5
 _TEXT_BUDGET = 200_000
 """For the outputs of all the tests together, so that a result stays within the server's limit."""
-_UNPRINTABLE = re.compile(
-    r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]"
-)
+_UNPRINTABLE = re.compile(ESCAPE_CODE + r"|[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _HEADINGS = {
     ACCEPTED: "Accepted",
     WRONG_ANSWER: "Wrong answer",

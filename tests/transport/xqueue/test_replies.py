@@ -26,6 +26,8 @@ async def latest(api):
 
 async def test_a_damaged_reply_is_repaired_and_keeps_its_score(api, lms):
     for text, message in {
+        grade(msg="\x1b[38:5:9mRed\x1b(B\x1b[m"): "Red",
+        grade(msg="[\x1b]8;;https://example.org\x07-Wall\x1b]8;;\x1b\\]"): "[-Wall]",
         grade(msg="\x1b[31m1 failed\x1b[0m"): "1 failed",
         grade(msg=""): "<span></span>",
         grade(msg=None): "<span></span>",
