@@ -1,8 +1,6 @@
 """`checkerq account`: on a store directly, or through a server."""
 
 import asyncio
-import getpass
-import os
 import sys
 import time
 from collections.abc import Awaitable, Callable
@@ -15,7 +13,7 @@ from click.core import ParameterSource
 from checkerq.auth.accounts import Account, Accounts
 from checkerq.auth.principal import Role
 from checkerq.auth.removal import AccountRemoval
-from checkerq.cli.local import configure, existing_store, opened, store_options
+from checkerq.cli.local import configure, existing_store, local_actor, opened, store_options
 from checkerq.cli.output import confirm, json_option, say, table, warn, yes_option
 from checkerq.cli.remote import Remote, segment, server_options
 from checkerq.config import Config
@@ -190,14 +188,10 @@ def _removing(where: dict[str, Any], work: Callable[[AccountRemoval], Awaitable[
 def _record(where: dict[str, Any], action: str, changed: Account, **more: str) -> None:
     """A change that no server has seen goes into the audit trail under the local user's name."""
     details = changed.for_audit() | more
-    try:
-        user = getpass.getuser()
-    except (KeyError, OSError):
-        user = str(os.getuid())
 
     async def record(store: Store, settings: Config) -> None:
         trail = AuditTrail(store.catalogue, settings.audit_retention, time.time)
-        await trail.record(action, details.pop("project"), f"local:{user}", "", details)
+        await trail.record(action, details.pop("project"), local_actor(), "", details)
 
     # An error here must not keep a new key from being shown.
     with suppress(Unavailable):

@@ -10,7 +10,7 @@ import click
 import httpx
 
 from checkerq.auth.principal import check_project
-from checkerq.cli.local import configure, opened, store_options
+from checkerq.cli.local import configure, local_actor, opened, store_options
 from checkerq.cli.node import Node
 from checkerq.cli.output import say, warn
 from checkerq.config import Config
@@ -77,7 +77,9 @@ def xqueue(
             async with httpx.AsyncClient(timeout=_DOWNLOAD_TIMEOUT) as http:
                 folder, grading = media or Path(settings.media_root), node.grading
                 files, guard = Files(folder, http, grading.policies.file_limits), node.outbox.guard
-                users = Users(node.accounts, project, dry_run=dry_run)
+                users = Users(
+                    node.accounts, node.core.audit, local_actor(), project, dry_run=dry_run
+                )
                 rows = Rows(
                     node.core, grading.submissions, guard, files, config, project, dry_run=dry_run
                 )

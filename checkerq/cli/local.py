@@ -1,5 +1,6 @@
 """What the commands that work directly on a store share."""
 
+import getpass
 import os
 import time
 from collections.abc import AsyncIterator, Callable, Mapping
@@ -36,6 +37,14 @@ def existing_store(settings: config.Config) -> str:
     if not settings.store and not settings.data_file.exists():
         raise BadSetting(f"There is no store in {settings.data_file.parent}. Check --data.")
     return settings.store_uri
+
+
+def local_actor() -> str:
+    """Who the audit trail names for a change that no server has seen."""
+    try:
+        return f"local:{getpass.getuser()}"
+    except (KeyError, OSError):
+        return f"local:{os.getuid()}"
 
 
 @asynccontextmanager

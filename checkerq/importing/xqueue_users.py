@@ -6,6 +6,7 @@ from functools import partial
 from checkerq.auth import hashing
 from checkerq.auth.accounts import Accounts, check_account_name
 from checkerq.auth.principal import Role
+from checkerq.core.audit import AuditTrail
 from checkerq.errors import Conflict, Invalid
 from checkerq.importing.item import Item
 from checkerq.importing.receipts import digest
@@ -16,7 +17,10 @@ _ROLES = (Role.PRODUCER, Role.CHECKER)
 
 
 class Users:
-    def __init__(self, accounts: Accounts, project: str, *, dry_run: bool) -> None:
+    def __init__(
+        self, accounts: Accounts, trail: AuditTrail, actor: str, project: str, *, dry_run: bool
+    ) -> None:
+        self._trail, self._actor = trail, actor
         self._accounts, self._project, self._dry_run = accounts, project, dry_run
 
     def items(self, stored: Sequence[User], configured: Mapping[str, str | int]) -> list[Item]:
@@ -35,7 +39,10 @@ class Users:
     async def _bring(self, name: str, stored_hash: str, password: str | int | None) -> bool:
         if existing := await self._accounts.named(check_account_name(name)):
             if (other := existing.principal.project) != self._project:
-                raise Conflict(f"An account of this name exists in the project {other}.")
+                raise Conflict(
+                    f"An account of this name exists in the project {other}. Use `account add` "
+                    "with another name, and give that login to the client."
+                )
             return False
         # The database comes first, because it holds the password that works today.
         if hashing.is_django_hash(stored_hash):
@@ -47,5 +54,11 @@ class Users:
                 "Its password is not in USERS, and is not stored as PBKDF2. Use `account add`."
             )
         if not self._dry_run:
-            await self._accounts.add(name, self._project, _ROLES, password_hash=password_hash)
+            added, _ = await self._accounts.add(
+                name, self._project, _ROLES, password_hash=password_hash
+            )
+            details = added.for_audit()
+            await self._trail.record(
+                "account.add", details.pop("project"), self._actor, "", details
+            )
         return True

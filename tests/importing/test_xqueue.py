@@ -83,6 +83,9 @@ async def test_a_later_run_brings_only_what_is_new(xqueue, api, clock):
     assert "Submissions: 1 new, 3 here already" in await xqueue.run_import()
     assert await grade_all(api) == {"pulled": {}}
     assert await api.node.accounts.page("", 9) == [rotated]
+    records = [record for _, record in await api.node.core.audit.page("default", "", 9)]
+    added = [json.loads(r.details)["name"] for r in records if r.account.startswith("local:")]
+    assert sorted(added) == ["lms", "watcher"]
 
 
 @sqlite_only
