@@ -4,8 +4,9 @@ from pathlib import Path
 
 import click
 
+from checkerq.cli import hints
 from checkerq.cli.output import say, warn
-from checkerq.cli.remote import client_options, connected
+from checkerq.cli.remote import Remote, client_options, connected
 from checkerq.client import Client, Refused
 from checkerq.errors import BadSetting, Error
 from checkerq.worker.names import places
@@ -26,7 +27,10 @@ def download(
     They go into files, result_files and private_files in FOLDER, which must be new or empty. By
     default it is named after the id. Each file is checked against its digest.
     """
-    with connected(url, key, project, _RETRY_FOR) as client:
+    with (
+        hints.about_submission(Remote(url, key, project), submission_id),
+        connected(url, key, project, _RETRY_FOR) as client,
+    ):
         try:
             _save(client, submission_id, folder)
         except OSError as error:

@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
 from checkerq.cli.output import warn
-from checkerq.cli.remote import Remote, segment
+from checkerq.client.connection import segment
 from checkerq.errors import Error, quoted
+
+if TYPE_CHECKING:
+    from checkerq.cli.remote import Remote
 
 _NAMED = 10
 
 
-def about_project(server: Remote, name: str | None = None) -> None:
+def about_project(server: "Remote", name: str | None = None) -> None:
     """Warn if the named project, or else the one in use, is not one that the server knows."""
     with suppress(Error):
         if hint := _project_hint(server, name):
@@ -18,7 +22,7 @@ def about_project(server: Remote, name: str | None = None) -> None:
 
 
 @contextmanager
-def about_submission(server: Remote, submission_id: str) -> Iterator[None]:
+def about_submission(server: "Remote", submission_id: str) -> Iterator[None]:
     """If the block finds no such submission, tell an admin which project has it."""
     try:
         yield
@@ -32,12 +36,10 @@ def about_submission(server: Remote, submission_id: str) -> Iterator[None]:
         raise
 
 
-def _project_hint(server: Remote, name: str | None) -> str | None:
+def _project_hint(server: "Remote", name: str | None) -> str | None:
     try:
         if name is None:
             name = server.call("GET", "/checker/v1/project")["name"]
-            if server.project not in (None, name):
-                return f"This key belongs to the project {quoted(name)}, so --project is ignored."
         server.call("GET", f"/admin/v1/project/{segment(name)}", detailed=False)
     except Error as error:
         if error.code == "unknown_project":
@@ -45,7 +47,7 @@ def _project_hint(server: Remote, name: str | None) -> str | None:
     return None
 
 
-def _choices(server: Remote) -> str:
+def _choices(server: "Remote") -> str:
     found = server.call("GET", "/admin/v1/project", detailed=False, limit=_NAMED + 1)["projects"]
     names = [quoted(one["name"]) for one in found[:_NAMED]] + ["..."] * (len(found) > _NAMED)
     return f" The projects are {', '.join(names)}." if names else ""

@@ -9,6 +9,7 @@ import click
 
 from checkerq import units
 from checkerq.cli.times import local_and_utc, parse_time
+from checkerq.config.settings import UNLIMITED
 from checkerq.errors import BadSetting, quoted
 
 _RESETS = ("default", "null")
@@ -25,6 +26,10 @@ def _count(text: str) -> int:
         return int(text)
     except ValueError:
         raise ValueError("it must be a whole number") from None
+
+
+def _limit(text: str) -> int:
+    return UNLIMITED if text == "unlimited" else _count(text)
 
 
 def _switch(text: str) -> bool:
@@ -61,7 +66,7 @@ SETTINGS = {
     "mark_retention": (_DURATION, "How long its mark is kept"),
     "lease_seconds": (_DURATION, "The usual length of a lease"),
     "max_run_seconds": (_DURATION, "The limit on one attempt"),
-    "max_attempts": (_COUNT, "Failures before it expires; -1 is no limit"),
+    "max_attempts": (_Kind("N|unlimited", _limit), "Failures before it expires"),
     "require_lease_token": (_SWITCH, "Refuse updates without the lease"),
     "paused": (_SWITCH, "Hand out no work"),
     "max_files": (_COUNT, "In one submission"),

@@ -85,6 +85,8 @@ def set_queue(server: Remote, name: str, pairs: tuple[str, ...]) -> None:
         done = f"Changed the settings of {name}."
     except NotFound:
         done = f"Created {name}."
+        if server.project:
+            hints.about_project(server)
     server.call("PATCH", queue_path(name), changes)
     say(done)
     in_force = _state(server, name)["settings"]

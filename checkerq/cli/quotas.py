@@ -46,7 +46,8 @@ def show(server: Remote, name: str, as_json: bool) -> None:
 @click.argument("changes", metavar="QUOTA=LIMIT...", nargs=-1, required=True, callback=parse_pairs)
 @with_server
 def set_quota(server: Remote, name: str, changes: dict[str, Any]) -> None:
-    """Override quotas, as in messages=5000 bytes=2G. -1 is unlimited, and null is the default."""
+    """Override quotas, as in messages=5000 bytes=2G queues=unlimited. null is the default."""
+    changes = {what: UNLIMITED if to == "unlimited" else to for what, to in changes.items()}
     hints.about_project(server, name)
     server.call("PATCH", _path(name), in_units(changes, {"bytes": BYTES}))
     say(f"Changed the quotas of {name}.")

@@ -10,6 +10,7 @@ from typing import Any
 import click
 import msgspec
 
+from checkerq.cli import hints
 from checkerq.client import Client, ClientError
 from checkerq.client.connection import Connection, home_url
 from checkerq.client.connection import segment as segment
@@ -112,6 +113,7 @@ def connected(url: str, key: str | None, project: str | None, retry_for: float) 
     with _client_errors_as(BadSetting):
         client = Client(url, key=key, project=project, retry_for=retry_for)
     with _client_errors_as(Error), client:
+        _require_project(url, key, project)
         yield client
 
 
@@ -120,7 +122,22 @@ def _client_errors_as(kind: type[Error]) -> Iterator[None]:
     try:
         yield
     except ClientError as error:
-        raise kind(str(error)) from None
+        raise kind(str(error), code=getattr(error, "code", None)) from None
+
+
+def _require_project(url: str, key: str | None, project: str | None) -> None:
+    """The server ignores the project unless an admin names it, and would act on the key's own."""
+    if not (key and project):
+        return
+    try:
+        own = Remote(url, key, project).call("GET", "/checker/v1/project")["name"]
+    except Error:
+        return  # The command's own calls report the trouble, or work in spite of it.
+    if own != project:
+        raise BadSetting(
+            f"This key belongs to the project {quoted(own)}, and cannot act on {quoted(project)}. "
+            "Check --project and --key."
+        )
 
 
 def queue_path(name: str) -> str:
@@ -156,6 +173,13 @@ def with_server(command: Callable[..., None]) -> Callable[..., None]:
     @client_options
     @functools.wraps(command)
     def run(url: str, key: str | None, project: str | None, **arguments: Any) -> None:
-        command(Remote(url, key, project), **arguments)
+        server = Remote(url, key, project)
+        _require_project(url, key, project)
+        try:
+            command(server, **arguments)
+        except Error as error:
+            if project and error.code == "not_found":
+                hints.about_project(server)
+            raise
 
     return run

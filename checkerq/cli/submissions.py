@@ -136,7 +136,8 @@ def delete(server: Remote, ids: tuple[str, ...], yes: bool) -> None:
     refused = 0
     for one in ids:
         try:
-            server.call("DELETE", submission_path(one))
+            with hints.about_submission(server, one):
+                server.call("DELETE", submission_path(one))
         except Unavailable:
             raise
         except Error as error:

@@ -94,17 +94,43 @@ def test_a_mistyped_project_gets_a_hint(host):
     for command in (
         ["queue", "list", "--project", "phisics"],
         ["checker", "list", "--project", "phisics"],
+        ["submission", "list", "jobs", "--project", "phisics"],
+        ["marks", "jobs", "--project", "phisics"],
+        ["queue", "pause", "jobs", "--project", "phisics"],
         ["quota", "show", "phisics"],
         ["audit", "phisics"],
         ["project", "suspend", "phisics"],
+        ["queue", "set", "jobs", "paused=yes", "--project", "phisics"],
     ):
         assert "Did you mean 'physics'?" in host.admin.run(*command).stderr, command
     assert "The projects are" in host.admin.run("queue", "list", "--project", "zzz").stderr
     assert host.admin.run("queue", "list").stderr == ""
-    assert "in the project 'physics'" in host.admin.run("submission", "show", submission).stderr
-    key = host.admin("account", "add", "ta", "--project", "empty", "--role", "reader").strip()
-    ignored = host.admin.run("queue", "list", "--project", "physics", "--key", key)
-    assert "belongs to the project 'empty'" in ignored.stderr
+    for command in (["show"], ["download"], ["delete", "--yes"]):
+        ended = host.admin.run("submission", *command, submission)
+        assert "in the project 'physics'" in ended.stderr, command
+
+
+def test_a_key_does_not_act_on_its_own_project_when_another_is_named(host):
+    host.graded("spring", owner="ada")
+    key = host.admin("account", "add", "ta", "--project", "spring", "--role", "member").strip()
+    staff = Commands(host.server.url, CHECKERQ_KEY=key)
+    for command in (
+        ["owner", "erase", "ada", "--yes"],
+        ["queue", "delete", "jobs", "--yes"],
+        ["marks", "jobs"],
+        ["submit", "jobs", __file__],
+    ):
+        refusal = staff.refusal(*command, "--project", "autumn", status=2)
+        assert "belongs to the project 'spring'" in refusal
+    assert row(staff("marks", "jobs", "--project", "spring"), "ada")["SUBMISSIONS"] == "1"
+
+
+def test_a_limit_is_lifted_with_the_word_unlimited(host):
+    host.admin("quota", "set", "large", "queues=unlimited", "bytes=unlimited")
+    quotas = json.loads(host.admin("quota", "show", "large", "--json"))
+    assert quotas["overrides"] == {"queues": -1, "bytes": -1}
+    changed = host.admin("queue", "set", "jobs", "max_attempts=unlimited", "--project", "large")
+    assert changed.split()[-2:] == ["max_attempts", "-1"]
 
 
 def test_a_submissions_files_are_saved_inside_the_folder(host, tmp_path):
