@@ -53,6 +53,7 @@ SETTINGS = {
     "closes": (_END, "Nor from this time on"),
     "max_submissions": (_COUNT, "For each owner, in all"),
     "max_submissions_per_day": (_COUNT, "For each owner, in any 24 hours"),
+    "max_submissions_per_month": (_COUNT, "For each owner, in a calendar month (UTC)"),
     "submission_pause": (_DURATION, "Between one owner's submissions"),
     "pick": (_Kind("latest|best", str), "Which submission gives the mark"),
     "rank_by": (_Kind("NAME", str), "The number that ranks the marks"),
@@ -72,7 +73,7 @@ SETTINGS = {
 
 def listing() -> str:
     """The settings, for a command's help. The first line keeps click from wrapping them."""
-    lines = (f"{f'{name}={kind.name}':28}{meaning}" for name, (kind, meaning) in SETTINGS.items())
+    lines = (f"{f'{name}={kind.name}':30}{meaning}" for name, (kind, meaning) in SETTINGS.items())
     return "\n".join(["\b", *lines])
 
 

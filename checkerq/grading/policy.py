@@ -16,7 +16,9 @@ from checkerq.errors import Invalid
 from checkerq.model import QueueKey, Record
 from checkerq.validation import Definition, Schema, integer, number, text
 
-TIME = {**number(0, 2**33), "title": "a Unix time in seconds"}
+LATEST_TIME = 2**33
+MAX_SUBMISSIONS = 10_000
+TIME = {**number(0, LATEST_TIME), "title": "a Unix time in seconds"}
 PICK: Definition = {"type": "string", "enum": ["latest", "best"]}
 ORDER: Definition = {"type": "string", "enum": ["desc", "asc"]}
 NUMBER_NAME = text(200)
@@ -24,8 +26,9 @@ _ASSIGNMENT = {
     "mark_retention": integer(0, 3650 * DAY),
     "opens": TIME,
     "closes": TIME,
-    "max_submissions": integer(1, 10_000),
-    "max_submissions_per_day": integer(1, 10_000),
+    "max_submissions": integer(1, MAX_SUBMISSIONS),
+    "max_submissions_per_day": integer(1, MAX_SUBMISSIONS),
+    "max_submissions_per_month": integer(1, MAX_SUBMISSIONS),
     "submission_pause": integer(1, 365 * DAY),
     "pick": PICK,
     "rank_by": NUMBER_NAME,
@@ -49,6 +52,7 @@ class Policy(Record, frozen=True):
     closes: float | None = None
     max_submissions: int | None = None
     max_submissions_per_day: int | None = None
+    max_submissions_per_month: int | None = None
     submission_pause: int | None = None
     pick: str = "latest"
     rank_by: str | None = None
@@ -60,7 +64,8 @@ class Policy(Record, frozen=True):
 
     @property
     def limits_owners(self) -> bool:
-        return bool(self.max_submissions or self.max_submissions_per_day or self.submission_pause)
+        caps = (self.max_submissions, self.max_submissions_per_day, self.max_submissions_per_month)
+        return any(caps) or bool(self.submission_pause)
 
     @property
     def max_failures(self) -> int | None:

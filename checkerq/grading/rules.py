@@ -3,6 +3,7 @@
 import math
 import time
 from contextlib import aclosing
+from datetime import UTC, datetime, timedelta
 
 from checkerq.config.settings import DAY
 from checkerq.errors import Error, Forbidden, Invalid, Throttled
@@ -31,7 +32,11 @@ async def check(store: Store, policy: Policy, draft: Message) -> int | None:
             code="owner_required",
         )
     newest, counted = 0, list[float]()
-    look_back = max(DAY if policy.max_submissions_per_day else 0, policy.submission_pause or 0)
+    look_back = max(
+        DAY if policy.max_submissions_per_day else 0,
+        31 * DAY if policy.max_submissions_per_month else 0,
+        policy.submission_pause or 0,
+    )
     async with aclosing(history.newest_first(store, draft.queue, draft.owner)) as earlier:
         async for message in earlier:
             newest = newest or message.sequence
@@ -69,6 +74,9 @@ def _refusal(policy: Policy, times: list[float], now: float) -> Error | None:
     if (most := policy.max_submissions_per_day) and len(times) >= most:
         rule = f"Each owner may make {_many(most)} in 24 hours."
         waits.append((times[most - 1] + DAY, "daily_limit", rule))
+    start, end = _month(now)
+    if (most := policy.max_submissions_per_month) and sum(made >= start for made in times) >= most:
+        waits.append((end, "monthly_limit", f"Each owner may make {_many(most)} in a month."))
     if (pause := policy.submission_pause) and times:
         rule = f"An owner must leave {pause} seconds between submissions."
         waits.append((times[0] + pause, "too_soon", rule))
@@ -80,6 +88,12 @@ def _refusal(policy: Policy, times: list[float], now: float) -> Error | None:
         return Forbidden(f"{rule} {ending}", code=code)
     advice = f"{rule} Try again at {_time(free_at)}."
     return Throttled(advice, free_at - now, code=code, retry_at=math.ceil(free_at))
+
+
+def _month(moment: float) -> tuple[float, float]:
+    """When the calendar month of this moment starts and ends, in UTC."""
+    start = datetime(*time.gmtime(moment)[:2], 1, tzinfo=UTC)
+    return start.timestamp(), (start + timedelta(days=31)).replace(day=1).timestamp()
 
 
 def _many(count: int) -> str:

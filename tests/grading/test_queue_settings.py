@@ -41,6 +41,7 @@ async def test_a_change_keeps_the_rest_and_null_restores_the_default(api):
         "max_total_file_bytes": 1 << 30,
         "mark_retention": 400 * 86_400,
         **dict.fromkeys(("opens", "closes", "max_submissions", "max_submissions_per_day")),
+        "max_submissions_per_month": None,
         "submission_pause": None,
         "pick": "latest",
         "rank_by": None,

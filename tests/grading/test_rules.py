@@ -48,6 +48,21 @@ async def test_each_limit_says_when_to_try_again(api, clock):
     assert refused(await attempt(api, None), 400, "owner")["code"] == "owner_required"
 
 
+async def test_the_monthly_limit_starts_again_with_each_calendar_month(api, clock):
+    await configure(api, max_submissions_per_month=2)
+    assert refused(await attempt(api, None), 400, "owner")["code"] == "owner_required"
+    for next_month in ("2027-02-01 00:00:00 UTC", "2027-03-01 00:00:00 UTC"):
+        await graded(api, "ada", 1)
+        clock.advance(10 * DAY)
+        await graded(api, "ada", 1)
+        refusal = refused(await attempt(api), 429, next_month)
+        assert refusal["code"] == "monthly_limit"
+        await graded(api, "bob", 1)
+        clock.advance(refusal["retry_at"] - clock() - 1)
+        refused(await attempt(api), 429, "2 submissions in a month")
+        clock.advance(1)
+
+
 async def test_nobody_is_told_to_come_back_after_the_close(api, clock):
     await configure(api, submission_pause=600, closes=clock() + 300)
     ok(await attempt(api), 201)

@@ -90,6 +90,7 @@ const GROUPS = {
     ["closes", "Closes", time, "Never"],
     ["max_submissions", "Submissions each", whole, "No limit"],
     ["max_submissions_per_day", "In any 24 hours", whole, "No limit"],
+    ["max_submissions_per_month", "In a month (UTC)", whole, "No limit"],
     ["submission_pause", "Pause between", span, "None"],
   ],
   Marks: [
