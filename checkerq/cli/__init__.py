@@ -25,7 +25,7 @@ _COMMANDS = (
     "catalogue",
 )
 # The modules of these commands have plural names.
-_RESOURCES = ("queue", "submission", "account", "quota", "pool", "flavor")
+_RESOURCES = ("queue", "submission", "account", "quota", "pool", "flavor", "challenge")
 _MODULES = {name: name for name in _COMMANDS} | {name: f"{name}s" for name in _RESOURCES}
 _MODULES["import"] = "importing"
 

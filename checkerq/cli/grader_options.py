@@ -189,6 +189,8 @@ def _setup(options: GraderOptions, cache: Path) -> Setup:
     check = Program(["/bin/sh", "-c", options.check]) if options.check else None
     runner = Runner(grader, limits, variables, _sandbox(options, toolchain), check, rules)
     remarks = runner.self_test(threading.Event())
+    if isinstance(grader, Challenges):
+        remarks += grader.problems()
     capabilities = {"language": found} if options.cases and found else {}
     return Setup(runner, capabilities, [*remarks, *_exposure(options, runner)])
 

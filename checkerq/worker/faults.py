@@ -9,9 +9,11 @@ MACHINE_FAULT = "machine"
 class Ungradable(Exception):
     """The grader or the submission is at fault, so a retry would not help. It ends as ERROR."""
 
-    def __init__(self, reason: str, description: str) -> None:
+    def __init__(self, reason: str, description: str, private: object = None) -> None:
         super().__init__(description)
         self.reason = reason
+        self.private = private
+        """The submission's private result."""
 
 
 class RetryAsked(Exception):

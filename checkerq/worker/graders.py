@@ -30,6 +30,10 @@ class Program:
     writes: Sequence[Path] = ()
     private_output: bool = False
     """Whether only staff may read its stdout and stderr."""
+    private_warnings: bool = False
+    """Whether only staff may read the stderr of a job that gave a grade."""
+    private_errors: bool = False
+    """Whether only staff may read what it says when it fails."""
 
     def check(self) -> None:
         for path in self.needs:

@@ -113,7 +113,7 @@ class Runner:
                     result = verdict.result_of(ended, program, folder)
                     outcome = Outcome(result, verdict.private_result_of(folder))
             except Ungradable as fault:
-                outcome = Outcome(fault)
+                outcome = Outcome(fault, fault.private)
             with _after_start():
                 return _with_files(outcome, ended, program, folder)
 
@@ -183,9 +183,13 @@ def _with_files(outcome: Outcome, ended: JobExit, program: Program, folder: Fold
     notes, private_notes = list(folder.notes), list[str]()
     files = folder.attached(folder.result_files, notes)
     private_files = folder.attached(folder.private_files, private_notes)
-    for name, data in (("stdout.txt", ended.stdout), ("stderr.txt", ended.stderr)):
+    hides_stderr = program.private_warnings and not isinstance(outcome.result, Ungradable)
+    for name, data, is_private in (
+        ("stdout.txt", ended.stdout, program.private_output),
+        ("stderr.txt", ended.stderr, program.private_output or hides_stderr),
+    ):
         if data:
-            (private_files if program.private_output else files).setdefault(name, data)
+            (private_files if is_private else files).setdefault(name, data)
     for lines, sent in ((notes, files), (private_notes, private_files)):
         if lines:
             sent["worker-notes.txt"] = "".join(f"{line}\n" for line in lines).encode()

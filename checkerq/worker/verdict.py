@@ -1,7 +1,9 @@
 """Decides what a job's exit means. Only a clean exit with a result is a grade."""
 
+import logging
 import signal
 from contextlib import suppress
+from typing import NoReturn
 
 import msgspec
 
@@ -18,7 +20,10 @@ from checkerq.worker.graders import Program
 from checkerq.worker.process import JobExit, Limits
 from checkerq.worker.supervisor import MAX_PRINTED_RESULT_BYTES
 
+log = logging.getLogger("checkerq.worker")
+
 _MAX_DESCRIPTION = 2000
+_WITHHELD = "The grader failed, and only staff can read why."
 # A machine that shuts down sends SIGTERM to every process, and one without memory sends SIGKILL.
 # A shell or a sandbox reports a signal as 128 plus its number.
 _STOPPED_STATUSES = {-signal.SIGTERM, -signal.SIGKILL, 128 + signal.SIGTERM, 128 + signal.SIGKILL}
@@ -43,6 +48,20 @@ def require_clean(ended: JobExit, program: Program, folder: Folder, limits: Limi
         raise Interrupted("The job was stopped from outside.")
     if ended.status == 0:
         return
+    try:
+        _raise_failure(ended, program, folder, limits)
+    except (Ungradable, RetryAsked, Interrupted) as failure:
+        if not program.private_errors:
+            raise
+        # A job that is handed back has no private result, so the log is the only place for this.
+        log.warning("A private error: %s", failure)
+        if isinstance(failure, Ungradable):
+            raise Ungradable(failure.reason, _WITHHELD, {"error": str(failure)}) from None
+        raise type(failure)(_WITHHELD) from None
+
+
+def _raise_failure(ended: JobExit, program: Program, folder: Folder, limits: Limits) -> NoReturn:
+    """The text may quote what the job printed or raised."""
     fault = _fault_in(folder) if program.python else None
     if ended.status == TRY_AGAIN_STATUS:
         asked = f"Asked to try again. {last_error_line(ended)}".strip()

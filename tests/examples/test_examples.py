@@ -20,22 +20,25 @@ def example(start_server, start_worker, monkeypatch):
 
     def start(number):
         blocks = re.findall(r"```sh\n(.*?)\n```", (EXAMPLES / "README.md").read_text(), re.DOTALL)
-        work, submit = blocks[number].splitlines()
+        *first, work, submit = blocks[number].splitlines()
         server = start_server()
         start_worker(server, *shlex.split(work)[2:], cwd=EXAMPLES)
         monkeypatch.chdir(EXAMPLES)
+        commands = Commands(server.url)
+        for command in first:
+            commands(*shlex.split(command)[1:])
 
         def result(old="", new=""):
-            printed = Commands(server.url)(*shlex.split(submit.replace(old, new))[1:])
+            printed = commands(*shlex.split(submit.replace(old, new))[1:])
             return json.loads(printed.removeprefix("SUCCESS\n"))
 
-        return result
+        return result, commands
 
     return start
 
 
 def test_the_exercise_grades_right_wrong_and_endless_answers(example):
-    result = example(0)
+    result, _ = example(0)
     assert result() == {"correct": True, "score": 1, "msg": "All tests pass."}
     assert result("right", "wrong")["score"] == 0.5
     assert result("right", "endless") == {
@@ -45,10 +48,16 @@ def test_the_exercise_grades_right_wrong_and_endless_answers(example):
     }
 
 
-def test_the_challenge_scores_each_phase_by_its_own_annotations(example):
-    result = example(1)
+def test_the_challenge_scores_each_phase_by_its_own_annotations(example, tmp_path):
+    result, commands = example(1)
     assert result()["result"] == [{"split": "dev_split", "accuracies": {"Accuracy": 0.75}}]
-    assert result(".dev", ".test")["result"][0]["accuracies"] == {"Accuracy": 1}
+    assert result(".dev", ".test") == {"result": []}
+    [mark] = json.loads(commands("marks", "submission.parity.test", "--json"))["marks"]
+    assert (mark["rank"], mark["value"]) == (1, 1)
+    for encoding in ("utf-8-sig", "utf-16", "utf-16-be"):
+        saved = tmp_path / f"{encoding}.json"
+        saved.write_text((EXAMPLES / "predictions.json").read_text(), encoding)
+        assert result("predictions.json", str(saved))["result"][0]["accuracies"]["Accuracy"] == 0.75
 
 
 def test_the_manuals_grader_and_client_code_run(shared_server, client, start_worker, tmp_path):
