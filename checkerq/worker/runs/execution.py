@@ -184,8 +184,7 @@ class _Execution:
                 next_sample = time.monotonic() + _SAMPLE_INTERVAL
                 if limit := self._passed_limit():
                     return limit, True
-                # Time spent waiting for a core is not counted, so a busy machine fails no answer.
-                if now - self._began - self._usage.delay > (self._request.wall_time_limit or 0):
+                if self._request.is_late(now - self._began, self._usage.delay):
                     return "wall_time", True
 
     def _passed_limit(self) -> Limit | None:

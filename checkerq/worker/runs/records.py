@@ -39,6 +39,8 @@ class Request:
     """The folder that it starts in, which must be inside the job's folder."""
     time_limit: float
     wall_time_limit: float | None = None
+    cut_off: float | None = None
+    """Elapsed seconds after which it is stopped, unless it has mostly waited for a free core."""
     memory_limit: int | None = None
     output_limit: int | None = None
     env: Mapping[str, str] = field(default_factory=dict)
@@ -49,6 +51,13 @@ class Request:
     seen_at: str | None = None
     """Where it sees the folder, if not at the folder's own path."""
     large_stack: bool = False
+
+    def is_late(self, elapsed: float, delay: float) -> bool:
+        """`delay` is the time spent waiting for a core, which must not fail an answer."""
+        counted = elapsed - delay
+        if self.cut_off and elapsed > self.cut_off and counted > self.cut_off / 2:
+            return True
+        return counted > (self.wall_time_limit or 0)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,13 +1,17 @@
 """Runs a pytest suite, and prints a line of JSON before and after each step.
 
-A step that takes too long is ended by a timer's signal, which no Python code can catch by
+A step that takes too long is ended by a signal, which no Python code can catch by
 accident. The grader then starts this again, without the steps that are done.
 """
 
+import ast
 import json
 import os
 import signal
 import sys
+import time
+import traceback
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +75,7 @@ class Reporter:
         by_mark = "xfail" in marks or (call.when == "setup" and marks & {"skip", "skipif"})
         if report.skipped and by_mark:
             self._is_left_out = True
-        elif call.excinfo and call.excinfo.errisinstance(pytest.FixtureLookupError):
+        elif call.excinfo and self._is_suites_fault(call.excinfo):
             self._send(event="broken", id=item.nodeid, output=report.longreprtext)
         elif not self._failure:
             printed = f"\nPrinted:\n{report.capstdout[-1000:]}" if report.capstdout else ""
@@ -83,10 +87,17 @@ class Reporter:
         is_left_out = self._is_left_out and not self._failure
         self._send(event="left out" if is_left_out else "ran", id=nodeid, output=self._failure)
 
+    def _is_suites_fault(self, raised: pytest.ExceptionInfo[BaseException]) -> bool:
+        if raised.errisinstance(pytest.FixtureLookupError):
+            return True
+        file = Path(raised.traceback[-1].path)
+        name = getattr(raised.value, "name", None)
+        return raised.type is NameError and file in self._own and _never_defines(file, name)
+
     def _begin(self, name: str, factor: int) -> None:
         self._send(event="began", id=name)
         signal.setitimer(signal.ITIMER_PROF, self._seconds * factor)
-        signal.setitimer(signal.ITIMER_REAL, self._seconds * factor * 2 + 5)
+        _limit_waiting(self._seconds * factor * 2 + 5)
 
     def _stop_timers(self) -> None:
         signal.setitimer(signal.ITIMER_PROF, 0)
@@ -97,10 +108,62 @@ class Reporter:
         self._events.write(json.dumps({**event, "output": short}) + "\n")
 
 
+def _never_defines(file: Path, name: str | None) -> bool:
+    """Whether no answer could have given this file the name."""
+    bound: set[object] = {None}
+    for node in ast.walk(ast.parse(file.read_bytes())):
+        bound |= {getattr(node, "name", None), getattr(node, "asname", None)}
+        if isinstance(node, ast.Name) and (
+            isinstance(node.ctx, ast.Store) or node.id in ("exec", "globals")
+        ):
+            bound.add(node.id)
+    return bound.isdisjoint({name, "*", "exec", "globals"})
+
+
+def _limit_waiting(seconds: float) -> None:
+    """End this process after that long. Time spent waiting for a free core does not count."""
+    began, before = _now(), _delays()
+
+    def on_alarm(*_: object) -> None:
+        delays = [delay - before.get(thread, 0) for thread, delay in _delays().items()]
+        left = seconds - (_now() - began) + max(delays, default=0)
+        if left <= 0:
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.setitimer(signal.ITIMER_REAL, max(left, 0.01))
+
+    signal.signal(signal.SIGALRM, on_alarm)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+
+
+def _now() -> float:
+    # Suites often replace time.monotonic and time.time.
+    return time.clock_gettime(time.CLOCK_MONOTONIC)
+
+
+def _delays() -> dict[Path, float]:
+    """The seconds that each thread of this run has waited for a free core."""
+    delays = {}
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError, IndexError, ValueError):
+            if os.getsid(int(process.name)) == os.getsid(0):
+                for counts in process.glob("task/*/schedstat"):
+                    delays[counts] = int(counts.read_text().split()[1]) / 1e9
+    return delays
+
+
 def main() -> None:
     given = json.load(sys.stdin)
     reporter = Reporter(given["own"], given["done"], given["seconds"])
-    status = pytest.main(given["arguments"], plugins=[reporter])
+    root = f"{Path.cwd()}/"
+    try:
+        status = pytest.main(given["arguments"], plugins=[reporter])
+    except BaseException as error:
+        # pytest does not report an exit in code that a conftest.py imports.
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [frame for frame in frames if frame.filename.startswith(root)]
+        lines = traceback.format_list(own) + traceback.format_exception_only(error)
+        print("".join(lines).replace(root, ""), file=sys.stderr, flush=True)
+        status = pytest.ExitCode.USAGE_ERROR
     sys.stdout.flush()
     # A thread that the answer left running must not hold the run up.
     os._exit(status)
