@@ -37,6 +37,7 @@ _RESOURCES = (
     "quota",
     "pool",
     "flavor",
+    "challenge",
 )
 _MODULES = {name: name for name in _COMMANDS} | {name: f"{name}s" for name in _RESOURCES}
 _MODULES["import"] = "importing"

@@ -34,7 +34,6 @@ class _Metric(Struct):
 
 class _Schema(Struct):
     default_order_by: str | int
-    labels: list[Any] | None = None
     metadata: dict[str | int, _Metric | None] | None = None
 
 
@@ -198,8 +197,6 @@ def _split(file: _File, row: _PhaseSplit) -> Split:
         raise ValueError(f"no item of dataset_splits has the id {row.dataset_split_id}")
     if (schema := schemas.get(row.leaderboard_id)) is None:
         raise ValueError(f"no leaderboard has the id {row.leaderboard_id}")
-    if schema.labels and schema.default_order_by not in schema.labels:
-        raise ValueError(f"default_order_by is {schema.default_order_by!r}, which is not in labels")
     descending = row.is_leaderboard_order_descending is not False
     # As in EvalAI, a metric's own entry wins, and it is ascending unless it says otherwise.
     if metric := (schema.metadata or {}).get(schema.default_order_by):

@@ -52,7 +52,6 @@ def test_dots_in_names_are_underscores_in_the_queue(tmp_path):
         ("", "Expected `object`"),
         (TEXT.replace("visibility: 1", "visibility: 4"), r"challenge_phase_splits\[2\].visibility"),
         (TEXT.replace("visibility: 1", "Visibility: 1"), "missing required field `visibility`"),
-        (TEXT.replace("by: RMSE", "by: RMSE\n    labels: [rmse]"), "not in labels"),
         (TEXT.replace("disable_logs: true", "disable_logs: maybe"), "disable_logs"),
         (TEXT.replace("dataset_split_id: 2", "dataset_split_id: 9"), "has the id 9"),
         (TEXT.replace("dataset_split_id: 2", "dataset_split_id: 1"), "'open' is there 2 times"),
