@@ -123,6 +123,9 @@ def _show(answer: Path, outcome: Outcome) -> None:
     else:
         say(f"{answer}:")
         print_json(result)
+        if outcome.private is not None:
+            say("Private:")
+            print_json(outcome.private)
     _indented(outcome.files.get("worker-notes.txt", b"").decode())
 
 

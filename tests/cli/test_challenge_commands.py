@@ -121,6 +121,12 @@ def test_missing_annotations_are_named_at_start(hosted):
     assert cause in hosted.commands["staff"].refusal(*grade, status=2)
 
 
+def test_a_host_who_grades_a_file_locally_sees_the_private_splits(tmp_path):
+    guess = write(tmp_path / "guess", json.dumps({"host": HOST_SCORE}))
+    options = ("--evalai", make_challenge(tmp_path / "zoo"), "--queue", TEST, "--sandbox=none")
+    assert str(HOST_SCORE) in Commands(None)("grade", guess, *options).partition("Private:")[2]
+
+
 @pytest.fixture
 def set_up(hosted, tmp_path):
     """Gives the final phase's settings, and what the command printed."""
