@@ -19,11 +19,11 @@ from checkerq.core.names import QueueFilter, everywhere
 from checkerq.core.uploads import Upload
 from checkerq.errors import Conflict, Invalid, NotFound, TooLarge, Unavailable, quoted
 from checkerq.grading import progress, requirements, scores, view
+from checkerq.grading.checker_index import Checker
 from checkerq.grading.files import Files
 from checkerq.grading.policy import Policies
 from checkerq.grading.problem_types import ProblemTypes
 from checkerq.grading.registry import CheckerRegistry
-from checkerq.grading.roster import Checker
 from checkerq.grading.submissions import Document, Submissions, already_final
 from checkerq.model import RESULT, Claim, ClaimRequest, Message, Outcome, QueueKey, Status
 from checkerq.storage import lifecycle
@@ -191,7 +191,9 @@ class Leases:
             if error is None:
                 return lifecycle.release(message, now, note[-MAX_ERROR_LENGTH:])
             first, longest = settings.retry_delay, settings.max_retry_delay
-            delay = backoff.pause(message.failures + 1, first, longest, jitter=False)
+            # The delay grows with excuses too, so that they last through a long outage.
+            earlier = message.failures + (message.excuses if excusable else 0)
+            delay = backoff.pause(earlier + 1, first, longest, jitter=False)
             if excusable and message.excuses < lifecycle.MAX_EXCUSES:
                 excused = replace(message, excuses=message.excuses + 1)
                 return lifecycle.release(excused, now, error[-MAX_ERROR_LENGTH:], delay)
