@@ -53,6 +53,10 @@ def test_the_quick_start_grades_a_submission(start_server):
     assert (last["state"], last["result"]) == ("SUCCESS", {"answer": 4})
 
 
+def test_no_page_holds_an_unfinished_merge():
+    assert [page.name for page in PAGES if re.search(r"(?m)^[<>]{7} ", page.read_text())] == []
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
