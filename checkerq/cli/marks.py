@@ -169,5 +169,7 @@ def _report_gaps(document: Mapping[str, Any], by: str | None) -> None:
         "value" not in mark and (bool(by) or mark["score"] is None) for mark in graded
     ):
         warn(f"Graded, but the result has no number {by or 'score'!r}: {lacking} of {len(found)}.")
+        if lacking == len(graded) and (by or "").startswith("private."):
+            warn("Only staff see a private number.")
     if unsure := sum(bool(mark.get("ungraded")) for mark in graded):
         warn(f"{unsure} of the best marks may still improve: other submissions have no grade.")

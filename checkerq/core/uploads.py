@@ -41,7 +41,8 @@ class FileLimits(NamedTuple):
         if not 0 < len(name) <= MAX_FILE_NAME or "\0" in name:
             raise Invalid(f"A file's name must be 1 to {MAX_FILE_NAME} characters, with no NUL.")
         if count > self.max_files:
-            raise TooLarge(f"There may be at most {self.max_files} files.")
+            noun = "file" if self.max_files == 1 else "files"
+            raise TooLarge(f"There may be at most {self.max_files} {noun}.")
         if size > self.max_file_bytes:
             raise TooLarge(f"The file {quoted(name)} must be at most {self.max_file_bytes} bytes.")
         if total > self.max_total_file_bytes:

@@ -156,6 +156,7 @@ class Marks:
 
     async def _mark(self, messages: AsyncIterator[Message], request: Request) -> Mark | None:
         latest: Turn | None = None
+        graded: Turn | None = None
         best: tuple[Number, Turn] | None = None
         sign, count, seen, ungraded = -1 if request.ascending else 1, 0, 0, 0
         async with aclosing(history.turns(messages, request.until)) as turns:
@@ -168,12 +169,15 @@ class Marks:
                         break
                 elif view.state_of(turn.message) is not view.State.SUCCESS:
                     ungraded += not turn.withdrawn
-                elif (value := await self._value(turn.message, request)) is not None and (
-                    best is None or sign * value >= best[0]
-                ):
+                elif (value := await self._value(turn.message, request)) is None:
+                    graded = graded or turn
+                elif best is None or sign * value >= best[0]:
                     best = sign * value, turn
         if latest is None:
             return None
+        if graded and request.by and not request.staff:
+            # The number may be private. A later failure must not look like the loss of the mark.
+            latest = graded
         mark = await self._describe(best[1] if best else latest, count or seen, request)
         return replace(mark, ungraded=ungraded) if request.best else mark
 

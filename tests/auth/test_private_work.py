@@ -165,3 +165,13 @@ async def test_an_owner_cannot_escape_the_rules_in_a_new_queue(api, staff):
     refused(await ada.post(f"{new}/submission", json={"type": "t", "payload": 1}), 404, "jobs2")
     await configure(staff, new, pick="best")
     assert (await calls.submit(ada, queue=new))["queue"] == "jobs2"
+
+
+async def test_a_later_failure_does_not_hide_a_best_mark_whose_number_is_private(api, staff, work):
+    await configure(staff, pick="best", rank_by="private.F1")
+    later = await calls.leased(staff, "a broken answer", owner="bob")
+    ok(await staff.patch(later["url"], json={"state": "ERROR", "result": {}}), 204)
+    site = await signed_in(api, "producer")
+    (mark,) = ok(await site.get(f"{CHECKER_QUEUE}/marks"))["marks"]
+    assert (mark["id"], mark["state"], mark["ungraded"]) == (work["id"], "SUCCESS", 1)
+    assert "value" not in mark
