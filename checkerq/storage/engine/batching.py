@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 
 from checkerq import turns
 from checkerq.errors import Unavailable
-from checkerq.storage.engine.right_of_way import RightOfWay
+from checkerq.storage.engine import right_of_way
 from checkerq.storage.engine.tables import NotHere
 
 T = TypeVar("T")
@@ -124,13 +124,9 @@ class Batcher:
             self._running, self._waiting, self._task = [], [], None
 
     def _start(self, work: Callable[[], None]) -> asyncio.Future[None]:
-        loop = asyncio.get_running_loop()
         if not self._local:
-            return loop.run_in_executor(self._thread, work)
-        right_of_way = RightOfWay()
-        running = loop.run_in_executor(self._thread, right_of_way.run, work)
-        right_of_way.wait()
-        return running
+            return asyncio.wrap_future(self._thread.submit(work))
+        return asyncio.wrap_future(right_of_way.submit(self._thread, work, right_of_way.FOR_WRITES))
 
     def _fail_overdue(self) -> None:
         now = time.monotonic()

@@ -11,7 +11,7 @@ from typing import TypeVar
 from checkerq import turns
 from checkerq.clock import Clock
 from checkerq.errors import Unavailable
-from checkerq.storage.engine import batching
+from checkerq.storage.engine import batching, right_of_way
 from checkerq.storage.engine.tables import Tables
 from checkerq.storage.engine.uptime import Watch
 from checkerq.storage.engine.writer import CallJob, Writer
@@ -80,10 +80,18 @@ class Connection:
     async def _run(self, readers: _Readers, project: str, read: Callable[[], T]) -> T:
         loop = asyncio.get_running_loop()
         try:
-            running = readers.threads.submit(read)
+            if self.tables.local:
+                running = right_of_way.submit(readers.threads, read, right_of_way.FOR_READS)
+            else:
+                running = readers.threads.submit(read)
         except RuntimeError:
             readers.turns.release(project)
             raise batching.closed() from None
+
+        if running.done():
+            readers.turns.release(project)
+            await asyncio.sleep(0)  # A long series of reads must let other requests in.
+            return running.result()
 
         def release(_: object) -> None:
             with suppress(RuntimeError):  # The loop has closed.

@@ -1,4 +1,4 @@
-"""Lets the writer's thread have the interpreter to itself while it computes.
+"""Lets a storage thread have the interpreter to itself while it computes.
 
 A thread gives up the interpreter lock at every SQL statement, and then has to win it back from a
 busy event loop. So the loop stands still until the thread is about to wait for the disk or a lock.
@@ -6,31 +6,32 @@ busy event loop. So the loop stands still until the thread is about to wait for 
 
 import threading
 from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from typing import TypeVar
 
-LONGEST_SECONDS = 0.01
-"""The loop goes on after this time in any case, so a slow disk or a large write cannot stall it."""
+T = TypeVar("T")
+
+FOR_WRITES, FOR_READS = 0.01, 0.002
+"""The loop goes on after these many seconds in any case, so a slow disk cannot stall it."""
 
 _thread = threading.local()
 
 
-class RightOfWay:
-    """For one piece of work."""
+def submit(threads: Executor, work: Callable[[], T], seconds: float) -> Future[T]:
+    """Start `work`, and block until it ends, calls `give_up`, or has had its time."""
+    taken = threading.Lock()
+    taken.acquire()
 
-    def __init__(self) -> None:
-        self._taken = threading.Lock()
-        self._taken.acquire()
+    def run() -> T:
+        _thread.taken = taken
+        return work()
 
-    def run(self, work: Callable[[], None]) -> None:
-        """The thread calls this."""
-        _thread.taken = self._taken
-        try:
-            work()
-        finally:
-            give_up()
-
-    def wait(self) -> None:
-        """The event loop calls this."""
-        self._taken.acquire(timeout=LONGEST_SECONDS)
+    running = threads.submit(run)
+    # The callback runs on the same thread, once the result can be read.
+    running.add_done_callback(lambda _: give_up())
+    if not running.done():
+        taken.acquire(timeout=seconds)
+    return running
 
 
 def give_up() -> None:

@@ -71,6 +71,7 @@ class Database:
         try:
             with self._write_lock(), self._begin("BEGIN IMMEDIATE"):
                 yield
+                right_of_way.give_up()
         except sqlite3.DatabaseError as error:
             if _code(error) not in _NO_ROOM:
                 raise
@@ -133,7 +134,6 @@ class Database:
         db.execute(statement)
         try:
             yield
-            right_of_way.give_up()
             db.execute("COMMIT")
         finally:
             if db.in_transaction:
