@@ -2,9 +2,12 @@
 
 import json
 import logging
+from functools import partial
 
 import msgspec
+from cachetools import LRUCache
 from falcon.asgi import Response
+from msgspec.structs import replace
 
 from checkerq.clock import Clock
 from checkerq.config import Config
@@ -14,7 +17,7 @@ from checkerq.grading import Grading
 from checkerq.grading.lease_loop import Report
 from checkerq.grading.leases import HeldLease, LeaseRequest
 from checkerq.grading.submissions import already_final
-from checkerq.model import Reason
+from checkerq.model import Message, QueueKey, Reason
 from checkerq.transport.shared.forms import NO_FILES, result_form
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
@@ -38,6 +41,8 @@ class _Header(msgspec.Struct):
 class Graders:
     def __init__(self, jobs: Jobs, grading: Grading, config: Config, clock: Clock) -> None:
         self._jobs, self._grading, self._limits, self._clock = jobs, grading, config.grading, clock
+        # Reading a reply needs a few facts that never change. Keeping them saves a read.
+        self._pulled: LRUCache[tuple[QueueKey, str], Message] = LRUCache(1000)
 
     def routes(self) -> list[Route]:
         put, wrong_method = f"{PREFIX}/put_result", always("'put_result' must use HTTP POST", 1)
@@ -57,6 +62,7 @@ class Graders:
         if not leased or leased[0].claim is None:
             answer(resp, f"Queue '{name}' is empty", 1)
             return
+        self._pulled[leased[0].queue, leased[0].id] = _outline(leased[0])
         ticket = Ticket.of(leased[0].id, leased[0].claim.id)
         header = json.dumps({"submission_id": ticket.number, "submission_key": ticket.key})
         fields = await self._jobs.fields(req.base_url, leased[0])
@@ -101,13 +107,21 @@ class Graders:
 
     async def _parse(self, held: HeldLease, text: str) -> Report:
         """A refused reply leaves the lease as it is, so the grader may send a better one."""
-        message = await self._grading.submissions.get(held.key, held.submission_id)
+        read = partial(self._grading.submissions.get, held.key, held.submission_id)
+        message = self._pulled.pop((held.key, held.submission_id), None) or await read()
         try:
             return await self._jobs.parse_reply(message, held, text)
         except Invalid as refusal:
+            message = await read()
             if message.outcome:
                 raise already_final(message) from None
             if not (message.claim and held.has_token_of(message.claim)):
                 raise Invalid(_WRONG_KEY) from None
             log.warning("Refused the reply to %s: %s", message.id, refusal)
             raise
+
+
+def _outline(message: Message) -> Message:
+    """Without anything that may be large."""
+    deliveries = tuple(replace(delivery, options=b"") for delivery in message.deliveries)
+    return replace(message, body=b"", details=(), attempts=(), progress=(), deliveries=deliveries)
