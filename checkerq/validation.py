@@ -13,6 +13,8 @@ from checkerq.json_pieces import MANY_VALUES
 
 Definition = dict[str, Any]
 
+NAME = "x-name"
+
 _NOUNS = {
     "array": "a list",
     "boolean": "true or false",
@@ -76,6 +78,11 @@ def list_of(item: Definition, most: int, fewest: int = 1) -> Definition:
 def secret(definition: Definition) -> Definition:
     """Mark a field as secret, so that no error message repeats its value."""
     return {**definition, "writeOnly": True}
+
+
+def named(name: str, definition: Definition) -> Definition:
+    """Give it a name in `/openapi.json`, and so in generated clients."""
+    return {**definition, NAME: name}
 
 
 def or_null(definition: Definition) -> Definition:

@@ -11,6 +11,7 @@ from checkerq.cli.node import Node
 from tests.support import mongod, slowness, time_limits
 from tests.support.clock import ManualClock
 from tests.support.receiver import Receiver
+from tests.support.replies import CheckedTransport
 from tests.support.server import Server, zaqar_headers
 
 
@@ -102,7 +103,7 @@ async def make_api(store_uri, clock):
             node = Node(config.load(None, {}, {"store": store_uri, **(settings or {})}), clock)
             stack.push_async_callback(node.process_shutdown)
             client = httpx.AsyncClient(
-                transport=httpx.ASGITransport(node),
+                transport=CheckedTransport(node),
                 base_url="http://localhost",
                 headers=zaqar_headers(),
             )

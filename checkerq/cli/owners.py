@@ -58,6 +58,4 @@ def _mention_accounts(server: Remote, project: str, name: str) -> None:
     with suppress(Error):  # Only an admin can list them.
         for one in server.listing("/admin/v1/account", "accounts", limit=1000):
             if (one["project"], one.get("owner")) == (project, name):
-                warn(
-                    f"An account has this owner. To end it: checkerq account remove {one['name']}"
-                )
+                warn(f"An account has this owner. To end it: checkerq account remove {one['name']}")

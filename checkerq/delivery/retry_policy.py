@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from checkerq.validation import fields, integer, or_null
+from checkerq.validation import fields, integer, named, or_null
 
 _STEPS = 10
 _CURVES: dict[str, Callable[[float, float, float], float]] = {
@@ -14,20 +14,19 @@ _CURVES: dict[str, Callable[[float, float, float], float]] = {
 }
 _COUNT, _SECONDS = integer(0, 100), integer(0, 86_400)
 
-SCHEMA = or_null(
-    fields(
-        {
-            "retries_with_no_delay": _COUNT,
-            "minimum_delay_retries": _COUNT,
-            "minimum_delay": _SECONDS,
-            "maximum_delay": _SECONDS,
-            "maximum_delay_retries": _COUNT,
-            "retry_backoff_function": {"enum": list(_CURVES)},
-            "ignore_subscription_override": {"type": "boolean"},
-        },
-        closed=True,
-    )
+_POLICY = fields(
+    {
+        "retries_with_no_delay": _COUNT,
+        "minimum_delay_retries": _COUNT,
+        "minimum_delay": _SECONDS,
+        "maximum_delay": _SECONDS,
+        "maximum_delay_retries": _COUNT,
+        "retry_backoff_function": {"enum": list(_CURVES)},
+        "ignore_subscription_override": {"type": "boolean"},
+    },
+    closed=True,
 )
+SCHEMA = named("RetryPolicy", named, or_null(_POLICY))
 
 
 def pauses(

@@ -13,11 +13,11 @@ from checkerq.core.queues import Queues
 from checkerq.core.uploads import FileLimits
 from checkerq.errors import Invalid
 from checkerq.model import QueueKey, Record
-from checkerq.validation import Definition, Schema, integer, number, text
+from checkerq.validation import Definition, Schema, integer, named, number, text
 
 TIME = {**number(0, 2**33), "title": "a Unix time in seconds"}
-PICK: Definition = {"type": "string", "enum": ["latest", "best"]}
-ORDER: Definition = {"type": "string", "enum": ["desc", "asc"]}
+PICK = named("Pick", {"type": "string", "enum": ["latest", "best"]})
+ORDER = named("Order", {"type": "string", "enum": ["desc", "asc"]})
 NUMBER_NAME = text(200)
 _ASSIGNMENT = {
     "mark_retention": integer(0, 3650 * DAY),

@@ -9,12 +9,13 @@ import msgspec
 
 from checkerq.documents import canonical
 from checkerq.errors import Invalid
-from checkerq.validation import Definition
+from checkerq.validation import NAME, Definition
 
 MAX_LANE_BYTES = 512
 
 _VALUE = {"type": ["string", "number", "boolean"], "maxLength": 128}
 SCHEMA: Definition = {
+    NAME: "Capabilities",
     "type": "object",
     "maxProperties": 32,
     "additionalProperties": {

@@ -4,6 +4,8 @@ import uuid
 
 import httpx
 
+from tests.support.replies import CheckedTransport
+
 ACCOUNTS = {"auth": "accounts"}
 PASSWORD = "correct horse"
 
@@ -11,7 +13,7 @@ PASSWORD = "correct horse"
 def caller(api, headers=None, address="127.0.0.1", **options):
     """Another client of the same node. `address` is only what the node is told."""
     return httpx.AsyncClient(
-        transport=httpx.ASGITransport(api.node, client=(address, 1234)),
+        transport=CheckedTransport(api.node, client=(address, 1234)),
         base_url="http://localhost",
         headers={"Client-ID": str(uuid.uuid4()), **(headers or {})},
         **options,

@@ -5,6 +5,7 @@ import pytest
 
 from tests.support import calls
 from tests.support.calls import QUEUE, bodies, ok, payloads, refused
+from tests.support.replies import CheckedTransport
 from tests.support.server import zaqar_headers
 
 
@@ -12,7 +13,7 @@ from tests.support.server import zaqar_headers
 async def other(api):
     """Another project's client on the same node, so that they share its caches."""
     async with httpx.AsyncClient(
-        transport=httpx.ASGITransport(api.node),
+        transport=CheckedTransport(api.node),
         base_url=api.base_url,
         headers=zaqar_headers("other"),
     ) as client:

@@ -9,6 +9,7 @@ from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.tenancy import Tenancy
 from checkerq.transport.admin.accounts import Accounts
+from checkerq.transport.admin.description import describe
 from checkerq.transport.admin.moves import Moves
 from checkerq.transport.admin.oversight import Oversight
 from checkerq.transport.admin.projects import Projects
@@ -40,7 +41,12 @@ def protocol(
     )
     routes = [route for resource in resources for route in resource.routes(PREFIX)]
     return Protocol(
-        PREFIX, with_home(PREFIX, routes, MEDIA_TYPES[:1]), STATUSES, DEFAULT_PROJECT, _normalise
+        PREFIX,
+        with_home(PREFIX, routes, MEDIA_TYPES[:1]),
+        STATUSES,
+        DEFAULT_PROJECT,
+        _normalise,
+        describe=describe,
     )
 
 

@@ -10,7 +10,7 @@ from checkerq.transport.shared.jsonapi import JsonApi, reply
 from checkerq.transport.shared.query import Query, default
 from checkerq.transport.shared.request import Request, path_text
 from checkerq.transport.shared.routes import Route, for_operators
-from checkerq.validation import Schema, fields, integer, list_of, or_null, text
+from checkerq.validation import Schema, fields, integer, list_of, named, or_null, text
 
 # The schema checks only the type, because its error message would repeat the password.
 _PASSWORD = or_null({"type": "string"})
@@ -19,7 +19,7 @@ _ACCOUNT = Schema(
         {
             "name": text(64),
             "project": text(256),
-            "roles": list_of({"enum": [str(role) for role in Role]}, len(Role)),
+            "roles": list_of(named("Role", {"enum": [str(role) for role in Role]}), len(Role)),
             "queues": list_of(text(256), 100, fewest=0),
             "password": _PASSWORD,
             "owner": or_null(text(256)),

@@ -10,6 +10,7 @@ from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
 from checkerq.transport.checker.checkers import Checkers
 from checkerq.transport.checker.deliveries import Deliveries
+from checkerq.transport.checker.description import describe
 from checkerq.transport.checker.erasures import Erasures
 from checkerq.transport.checker.files import Files
 from checkerq.transport.checker.history import History
@@ -45,4 +46,12 @@ def protocol(core: Core, outbox: Outbox, grading: Grading, config: Config) -> Pr
     )
     routes = [route for resource in resources for route in resource.routes()]
     routes = with_home(PREFIX, routes, MEDIA_TYPES)
-    return Protocol(PREFIX, routes, STATUSES, DEFAULT_PROJECT, paths.normalise, knows_owners=True)
+    return Protocol(
+        PREFIX,
+        routes,
+        STATUSES,
+        DEFAULT_PROJECT,
+        paths.normalise,
+        knows_owners=True,
+        describe=describe,
+    )

@@ -6,7 +6,7 @@ from typing import Any
 from checkerq.config import Config
 from checkerq.core import Core
 from checkerq.delivery import Outbox
-from checkerq.errors import Invalid
+from checkerq.errors import Invalid, quoted
 from checkerq.grading import Grading, view
 from checkerq.grading.submissions import no_submission
 from checkerq.model import Encoding, Message, QueueKey
@@ -14,15 +14,16 @@ from checkerq.transport.shared.forms import MULTIPART, Form
 from checkerq.transport.shared.jsonapi import JsonApi
 from checkerq.transport.shared.query import Query, default
 from checkerq.transport.shared.request import Request, media_type, parse_body
-from checkerq.validation import Definition, integer, number, text
+from checkerq.validation import NAME, Definition, integer, number, text
 
 ENCODED_FILES: Definition = {
+    NAME: "EncodedFiles",
     "title": "an object that gives each file's name its Base64 text",
     "type": ["object", "null"],
     "additionalProperties": {"type": "string"},
 }
 SIGNED = Query(project=text(256), expires=integer(0, 2**53), signature=text(64))
-_DOCUMENT_PART = "submission"
+DOCUMENT_PART = "submission"
 
 
 class Api(JsonApi):
@@ -60,11 +61,13 @@ class Api(JsonApi):
         """A JSON body, or a multipart one with the JSON in one part and files in the others."""
         if media_type(req.content_type) != MULTIPART:
             return await self.body(req, form.field_bytes, names)
-        await form.read(req, never_files=[_DOCUMENT_PART])
-        if form.fields.keys() != {_DOCUMENT_PART}:
+        await form.read(req, never_files=[DOCUMENT_PART])
+        if form.fields.keys() != {DOCUMENT_PART}:
+            stray = next((name for name in form.fields if name != DOCUMENT_PART), None)
+            cause = "" if stray is None else f" The part {quoted(stray)} has no filename."
             raise Invalid(
-                f"A multipart body needs a part named {_DOCUMENT_PART}, with the JSON of at most "
-                f"{form.field_bytes} bytes. Every other part must be a file."
+                f"A multipart body needs a part named {DOCUMENT_PART}, with the JSON of at most "
+                f"{form.field_bytes} bytes. Every other part must be a file.{cause}"
             )
-        data = form.fields[_DOCUMENT_PART]
+        data = form.fields[DOCUMENT_PART]
         return await parse_body(data, Encoding.JSON, self.config.limits.max_nesting, names)

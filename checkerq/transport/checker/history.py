@@ -10,6 +10,7 @@ from checkerq.grading.regrading import Selection
 from checkerq.model import Listing, Status
 from checkerq.transport.checker import paths
 from checkerq.transport.checker.api import Api
+from checkerq.transport.checker.schemas import STATE
 from checkerq.transport.shared import markers
 from checkerq.transport.shared.jsonapi import reply
 from checkerq.transport.shared.query import BOOLEAN, Query, default
@@ -19,7 +20,7 @@ from checkerq.validation import Schema, fields, integer, list_of, text
 
 _FINAL = ["SUCCESS", "ERROR", "EXPIRED"]
 _LISTING = Query(
-    state=list_of({"enum": [str(state) for state in view.State]}, len(view.State)),
+    state=list_of(STATE, len(view.State)),
     owner=text(256),
     marker=text(16),
     limit=default(integer(1, 100), 20),

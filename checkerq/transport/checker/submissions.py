@@ -43,7 +43,7 @@ _SUBMISSION = Schema(
         closed=True,
     )
 )
-_IDEMPOTENCY_KEY = Schema(text(256))
+IDEMPOTENCY_KEY = Schema(text(256))
 
 
 class Submissions:
@@ -73,7 +73,7 @@ class Submissions:
         data, given = await self._api.body_with_files(req, form, _SUBMISSION.names)
         _SUBMISSION.check(given)
         if (idempotency_key := req.get_header("Idempotency-Key")) is not None:
-            _IDEMPOTENCY_KEY.check(idempotency_key, ("Idempotency-Key",))
+            IDEMPOTENCY_KEY.check(idempotency_key, ("Idempotency-Key",))
         await form.add_encoded(given.get("files") or {}, "files")
         url = given.get("callback") and self._api.outbox.guard.check_url(
             given["callback"], "callback"

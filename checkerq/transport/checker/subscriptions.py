@@ -14,13 +14,12 @@ from checkerq.transport.checker.api import Api
 from checkerq.transport.shared.jsonapi import reply
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
-from checkerq.validation import Schema, fields, integer, or_null, text
+from checkerq.validation import Schema, fields, integer, named, or_null, text
 
+_PUSH = fields({"concurrency": integer(1, 100), "timeout": integer(1, 3600)}, closed=True)
 _FIELDS = {
     "endpoint": text(MAX_URL_LENGTH),
-    "push": or_null(
-        fields({"concurrency": integer(1, 100), "timeout": integer(1, 3600)}, closed=True)
-    ),
+    "push": or_null(named("PushTerms", _PUSH)),
 }
 _NEW, _CHANGES = Schema(fields(_FIELDS, required=["endpoint"])), Schema(fields(_FIELDS))
 

@@ -8,6 +8,7 @@ from pathlib import PurePath
 from falcon.asgi import Response
 
 from checkerq.errors import NotFound
+from checkerq.transport.shared.description import TEXT, Description, Operation, Reply
 from checkerq.transport.shared.refusals import STATUSES
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Protocol, Route
@@ -71,4 +72,15 @@ def protocol() -> Protocol:
         Route("GET", PREFIX, page, "console.get", tenant=False),
         Route("GET", f"{PREFIX}/{{name}}", file, "console.get", tenant=False),
     ]
-    return Protocol(PREFIX, routes, STATUSES)
+    return Protocol(PREFIX, routes, STATUSES, describe=_describe)
+
+
+def _describe() -> Description:
+    def replies(*suffixes: str) -> dict[int, Reply]:
+        media = {_MEDIA_TYPES[suffix].partition(";")[0]: TEXT for suffix in suffixes}
+        return {200: Reply("The file.", media=media), 304: Reply("It has not changed.")}
+
+    moved = Reply("The path lacks its final slash.", location="The path with the slash.")
+    page = Operation("get_console", "Open the console", {**replies(".html"), 308: moved})
+    file = Operation("get_console_file", "Read a file of the console", replies(*_MEDIA_TYPES))
+    return Description("console", "The web console.", {"GET /": page, "GET /{name}": file})

@@ -8,16 +8,28 @@ import msgspec
 from falcon.asgi import Response
 
 from checkerq.auth import access
+from checkerq.transport.shared.description import (
+    ANY,
+    TEXT,
+    Operation,
+    Reply,
+    array,
+    mapping,
+    record,
+)
 from checkerq.transport.shared.query import Query
 from checkerq.transport.shared.request import Request
 from checkerq.transport.shared.routes import Route
+from checkerq.validation import named
+
+_MEDIA_TYPE = "application/json-home"
 
 
 def with_home(prefix: str, routes: Sequence[Route], media_types: Sequence[str]) -> list[Route]:
     """The routes, and one more at `prefix` that describes them."""
 
     async def home(req: Request, resp: Response) -> None:
-        resp.content_type = "application/json-home"
+        resp.content_type = _MEDIA_TYPE
         resp.set_header(
             "Cache-Control", "private, max-age=86400" if req.principal.account else "max-age=86400"
         )
@@ -25,6 +37,21 @@ def with_home(prefix: str, routes: Sequence[Route], media_types: Sequence[str]) 
         resp.data = msgspec.json.encode(_document(usable, media_types, req.path_prefix))
 
     return [*routes, Route("GET", prefix, home, "home.get", tenant=False)]
+
+
+def home_operation(name: str) -> Operation:
+    hints = record(
+        "HomeHints",
+        "How a resource may be called.",
+        {"allow": array(TEXT), "formats": named("HomeFormats", mapping(ANY))},
+        {"accept-post": array(TEXT), "accept-patch": array(TEXT)},
+    )
+    link = {"href": TEXT, "href-template": TEXT, "href-vars": named("HomeVariables", mapping(TEXT))}
+    resource = record("HomeResource", "A path, or a template for one.", {"hints": hints}, link)
+    resources = named("HomeResources", mapping(resource))
+    home = record("Home", "The resources, by their relations.", {"resources": resources})
+    reply = Reply("The home document.", media={_MEDIA_TYPE: home})
+    return Operation(name, "List the routes that the caller may use", {200: reply})
 
 
 def _document(routes: Iterable[Route], media_types: Sequence[str], prefix: str) -> dict[str, Any]:

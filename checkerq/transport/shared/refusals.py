@@ -14,7 +14,9 @@ from falcon.asgi import Response, WebSocket
 
 from checkerq import errors
 from checkerq.ratelimit import RateLimiter
+from checkerq.transport.shared.description import TEXT, TIME, array, described, record
 from checkerq.transport.shared.request import Request
+from checkerq.validation import Definition
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +72,22 @@ def error_document(status: int, description: str, code: str, /, **details: objec
     return msgspec.json.encode(
         {"title": title, "description": description, "code": code, **details}
     )
+
+
+def error_schema() -> Definition:
+    always = {
+        "title": described(TEXT, "The name of the HTTP status."),
+        "description": described(TEXT, "The cause, for people to read."),
+        "code": described(TEXT, "The cause, for programs to compare."),
+    }
+    details = {
+        "state": described(TEXT, "The state that the submission already has."),
+        "reason": described(TEXT, "Why the submission expired."),
+        "quota": described(TEXT, "The quota that is used up."),
+        "retry_at": described(TIME, "The Unix time from which the queue would take it."),
+        "similar": described(array(TEXT), "The names that may have been meant."),
+    }
+    return record("Error", "A refusal.", always, details)
 
 
 def status_of(error: errors.Error, statuses: Mapping[type[errors.Error], int]) -> int:

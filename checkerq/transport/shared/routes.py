@@ -7,6 +7,7 @@ from falcon.asgi import Response
 
 from checkerq.auth.principal import Principal
 from checkerq.errors import Error
+from checkerq.transport.shared.description import Description
 from checkerq.transport.shared.query import Query
 from checkerq.transport.shared.request import Request
 from checkerq.validation import Definition, Schema
@@ -51,6 +52,8 @@ class Protocol:
     routes: Sequence[Route]
     statuses: Mapping[type[Error], int]
     """The status for each kind of error. The most specific class decides."""
+    describe: Callable[[], Description] = field(kw_only=True)
+    """Builds what `/openapi.json` says about the routes."""
     default_project: str | None = None
     """The project that an open server uses when the caller names none."""
     normalise: Callable[[str], str] | None = None

@@ -11,6 +11,7 @@ from checkerq.transport.shared.gate import Gate
 from checkerq.transport.shared.refusals import STATUSES
 from checkerq.transport.shared.routes import Protocol
 from checkerq.transport.xqueue import envelope
+from checkerq.transport.xqueue.description import describe
 from checkerq.transport.xqueue.graders import Graders
 from checkerq.transport.xqueue.jobs import Jobs
 from checkerq.transport.xqueue.lms import Lms
@@ -28,6 +29,7 @@ def protocol(
         [route for resource in resources for route in resource.routes()],
         STATUSES,
         DEFAULT_PROJECT,
+        describe=describe,
         session=sessions.principal,
         refuse=partial(envelope.refuse, config.read_timeout),
     )

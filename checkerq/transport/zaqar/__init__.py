@@ -1,5 +1,7 @@
 """OpenStack Zaqar's API. v1.1 and v2 are the same resources, and v2 has a few more."""
 
+from functools import partial
+
 from checkerq import errors
 from checkerq.auth.accounts import Accounts
 from checkerq.config import Config
@@ -11,6 +13,7 @@ from checkerq.transport.shared.routes import Protocol, Route
 from checkerq.transport.zaqar.api import MEDIA_TYPES, V1, V2, Api
 from checkerq.transport.zaqar.claims import Claims
 from checkerq.transport.zaqar.clearing import Clearing
+from checkerq.transport.zaqar.description import describe, describe_versions
 from checkerq.transport.zaqar.discovery import topic_routes, version_route
 from checkerq.transport.zaqar.flavors import Flavors
 from checkerq.transport.zaqar.health import Health
@@ -22,7 +25,13 @@ from checkerq.transport.zaqar.subscriptions import Subscriptions
 
 # python-zaqarclient takes 413, 415 and 429 for success, and the message would be lost.
 _STATUSES = {**STATUSES, errors.TooLarge: 400, errors.UnsupportedMedia: 400, errors.Throttled: 503}
-_HEADERS = {"Client-ID": {"type": "string", "format": "uuid"}}
+# With the format "uuid", openapi-python-client makes a client that fails to send the header.
+_CLIENT_ID = {
+    "type": "string",
+    "pattern": "^([0-9a-fA-F]{32}|[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12})$",
+    "description": "A UUID that stays the same for one client.",
+}
+_HEADERS = {"Client-ID": _CLIENT_ID}
 
 
 def protocols(core: Core, outbox: Outbox, accounts: Accounts, config: Config) -> list[Protocol]:
@@ -31,9 +40,18 @@ def protocols(core: Core, outbox: Outbox, accounts: Accounts, config: Config) ->
     more = [*sharing.routes(), *Clearing(v2).routes(), *Subscriptions(v2, sharing).routes()]
     more += topic_routes()
     return [
-        Protocol("/", [version_route()], _STATUSES),
-        Protocol(V1, _routes(v1, []), _STATUSES, headers=_HEADERS),
-        Protocol(V2, _routes(v2, more), _STATUSES, headers=_HEADERS, presigned=sharing.principal),
+        Protocol("/", [version_route()], _STATUSES, describe=describe_versions),
+        Protocol(
+            V1, _routes(v1, []), _STATUSES, headers=_HEADERS, describe=partial(describe, v2=False)
+        ),
+        Protocol(
+            V2,
+            _routes(v2, more),
+            _STATUSES,
+            headers=_HEADERS,
+            presigned=sharing.principal,
+            describe=partial(describe, v2=True),
+        ),
     ]
 
 

@@ -24,7 +24,7 @@ from checkerq.transport.zaqar.api import (
     reply,
     uuid_digits,
 )
-from checkerq.validation import Schema, fields, integer, list_of, or_null
+from checkerq.validation import Schema, fields, integer, list_of, named, or_null
 
 _TEXT = {"type": "string"}
 _OPTIONAL = (("include_claimed", Status.CLAIMED), ("include_delayed", Status.DELAYED))
@@ -53,6 +53,7 @@ class Messages:
         ttl = or_null(integer(limits.min_message_ttl, limits.max_message_ttl))
         delay = {"delay": or_null(integer(0, limits.max_message_delay))} if api.v2 else {}
         entry = fields({"body": {}, "ttl": ttl, **delay}, required=["body"])
+        entry = named("NewMessage" if api.v2 else "V1NewMessage", entry)
         batch = list_of(entry, limits.max_messages_per_post)
         self._batch = Schema(fields({"messages": batch}, required=["messages"]))
         self._paging = Query(

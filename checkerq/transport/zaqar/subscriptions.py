@@ -22,7 +22,7 @@ from checkerq.transport.shared.request import Request, queue_name_in
 from checkerq.transport.shared.routes import Route
 from checkerq.transport.zaqar.api import Api, age, embed, page_of, reply
 from checkerq.transport.zaqar.sharing import Sharing
-from checkerq.validation import Definition, Schema, fields, integer, or_null, text
+from checkerq.validation import Definition, Schema, fields, integer, named, or_null, text
 
 _DEFAULT_TTL = 3600
 _OPTIONS: dict[str, Definition] = {
@@ -35,7 +35,7 @@ _OPTIONS: dict[str, Definition] = {
 _FIELDS = {
     "subscriber": or_null(text(MAX_URL_LENGTH)),
     "ttl": or_null(integer(60, 3650 * DAY)),
-    "options": or_null(fields(_OPTIONS)),
+    "options": or_null(named("SubscriptionOptions", fields(_OPTIONS))),
 }
 _NEW = Schema(fields({**_FIELDS, "subscriber": text(MAX_URL_LENGTH)}, required=["subscriber"]))
 _CHANGES = Schema(fields(_FIELDS))

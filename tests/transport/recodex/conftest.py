@@ -8,6 +8,7 @@ from checkerq.cli.node import Node
 from checkerq.model import QueueKey
 from checkerq.transport.recodex.jobs import Jobs
 from tests.support.recodex import Site
+from tests.support.replies import CheckedTransport
 
 
 @pytest.fixture
@@ -22,7 +23,7 @@ async def listed(store_uri):
     """Reads the gateway's queue through the Checker API of a server on the same store."""
     node = Node(config.load(None, {}, {"store": store_uri}), time.time)
     async with httpx.AsyncClient(
-        transport=httpx.ASGITransport(node), base_url="http://localhost/checker/v1"
+        transport=CheckedTransport(node), base_url="http://localhost/checker/v1"
     ) as client:
 
         async def listed():
