@@ -10,6 +10,7 @@ from checkerq import config
 from checkerq.cli.node import Node
 from tests.support import mongod, slowness, time_limits
 from tests.support.clock import ManualClock
+from tests.support.identity import Identity
 from tests.support.receiver import Receiver
 from tests.support.replies import CheckedTransport
 from tests.support.server import Server, zaqar_headers
@@ -20,6 +21,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if slowness.is_slow(item):
             item.add_marker(pytest.mark.slow)
+    items.sort(key=lambda item: item.get_closest_marker("first") is None)
 
 
 def pytest_collection_finish():
@@ -128,6 +130,14 @@ async def start_receiver():
 @pytest.fixture
 async def receiver(start_receiver):
     return await start_receiver()
+
+
+@pytest.fixture
+def identity(monkeypatch):
+    """A small stand-in for Keystone."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with closing(Identity()) as identity:
+        yield identity
 
 
 @pytest.fixture

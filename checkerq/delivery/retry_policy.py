@@ -26,7 +26,7 @@ _POLICY = fields(
     },
     closed=True,
 )
-SCHEMA = named("RetryPolicy", named, or_null(_POLICY))
+SCHEMA = named("RetryPolicy", or_null(_POLICY))
 
 
 def pauses(

@@ -8,7 +8,8 @@ from msgspec import Raw
 from msgspec.structs import replace
 
 from checkerq.config import GradingSettings
-from checkerq.config.settings import DAY
+from checkerq.config.settings import DAY, UNLIMITED
+from checkerq.core.names import QueueFilter
 from checkerq.core.queues import Queues
 from checkerq.core.uploads import FileLimits
 from checkerq.errors import Invalid
@@ -62,15 +63,29 @@ class Policy(Record, frozen=True):
         return bool(self.max_submissions or self.max_submissions_per_day or self.submission_pause)
 
     @property
+    def max_failures(self) -> int | None:
+        return None if self.max_attempts == UNLIMITED else self.max_attempts
+
+    @property
     def file_limits(self) -> FileLimits:
         return FileLimits(self.max_files, self.max_file_bytes, self.max_total_file_bytes)
+
+    def order_of(self, number: str | None) -> str:
+        """`rank_order` belongs to the metric that `rank_by` names, in any split, or else to all."""
+        metric = (number or "score").rpartition(".")[2]
+        is_own = self.rank_by is None or self.rank_by.rpartition(".")[2] == metric
+        return self.rank_order if is_own else "desc"
 
 
 def policy_fields(settings: GradingSettings) -> dict[str, Definition]:
     """The schema of each setting. In metadata its name starts with "_"."""
     return {
         "lease_seconds": integer(1, settings.max_lease_seconds),
-        "max_attempts": integer(1, 1000),
+        "max_attempts": {
+            **integer(UNLIMITED, 1000),
+            "not": {"const": 0},
+            "title": f"a whole number from 1 to 1000, or {UNLIMITED} for no limit",
+        },
         "retention": integer(1, 3650 * DAY),
         "require_lease_token": {"type": "boolean"},
         "max_run_seconds": integer(1, 3650 * DAY),
@@ -100,6 +115,12 @@ class Policies:
     async def of(self, key: QueueKey) -> Policy:
         reserved = await self._queues.settings(key)
         return self._from(reserved) if reserved else self._default
+
+    async def any_has_rules(self, project: str, named: QueueFilter) -> bool:
+        for key in await self._queues.matching(QueueKey(project, "*")):
+            if named(key.name) and (await self.of(key)).has_rules:
+                return True
+        return False
 
     async def change(self, key: QueueKey, changes: Mapping[str, object]) -> None:
         """None resets a setting to the default. Other metadata values are kept byte for byte."""

@@ -39,6 +39,7 @@ class Request(falcon.asgi.Request):
         "_event",
         "_next_event",
         "base_url",
+        "keystone_token",
         "principal",
         "raw",
         "readmit",
@@ -66,6 +67,8 @@ class Request(falcon.asgi.Request):
         if len(self.raw) != len(scope["headers"]):
             # A header is repeated. Falcon knows which ones to join with commas.
             self.raw = {k.encode("latin-1"): v.encode("latin-1") for k, v in self.headers.items()}
+        self.keystone_token: str | None = None
+        """Set by the gate, if the caller was admitted with one."""
         self.readmit: Callable[[], Awaitable[object]] | None = None
         """Checks the caller's credentials again, after a wait in which they may have ended."""
         self._event, self._next_event = first_event, receive

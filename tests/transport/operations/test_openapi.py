@@ -114,6 +114,7 @@ def test_two_schemas_cannot_share_a_name():
         components.publish(named("Size", {"type": "string"}))
 
 
+@pytest.mark.first
 def test_generated_requests_get_the_declared_replies_and_no_failure(start_server, tmp_path):
     # No long poll may wait. Generated text could spell a URI, so no pool is registered.
     sealed = (sys.executable, "-c", WITH_NO_WAY_OUT)

@@ -14,6 +14,12 @@ const whole = {
   read: Number,
 };
 
+const limit = {
+  ...whole,
+  show: (value) => (value === -1 ? "No limit" : number(value)),
+  input: (field, value) => h("input", { ...field, type: "number", min: -1, value }),
+};
+
 const text = {
   show: String,
   input: (field, value) => h("input", { ...field, value }),
@@ -95,7 +101,7 @@ const GROUPS = {
   ],
   Grading: [
     ["lease_seconds", "Lease", span],
-    ["max_attempts", "Attempts", whole],
+    ["max_attempts", "Attempts", limit],
     ["max_run_seconds", "Longest run", span, "No limit"],
     ["require_lease_token", "Lease token", oneOf([false, "Optional"], [true, "Required"])],
   ],
