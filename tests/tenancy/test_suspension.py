@@ -3,12 +3,13 @@ import asyncio
 import pytest
 
 from checkerq.core import projects
+from checkerq.core.blobs import Blobs
 from checkerq.core.tasks import HOLD_SECONDS, RETRY_AFTER
 from checkerq.errors import Unavailable
 from checkerq.grading.notifier import MAX_FAILURES, REPEAT_AFTER
 from checkerq.model import Outage, QueueKey, Suspensions
 from checkerq.storage.outages import with_suspensions
-from tests.support import calls, pools
+from tests.support import calls, pools, uploads
 from tests.support.accounts import ACCOUNTS, signed_in
 from tests.support.calls import CHECKER_QUEUE, DAY, ok, refused
 from tests.support.receiver import deliver, delivery_of, graded, notify
@@ -23,6 +24,7 @@ async def state(api, submission):
     return "gone" if reply.status_code == 404 else ok(reply)["state"]
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_only_its_own_callers_are_refused_and_never_an_admin(make_api, clock):
     api, other_server = await make_api(ACCOUNTS), await make_api(ACCOUNTS)
     admin, member = await signed_in(api, "admin"), await signed_in(other_server, "member")
@@ -59,6 +61,31 @@ async def test_nothing_ages_during_a_suspension_and_then_time_goes_on(make_api, 
     assert [await state(api, done), await state(api, waiting)] == ["SUCCESS", "PENDING"]
     clock.advance(2)
     assert [await state(api, done), await state(api, waiting)] == ["gone", "EXPIRED"]
+
+
+async def test_files_that_belong_to_no_message_are_kept_too_but_no_others(make_api, clock):
+    """A ReCodEx job's archive is such a file."""
+    api = await make_api(SHORT)
+    store, key = api.node.store, QueueKey("default", "jobs")
+    made = ok(await uploads.upload(api, {"a": b"x" * 50_000}), 201)
+    ok(await api.delete(made["url"]), 204)
+    archive = Blobs.named(store, key, "archive")
+    await archive.keep_until(clock.now + 2000)
+    await archive.put("value", b"kept")
+
+    async def after(seconds):
+        clock.advance(seconds)
+        for _ in range(2):
+            await store.sweep()
+        return await archive.get("value"), await uploads.stored_bytes(api) > 50_000
+
+    await after(0)
+    await suspend(api)
+    assert await after(30 * DAY) == await after(DAY) == (b"kept", True)
+    await resume(api)
+    await after(1001)
+    assert await after(998) == (b"kept", False)
+    assert await after(61) == (None, False)
 
 
 async def test_running_jobs_finish_and_no_others_are_handed_out(api, receiver, clock):
@@ -102,6 +129,7 @@ async def test_a_callback_is_not_given_up_during_a_suspension(make_api, receiver
     assert (await delivery_of(api, done))["state"] == "delivered"
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_subscriptions_get_nothing_and_outlast_it(api, start_receiver, clock):
     noticed, pushed = await start_receiver(), await start_receiver()
     ok(await api.post(f"{CHECKER_QUEUE}/subscription", json={"endpoint": noticed.url}), 201)
@@ -134,6 +162,7 @@ async def test_it_reaches_every_pool_and_moves_with_a_queue(make_api, clock, tmp
     assert {await pools.pool_of(api), await pools.pool_of(api, "other")} == {"far"}
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_a_queue_that_could_not_be_reached_is_tried_again(make_api, clock, monkeypatch):
     api = await make_api(SHORT)
     waiting = await calls.submit(api)
@@ -161,6 +190,7 @@ async def test_a_late_write_cannot_suspend_a_queue_again(make_api, clock):
     assert await state(api, waiting) == "EXPIRED"
 
 
+@pytest.mark.parametrize("store_uri", ["sqlite"], indirect=True)
 async def test_a_parked_lease_gets_work_when_the_project_is_resumed(api):
     await calls.submit(api)
     await suspend(api)
