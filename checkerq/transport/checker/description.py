@@ -157,7 +157,10 @@ def _marks() -> Operations:
         media={"text/csv": TEXT},
     )
     regrades = record(
-        "Regrades", "The submissions that were made.", {"count": INTEGER, "ids": array(TEXT)}
+        "Regrades",
+        "The submissions that were made, or in a dry run how many would be.",
+        {"count": INTEGER, "ids": array(TEXT)},
+        {"removed": described(INTEGER, "In a dry run, how many marks have no submission left.")},
     )
     return {
         f"GET {_QUEUE}/marks": Operation(

@@ -3,7 +3,7 @@
 import pytest
 
 from checkerq.storage.engine.space import Space
-from checkerq.transport.operations.metrics import SURVEYED_EVERY
+from checkerq.tenancy.attention import SURVEYED_EVERY
 from tests.support import calls, pools, uploads
 from tests.support.calls import ok
 
