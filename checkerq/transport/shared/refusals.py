@@ -14,7 +14,7 @@ from falcon.asgi import Response, WebSocket
 
 from checkerq import errors
 from checkerq.ratelimit import RateLimiter
-from checkerq.transport.shared.description import TEXT, TIME, array, described, record
+from checkerq.transport.shared.description import BOOLEAN, TEXT, TIME, array, described, record
 from checkerq.transport.shared.request import Request
 from checkerq.validation import Definition
 
@@ -83,6 +83,7 @@ def error_schema() -> Definition:
     details = {
         "state": described(TEXT, "The state that the submission already has."),
         "reason": described(TEXT, "Why the submission expired."),
+        "same_result": described(BOOLEAN, "Whether this very result is the one that is stored."),
         "quota": described(TEXT, "The quota that is used up."),
         "retry_at": described(TIME, "The Unix time from which the queue would take it."),
         "similar": described(array(TEXT), "The names that may have been meant."),
