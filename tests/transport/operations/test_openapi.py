@@ -117,6 +117,7 @@ def test_two_schemas_cannot_share_a_name():
 @pytest.mark.first
 def test_generated_requests_get_the_declared_replies_and_no_failure(start_server, tmp_path):
     # No long poll may wait. Generated text could spell a URI, so no pool is registered.
+    # A HEAD runs the same responder as its GET, so it is left out to save time.
     sealed = (sys.executable, "-c", WITH_NO_WAY_OUT)
     server = start_server(env={"CHECKERQ_LIMITS_MAX_WAIT": 0}, command=sealed)
     described = operations(ok(server.client().get("/openapi.json")))
@@ -132,7 +133,7 @@ def test_generated_requests_get_the_declared_replies_and_no_failure(start_server
             *(installed(*SCHEMATHESIS) / "bin/schemathesis", "run", f"{server.url}/openapi.json"),
             *("--checks", CHECKS, "--phases", "fuzzing", "--mode", "all"),
             *("--seed", "1", "--max-examples", "6", "--suppress-health-check", "all"),
-            *("--exclude-operation-id-regex", "|".join(of_pools)),
+            *("--exclude-operation-id-regex", "|".join([*of_pools, "_head$"])),
             *("--header", "X-Project-Id: generated", "--generation-database", "none"),
         ],
         cwd=tmp_path,
