@@ -28,7 +28,8 @@ Fields = dict[str, Definition]
 STATE = named("State", {"type": "string", "enum": [str(state) for state in State]})
 _OPTIONAL_SETTINGS = (
     *("max_run_seconds", "opens", "closes", "rank_by"),
-    *("max_submissions", "max_submissions_per_day", "submission_pause"),
+    *("max_submissions", "max_submissions_per_day", "max_submissions_per_month"),
+    "submission_pause",
 )
 
 
