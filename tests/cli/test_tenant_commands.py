@@ -153,3 +153,11 @@ def test_a_submissions_files_are_saved_inside_the_folder(host, tmp_path):
     }
     assert len(printed) == 5
     assert "not empty" in host.admin.refusal(*download, status=2)
+
+
+def test_marks_say_why_a_private_number_is_missing(host):
+    host.graded("contest", owner="ada", report={"private": {"F1": 0.5}})
+    host.admin("queue", "set", "jobs", "rank_by=private.F1", "--project", "contest")
+    key = host.admin("account", "add", "site", "--project", "contest", "--role", "producer").strip()
+    assert "Only staff see" in host.admin.run("marks", "jobs", "--key", key).stderr
+    assert "Only staff see" not in host.admin.run("marks", "jobs", "--project", "contest").stderr
