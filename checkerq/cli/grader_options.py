@@ -7,7 +7,7 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial, reduce
 from pathlib import Path
@@ -21,6 +21,8 @@ from checkerq.worker import containment, toolchains
 from checkerq.worker.challenges import Challenge, Challenges
 from checkerq.worker.faults import WorkerFault
 from checkerq.worker.graders import Command, Function, Grader, Program
+from checkerq.worker.preloading.preloader import preloader_for
+from checkerq.worker.slots import Launcher
 from checkerq.worker.process import Limits
 from checkerq.worker.ready import languages, setups
 from checkerq.worker.ready.languages import Language
@@ -87,6 +89,7 @@ _OPTIONS = (
     _repeated("--toolchain", type=_EXISTING, help="Let the grader and the answer read it."),
     _repeated("--cgroup", metavar="FOLDER", help="Make each job's cgroups in it. Or none."),
     _option("--check", metavar="SHELL_COMMAND", help="Fails if the grader lacks what it needs."),
+    _option("--no-preload", is_flag=True, help="Load a Python grader anew when each job arrives."),
 )
 
 
@@ -120,6 +123,7 @@ class GraderOptions:
     toolchain: Sequence[Path]
     cgroup: Sequence[str]
     check: str | None
+    no_preload: bool
 
     @property
     def kind(self) -> str:
@@ -142,21 +146,17 @@ class Setup:
 
 
 @contextmanager
-def set_up(options: GraderOptions) -> Iterator[Setup]:
-    """Gives a runner that has passed its self-test."""
+def set_up(options: GraderOptions, spares: int = 0) -> Iterator[Setup]:
+    """Gives a runner that has passed its self-test. It keeps `spares` sandboxes waiting for jobs."""
     _check(options)
     cache = Path(tempfile.gettempdir()).resolve() / f"checkerq-cache-{secrets.token_hex(8)}"
-    try:
-        yield _tested_setup(options, cache)
-    finally:
-        shutil.rmtree(cache, ignore_errors=True)
-
-
-def _tested_setup(options: GraderOptions, cache: Path) -> Setup:
-    try:
-        return _setup(options, cache)
-    except WorkerFault as fault:
-        raise BadSetting(str(fault)) from None
+    with ExitStack() as stack:
+        stack.callback(shutil.rmtree, cache, ignore_errors=True)
+        try:
+            setup = _setup(options, cache, spares, stack)
+        except WorkerFault as fault:
+            raise BadSetting(str(fault)) from None
+        yield setup
 
 
 def _check(options: GraderOptions) -> None:
@@ -168,7 +168,7 @@ def _check(options: GraderOptions) -> None:
         raise BadSetting("--gradescope needs the sandbox, to put the autograder at /autograder.")
 
 
-def _setup(options: GraderOptions, cache: Path) -> Setup:
+def _setup(options: GraderOptions, cache: Path, spares: int, stack: ExitStack) -> Setup:
     table = languages.load(options.languages)
     tools = [program for language in table for program in language.programs]
     toolchain = toolchains.find(tools, map(Path.resolve, options.toolchain))
@@ -187,10 +187,15 @@ def _setup(options: GraderOptions, cache: Path) -> Setup:
         options.time_limit, options.memory_limit, options.output_limit, options.file_limit
     )
     check = Program(["/bin/sh", "-c", options.check]) if options.check else None
-    runner = Runner(grader, limits, variables, _sandbox(options, toolchain), check, rules)
-    remarks = runner.self_test(threading.Event())
+    launcher = Launcher(limits, variables, _sandbox(options, toolchain), rules)
+    stack.callback(launcher.supervisors.close)
+    preloader = None if options.no_preload else preloader_for(launcher, spares)
+    if preloader:
+        stack.callback(preloader.close)
+    runner = Runner(grader, launcher, check, preloader)
+    remarks = runner.self_test(threading.Event(), first=True)
     capabilities = {"language": found} if options.cases and found else {}
-    return Setup(runner, capabilities, [*remarks, *_exposure(options, runner)])
+    return Setup(runner, capabilities, [*remarks, *_exposure(options, grader, launcher)])
 
 
 def _rules(options: GraderOptions, toolchain: Toolchain, variables: dict[str, str]) -> Rules:
@@ -260,21 +265,21 @@ def _sandbox(options: GraderOptions, toolchain: Toolchain) -> Sandbox | None:
     return None if choice == "none" else Prefix(choice)
 
 
-def _exposure(options: GraderOptions, runner: Runner) -> list[str]:
-    lines = containment.describe(runner.rules)
+def _exposure(options: GraderOptions, grader: Grader, launcher: Launcher) -> list[str]:
+    lines = containment.describe(launcher.rules)
     is_ready_made = options.kind in _READY_MADE
-    if isinstance(runner.sandbox, Bubblewrap):
-        own = [*runner.grader.test_program().reads, *map(Path.resolve, options.expose)]
-        tools = runner.rules.toolchain
+    if isinstance(launcher.sandbox, Bubblewrap):
+        own = [*grader.test_program().reads, *map(Path.resolve, options.expose)]
+        tools = launcher.rules.toolchain
         paths = bubblewrap.outermost(p for p in own if p.is_dir() or not _within(p, tools))
         if paths:
             lines.append(f"Besides the system, the grader can read {', '.join(map(str, paths))}.")
         if not is_ready_made:
             user = ", and runs as root with no capabilities" if os.getuid() == 0 else ""
             lines.append(f"Code that is not started by job.run shares the grader's sandbox{user}.")
-    elif runner.sandbox is None and runner.rules.bubblewrap:
+    elif launcher.sandbox is None and launcher.rules.bubblewrap:
         lines.append("There is no --sandbox, so learners' code is not contained outside job.run.")
-    elif runner.sandbox is None:
+    elif launcher.sandbox is None:
         lines.append("There is no sandbox, so learners' code is not contained.")
     return lines
 

@@ -13,7 +13,7 @@ from checkerq.cli.logs import client_logging
 from checkerq.cli.pairs import pairs_option
 from checkerq.cli.remote import client_options, connected
 from checkerq.worker.loop import RETRY_SECONDS, Worker
-from checkerq.worker.supervisor import make_undumpable
+from checkerq.worker.control import make_undumpable
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ def worker(
     with (
         client_logging(_LOG_LAYOUT),
         connected(url, key, project, RETRY_SECONDS) as client,
-        set_up(GraderOptions(**job_options)) as setup,
+        set_up(GraderOptions(**job_options), spares=concurrency) as setup,
     ):
         signals: list[int] = []
         for number in (signal.SIGTERM, signal.SIGINT):

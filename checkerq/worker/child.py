@@ -7,9 +7,11 @@ import os
 import sys
 import time
 import traceback
+from functools import cache
 from importlib.machinery import SourceFileLoader
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
+from typing import NoReturn
 
 from checkerq.worker import evalai
 from checkerq.worker.faults import MACHINE_FAULT, TRY_AGAIN_STATUS, Ungradable, WorkerFault
@@ -20,14 +22,11 @@ from checkerq.worker.runs.records import CannotRun
 _MACHINE_ERRORS = {errno.ENOSPC, errno.EDQUOT, errno.ENFILE, errno.EAGAIN, errno.EIO, errno.ESTALE}
 
 
-def main(mode: str, folder: str, module: str, name: str, *extra: str) -> int:
-    # These are read first, because a grader may change the environment.
-    layout = Layout(Path(os.environ["CHECKERQ_JOB"]).parent)
+def main(layout: Layout, mode: str, folder: str, module: str, name: str, *extra: str) -> int:
+    # This is read first, because a grader may change the environment.
     job = _job(layout)
-    if folder:
-        sys.path.insert(0, folder)
     try:
-        function = getattr(_load(module), name)
+        function = getattr(load(folder, module), name)
         if not callable(function):
             raise TypeError(f"{name} is not a function")
         layout.loading.unlink()
@@ -52,7 +51,11 @@ def _job(layout: Layout) -> Job:
     return Job(**fields, _layout=layout, _deadline=deadline)
 
 
-def _load(module: str) -> object:
+@cache
+def load(folder: str, module: str) -> object:
+    """A process that has preloaded the grader finds it in the cache."""
+    if folder:
+        sys.path.insert(0, folder)
     if not module.startswith("/"):
         return importlib.import_module(module)
     path = Path(module)
@@ -89,10 +92,14 @@ def _fault(error: BaseException) -> dict[str, str]:
     return {"reason": reason, "error": f"{type(error).__name__}: {error}".removesuffix(": ")}
 
 
-if __name__ == "__main__":
-    exit_status = main(*sys.argv[1:])
+def run(*arguments: str, layout: Layout) -> NoReturn:
+    status = main(layout, *arguments)
     for stream in (sys.__stdout__, sys.__stderr__):
         if stream and not stream.closed:
             stream.flush()
     # A thread that the grader left running must not turn its result into a timeout.
-    os._exit(exit_status)
+    os._exit(status)
+
+
+if __name__ == "__main__":
+    run(*sys.argv[1:], layout=Layout.of_this_job())

@@ -14,6 +14,9 @@ from checkerq.worker.faults import WorkerFault
 from checkerq.worker.runs.bubblewrap import SYSTEM
 
 
+CHILD = "checkerq.worker.child"
+
+
 @dataclass(frozen=True)
 class Program:
     argv: Sequence[str]
@@ -51,7 +54,7 @@ done"""
 
 def in_python(mode: str, folder: Path | None, module: str, name: str, *extra: str) -> Program:
     # -P stops a learner's json.py from being imported. -B avoids stale bytecode after an edit.
-    python = [sys.executable, "-P", "-B", "-u", "-m", "checkerq.worker.child"]
+    python = [sys.executable, "-P", "-B", "-u", "-m", CHILD]
     argv = [*python, mode, str(folder or ""), module, name, *extra]
     needs = [Path(module)] if module.startswith("/") else []
     return Program(argv, [folder] if folder else [], python=True, needs=needs)
@@ -79,7 +82,8 @@ class Function:
         return replace(program, hides=self._installed)
 
     def test_program(self) -> Program:
-        return in_python("load", self._folder, self._module, self._name)
+        program = in_python("load", self._folder, self._module, self._name)
+        return replace(program, hides=self._installed)
 
 
 def files_of_module(name: str) -> list[Path]:

@@ -1,5 +1,6 @@
 """The names in a job's folder, which the worker and the job both need."""
 
+import os
 from pathlib import Path
 
 
@@ -13,3 +14,7 @@ class Layout:
         self.run_socket, self.run_command = root / "run.socket", root / "run"
         self.loading = root / "loading"
         """This file exists until a grader written in Python has been loaded."""
+
+    @staticmethod
+    def of_this_job() -> "Layout":
+        return Layout(Path(os.environ["CHECKERQ_JOB"]).parent)

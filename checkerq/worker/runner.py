@@ -1,24 +1,23 @@
 """Runs one job, or the worker's self-test."""
 
 import json
-import os
 import subprocess
 import threading
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
 
 from checkerq.client import ClientError, Submission
 from checkerq.worker import verdict
 from checkerq.worker.faults import Abandoned, Interrupted, RetryAsked, Ungradable, WorkerFault
 from checkerq.worker.folder import Folder
 from checkerq.worker.graders import Grader, Program
+from checkerq.worker.preloading.preloader import Preloader
 from checkerq.worker.process import JobExit, JobProcess, Limits
 from checkerq.worker.results import Outcome
-from checkerq.worker.runs.records import Rules
-from checkerq.worker.sandbox import Sandbox
+from checkerq.worker.slots import Launcher, Slot
 from checkerq.worker.sources import Source
 
 _POLL_INTERVAL = 0.1
@@ -30,21 +29,25 @@ _USUAL_PREPARATION = 5.0
 @dataclass(frozen=True)
 class Runner:
     grader: Grader
-    limits: Limits
-    environment: Mapping[str, str]
-    sandbox: Sandbox | None = None
+    launcher: Launcher
     check: Program | None = None
     """The operator's own test of what the grader needs."""
-    rules: Rules = field(default_factory=Rules)
+    preloader: Preloader[Any] | None = None
 
-    def self_test(self, stopping: threading.Event) -> list[str]:
+    def self_test(self, stopping: threading.Event, *, first: bool = False) -> list[str]:
         """Raises WorkerFault unless a job can be started, the grader loads and `check` passes.
 
-        Returns what a ready-made grader has to say about its set-up.
+        Returns what a ready-made grader has to say about its set-up. Only the `first` test uses a
+        preloaded grader, because the others must find out whether it would still load.
         """
         with _own_errors():
-            program = self.grader.test_program()
-            remarks = self._test(program, "The grader does not load.", stopping)
+            try:
+                program = self.grader.test_program()
+                remarks = self._test(program, "The grader does not load.", stopping, preload=first)
+            except (WorkerFault, OSError):
+                if self.preloader:
+                    self.preloader.forget()
+                raise
             self._run_check(stopping)
         return remarks
 
@@ -70,15 +73,29 @@ class Runner:
         if self.check:
             self._test(self.check, "The --check command fails.", stopping)
 
-    def _test(self, program: Program, meaning: str, stopping: threading.Event) -> list[str]:
-        with JobProcess() as process, Folder(process.folder) as folder:
+    def _slot(
+        self, program: Program, seconds: float, check_wanted: Callable[[], None], *, preload: bool
+    ) -> AbstractContextManager[Slot]:
+        if preload and self.preloader and program.python:
+            return self.preloader.slot(program, seconds, check_wanted)
+        return closing(Slot(self.launcher))
+
+    def _test(
+        self, program: Program, meaning: str, stopping: threading.Event, *, preload: bool = False
+    ) -> list[str]:
+        def check_wanted() -> None:
+            if stopping.is_set():
+                raise Abandoned
+
+        limits = self.launcher.limits
+        with self._slot(program, limits.seconds, check_wanted, preload=preload) as slot:
+            process, folder = slot.process, slot.folder
             folder.describe(dict.fromkeys(_JOB_FIELDS, ""))
-            self._start(process, folder, program, self.limits)
+            slot.start(program, limits)
             while (ended := process.wait(_POLL_INTERVAL)) is None:
-                if stopping.is_set():
-                    raise Abandoned
+                check_wanted()
             try:
-                self._check_exit(ended, program, folder, self.limits)
+                self._check_exit(ended, program, folder, limits)
             except (Ungradable, RetryAsked, Interrupted) as fault:
                 raise WorkerFault(f"{meaning} {fault}") from None
             remarks = folder.written(folder.result) if program.python else None
@@ -92,7 +109,10 @@ class Runner:
             if stopping.is_set() or source.lost:
                 raise Abandoned
 
-        with JobProcess() as process, Folder(process.folder) as folder:
+        usual = self.launcher.limits
+        seconds = _limits_for(submission, usual, 0).seconds
+        with self._slot(program, seconds, check_wanted, preload=True) as slot:
+            process, folder = slot.process, slot.folder
             paths = folder.paths_for(file.name for file in submission.files)
             for file in submission.files:
                 source.fetch(file, paths[file.name], check_wanted)
@@ -100,11 +120,11 @@ class Runner:
             source.starting()
             check_wanted()
             prepared_in = time.monotonic() - began
-            limits = _limits_for(submission, self.limits, prepared_in)
-            self._start(process, folder, program, limits)
+            limits = _limits_for(submission, usual, prepared_in)
+            slot.start(program, limits)
             with _after_start():
                 ended = _monitor(process, folder, source, stopping)
-            if ended.kill_reason == "time_limit" and limits != self.limits:
+            if ended.kill_reason == "time_limit" and limits != usual:
                 _require_prompt_start(prepared_in, limits)
             try:
                 self._check_exit(ended, program, folder, limits)
@@ -117,24 +137,8 @@ class Runner:
             with _after_start():
                 return _with_files(outcome, ended, program, folder)
 
-    def _start(self, process: JobProcess, folder: Folder, program: Program, limits: Limits) -> None:
-        folder.check()
-        program.check()
-        if program.python:
-            folder.loading.touch()
-        argv = program.argv
-        if self.sandbox:
-            # A blank line of progress proves that the sandbox started, even if the grader fails.
-            announce = ["/bin/sh", "-c", 'echo >>"$0" && exec "$@"', str(folder.progress)]
-            argv = [*self.sandbox.prefix(folder, program), *announce, *argv]
-        variables = {**self.environment, **folder.variables()}
-        variables["CHECKERQ_TIME_LIMIT"] = f"{limits.seconds:g}"
-        # A function has the payload already, and what it starts would inherit its stdin.
-        stdin = Path(os.devnull) if program.python else folder.payload
-        process.start(argv, variables, stdin, limits, _rules_for(program, folder, self.rules))
-
     def _check_exit(self, ended: JobExit, program: Program, folder: Folder, limits: Limits) -> None:
-        if self.sandbox and not folder.has_progress():
+        if self.launcher.sandbox and not folder.has_progress():
             cause = verdict.last_error_line(ended)
             raise WorkerFault(f"The sandbox did not start the job. {cause}".strip())
         # Even a clean exit is checked, because a grader may take such trouble for a wrong answer.
@@ -166,17 +170,6 @@ def _after_start() -> Iterator[None]:
         yield
     except (OSError, WorkerFault) as error:
         raise Interrupted(str(error)) from None
-
-
-def _rules_for(program: Program, folder: Folder, rules: Rules) -> Rules:
-    own = [*program.reads, *program.hides, *program.writes, folder.root.parent]
-    # A command's words also name tools, such as /usr/bin/python3, which an answer may need too.
-    hidden = [path for path in own if path.parent.name not in ("bin", "sbin") or path.is_dir()]
-    return replace(
-        rules,
-        readable=[*rules.readable, *map(str, program.reads)],
-        hidden=[*rules.hidden, *map(str, hidden), *(str(path.resolve()) for path in hidden)],
-    )
 
 
 def _with_files(outcome: Outcome, ended: JobExit, program: Program, folder: Folder) -> Outcome:

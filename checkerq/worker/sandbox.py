@@ -35,6 +35,10 @@ class Bubblewrap:
         prlimit = shutil.which("prlimit", path="/usr/bin:/bin")
         self._cap = [prlimit, f"--nproc={processes}", "--"] if prlimit and _counts_apart() else []
 
+    def mounts(self, program: Program) -> list[Path]:
+        """The machine's paths that the program sees."""
+        return [*self._reads, *program.reads, *program.writes]
+
     def prefix(self, folder: Folder, program: Program) -> list[str]:
         words = [self._program, "--unshare-all", "--die-with-parent", "--cap-drop", "ALL"]
         words += ["--hostname", bubblewrap.HOST_NAME]

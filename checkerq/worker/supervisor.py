@@ -1,28 +1,27 @@
-"""A small process that runs one job for the worker, and cleans up even if the worker dies.
+"""A small process that runs jobs for the worker, one at a time, and outlives it to clean up.
 
-It makes the job's folder, runs the command that the worker sends on stdin, enforces the limits
-and reports on stdout. When stdin closes, as it does even on `kill -9`, it ends the job and removes
-the folder. A new one starts for every job, so it imports little. It loads `runs` only for a job
-that needs it.
+For each job it makes the folder, starts the command, enforces the limits and reports. When the
+worker has finished with the job, or dies even by `kill -9`, it ends the job and removes the folder.
+No job's code runs in this process, so it carries nothing from one job to the next.
 """
 
-import ctypes
-import json
 import os
-import resource
 import select
 import shutil
 import signal
 import socket
 import subprocess
-import sys
 import time
-from contextlib import ExitStack, suppress
+from collections.abc import Sequence
+from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from typing import Any
+from checkerq.worker import control
+from checkerq.worker.channel import Channel
+from checkerq.worker.runs import cgroups
+from checkerq.worker.runs.records import Rules
 
 KEPT_BYTES = 256 << 10
 MAX_PRINTED_RESULT_BYTES = 6 << 20
@@ -30,7 +29,7 @@ MAX_PRINTED_RESULT_BYTES = 6 << 20
 
 GRADER_PROCESS_FACTOR = 4
 """A grader may start this many times the processes that one of its runs may."""
-_SET_PDEATHSIG, _SET_DUMPABLE, _SET_CHILD_SUBREAPER = 1, 4, 36
+WATCHER_DIED = "The process that watched the job has died."
 
 
 class Capture:
@@ -63,31 +62,31 @@ class Capture:
 class RunServer:
     """Listens for the job's requests to run an answer. The first one starts the server."""
 
-    def __init__(self, path: Path, rules: "dict[str, Any]") -> None:
+    def __init__(self, path: Path, rules: Rules, stack: ExitStack) -> None:
         self._root, self._rules, self._pid = path.parent, rules, 0
-        self.listener = socket.socket(socket.AF_UNIX)
+        self.listener = stack.enter_context(socket.socket(socket.AF_UNIX))
         # A socket's whole path may have only about 100 bytes.
         os.chdir(path.parent)
         self.listener.bind(path.name)
         os.chdir("/")
         self.listener.listen(64)
-        self._troubles, self._report = os.pipe()
+        self._troubles, self._report = _pipe(stack)
 
     def start(self) -> None:
+        # Many graders run no answer, and this module is for Linux only.
+        from checkerq.worker.runs import server
+
         if pid := os.fork():
             self._pid = pid
             self.listener.close()
             return
         try:
-            _prctl(_SET_PDEATHSIG, signal.SIGKILL)
-            _prctl(_SET_CHILD_SUBREAPER, 1)
+            control.die_with_parent()
+            control.adopt_orphans()
             signal.set_wakeup_fd(-1)
-            # The worker finds out that the supervisor has died when these pipes close.
-            for fd in (0, 1):
-                os.dup2(os.open(os.devnull, os.O_RDWR), fd)
-            from checkerq.worker.runs import records, server
-
-            server.serve(self.listener, self._root, records.Rules(**self._rules), self._write)
+            # The worker finds out that the supervisor has died when this socket closes.
+            os.dup2(os.open(os.devnull, os.O_RDWR), 0)
+            server.serve(self.listener, self._root, self._rules, self._write)
         finally:
             os._exit(1)
 
@@ -105,9 +104,52 @@ class RunServer:
             os.write(self._report, " ".join(cause.split())[:500].encode(errors="replace") + b"\n")
 
 
-def make_undumpable() -> None:
-    """On Linux, hide this process's environment and memory from all processes except root's."""
-    _prctl(_SET_DUMPABLE, 0)
+class Spawned:
+    """A job that is a new program, and a child of this process."""
+
+    wakes: Sequence[int] = ()
+
+    def __init__(self, start: dict[str, Any], stdin: int, out: int, err: int) -> None:
+        self._process = subprocess.Popen(
+            start["argv"],
+            env=start["env"],
+            cwd=start["cwd"],
+            stdin=stdin,
+            stdout=out,
+            stderr=err,
+            start_new_session=True,
+            preexec_fn=partial(control.confine, **start["confinement"]),
+        )
+        self.pid = self._process.pid
+
+    def has_ended(self) -> bool:
+        return self._process.poll() is not None
+
+    def kill(self) -> int:
+        control.kill_group(self.pid)
+        return self._process.wait()
+
+
+class Forked:
+    """A job that is forked from a template. Its parent there is at the other end of `reaper`."""
+
+    def __init__(self, start: dict[str, Any], reaper: Channel, out: int, err: int) -> None:
+        self._reaper, self.wakes = reaper, [reaper.fileno()]
+        reaper.send(start, [out, err])
+        self.pid: int = reaper.receive()["pid"]
+        self._ending: dict[str, int] | None = None
+
+    def has_ended(self) -> bool:
+        self._ending = self._reaper.receive(0)
+        return self._ending is not None
+
+    def kill(self) -> int:
+        if self._ending:
+            return self._ending["status"]
+        control.kill_group(self.pid)
+        with suppress(OSError):
+            self._reaper.send({"kill": True})
+        return int(self._reaper.receive()["status"])
 
 
 def remove(folder: Path) -> None:
@@ -119,117 +161,110 @@ def remove(folder: Path) -> None:
             subprocess.run([*command, folder], stdout=subprocess.DEVNULL, check=False)
 
 
-def main(folder: Path) -> None:
-    make_undumpable()
-    # Orphans become children of this process, so it finds even those that left the job's group.
-    _prctl(_SET_CHILD_SUBREAPER, 1)
+def main() -> None:
+    control.make_undumpable()
+    control.adopt_orphans()
     signals, wake = os.pipe()
     os.set_blocking(wake, False)
     signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
     for number in (signal.SIGCHLD, signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda *_: None)
+    with closing(Channel(socket.socket(fileno=0))) as worker, suppress(EOFError, ConnectionError):
+        while True:
+            _serve_job(worker, signals, Path(worker.receive()["folder"]))
+
+
+def _serve_job(worker: Channel, signals: int, folder: Path) -> None:
     try:
         folder.mkdir(0o700)
     except OSError as error:
-        _send(error=f"The job's folder cannot be made: {error}.")
-        return
+        worker.send({"error": f"The job's folder cannot be made: {error}."})
+        raise EOFError from None
     try:
-        _send(ready=True)
-        if (request := sys.stdin.buffer.readline()).endswith(b"\n"):
-            with ExitStack() as stack:
-                _run(stack, signals, folder, **json.loads(request))
-            sys.stdin.buffer.read()
+        worker.send({"ready": True})
+        while "finish" not in (request := worker.receive()):
+            # A new time limit may come for a job that has just ended.
+            if "argv" in request:
+                with ExitStack() as stack:
+                    report = _run(worker, stack, signals, folder, request)
+                worker.send(report)
     finally:
         remove(folder)
+    worker.send({"finished": True})
 
 
 def _run(
-    stack: ExitStack,
-    signals: int,
-    folder: Path,
-    argv: list[str],
-    env: dict[str, str],
-    cwd: str,
-    stdin: str,
-    seconds: float,
-    memory: int | None,
-    output: int,
-    file_size: int,
-    run_socket: str,
-    rules: "dict[str, Any]",
-) -> None:
-    cgroup = None
-
-    def confine() -> None:
-        _prctl(_SET_PDEATHSIG, signal.SIGKILL)
-        _limit(resource.RLIMIT_CORE, 0)
-        _limit(resource.RLIMIT_FSIZE, file_size)
-        if cgroup:
-            cgroup.add(os.getpid())
-        # The address space is not limited, as Java, Go and BLAS reserve far more than they use.
-        if memory and sys.platform == "linux" and not (cgroup and cgroup.limits_memory):
-            _limit(resource.RLIMIT_DATA, memory)
-
-    (out, out_end), (err, err_end) = os.pipe(), os.pipe()
+    worker: Channel, stack: ExitStack, signals: int, folder: Path, request: dict[str, Any]
+) -> dict[str, object]:
+    rules, most = Rules(**request["rules"]), request["output"]
+    confinement = {name: request[name] for name in ("memory", "file_size")}
+    start = {name: request[name] for name in ("argv", "env", "cwd")}
+    start["confinement"] = {**confinement, "cgroups": rules.cgroups, "name": folder.name}
+    # Signals that came between two jobs did no harm to this one.
+    _pending(signals)
+    job: Spawned | Forked
     try:
-        runs = RunServer(Path(run_socket), rules)
-        if rules["cgroups"]:
-            from checkerq.worker.runs import cgroups
-
-            stack.callback(cgroups.remove_all, rules["cgroups"], folder.name)
-            cgroup = cgroups.Cgroup(rules["cgroups"], folder.name)
-            cgroup.create(memory, rules["processes"] * GRADER_PROCESS_FACTOR)
-        with Path(stdin).open("rb") as source:
-            job = subprocess.Popen(
-                argv,
-                env=env,
-                cwd=cwd,
-                stdin=source,
-                stdout=out_end,
-                stderr=err_end,
-                start_new_session=True,
-                preexec_fn=confine,
-            )
-    except (OSError, subprocess.SubprocessError) as error:
-        _send(error=f"The job cannot be started: {error}.")
-        return
+        [given] = worker.take_files()
+        with ExitStack() as starting:
+            starting.callback(os.close, given)
+            (out, out_end), (err, err_end) = _pipe(stack), _pipe(stack)
+            runs = RunServer(Path(request["run_socket"]), rules, stack)
+            stack.callback(cgroups.remove_all, rules.cgroups, folder.name)
+            cgroup = cgroups.Cgroup(rules.cgroups, folder.name)
+            cgroup.create(request["memory"], rules.processes * GRADER_PROCESS_FACTOR)
+            if request["fork"]:
+                reaper = stack.enter_context(closing(Channel(socket.socket(fileno=os.dup(given)))))
+                job = Forked(start, reaper, out_end, err_end)
+            else:
+                job = Spawned(start, given, out_end, err_end)
+    except (OSError, EOFError, subprocess.SubprocessError) as error:
+        return {"error": f"The job cannot be started: {str(error) or 'it was not forked'}."}
     streams = {out: Capture(), err: Capture()}
     try:
-        _send(pid=job.pid)
-        reason = _watch(job, streams, runs, signals, time.monotonic() + seconds, output)
-        trouble = runs.trouble()
+        try:
+            worker.send({"pid": job.pid})
+            reason = _watch(worker, job, streams, runs, signals, request["seconds"], most)
+            trouble = runs.trouble()
+        finally:
+            status = job.kill()
+    except EOFError:
+        return {"error": WATCHER_DIED}
     finally:
-        _kill_all(job)
-    while _total(streams) <= output and (ready := select.select(list(streams), [], [], 0)[0]):
+        control.kill_children()
+    while _total(streams) <= most and (ready := select.select(list(streams), [], [], 0)[0]):
         streams[ready[0]].add(os.read(ready[0], 1 << 16))
-    reason = reason or ("output_limit" if _total(streams) > output else None)
-    if cgroup and job.returncode and cgroup.ran_out_of_memory():
+    reason = reason or ("output_limit" if _total(streams) > most else None)
+    if status and cgroup.ran_out_of_memory():
         reason = reason or "memory_limit"
-    _send(
-        status=job.returncode,
-        kill_reason=reason,
-        stdout=streams[out].text(),
-        stderr=streams[err].text(),
-        whole_stdout=streams[out].whole(),
-        stdout_size=streams[out].size,
-        trouble=trouble,
-    )
+    return {
+        "status": status,
+        "kill_reason": reason,
+        "stdout": streams[out].text(),
+        "stderr": streams[err].text(),
+        "whole_stdout": streams[out].whole(),
+        "stdout_size": streams[out].size,
+        "trouble": trouble,
+    }
 
 
 def _watch(
-    job: "subprocess.Popen[bytes]",
+    worker: Channel,
+    job: Spawned | Forked,
     streams: dict[int, Capture],
     runs: RunServer,
     signals: int,
-    end: float,
+    seconds: float,
     most: int,
 ) -> str | None:
     """Wait for the job. Return the reason to kill it, or None if it exits by itself."""
-    listener = runs.listener.fileno()
-    watched = [0, signals, listener, *streams]
-    while job.poll() is None:
+    listener, end = runs.listener.fileno(), time.monotonic() + seconds
+    watched = [worker.fileno(), signals, listener, *job.wakes, *streams]
+    while not job.has_ended():
         if _total(streams) > most:
             return "output_limit"
+        # A process that was started before its job arrived is given its time limit now.
+        if message := worker.receive(0):
+            end = time.monotonic() + message["seconds"]
         if (left := end - time.monotonic()) <= 0:
             return "time_limit"
         # The pipes never reach their end, since this process keeps the writing side open.
@@ -237,70 +272,26 @@ def _watch(
             if fd == listener:
                 watched.remove(listener)
                 runs.start()
-                continue
-            data = os.read(fd, 1 << 16)
-            if fd in streams:
-                streams[fd].add(data)
-            elif fd == 0 or set(data) != {signal.SIGCHLD}:
+            elif fd in streams:
+                streams[fd].add(os.read(fd, 1 << 16))
+            elif fd == signals and _pending(signals):
                 return "interrupted"
     # A signal to every process may have ended a part of the job, so its result may be wrong.
-    pending = os.read(signals, 1 << 16) if select.select([signals], [], [], 0)[0] else b""
-    return "interrupted" if set(pending) - {signal.SIGCHLD} else None
+    return "interrupted" if _pending(signals) else None
+
+
+def _pending(signals: int) -> set[int]:
+    """The requests to stop that have come since the last call."""
+    numbers = os.read(signals, 1 << 16) if select.select([signals], [], [], 0)[0] else b""
+    return set(numbers) - {signal.SIGCHLD}
 
 
 def _total(streams: dict[int, Capture]) -> int:
     return sum(stream.size for stream in streams.values())
 
 
-def _kill_all(job: "subprocess.Popen[bytes]") -> None:
-    with suppress(OSError):
-        os.killpg(job.pid, signal.SIGKILL)
-    job.wait()
-    with suppress(ChildProcessError):
-        while True:
-            if os.waitpid(-1, os.WNOHANG)[0]:
-                continue
-            killed = [pid for pid in _children() if _killed(pid)]
-            if not killed:
-                return
-            for pid in killed:
-                os.waitpid(pid, 0)
-
-
-def _killed(pid: int) -> bool:
-    with suppress(OSError):
-        os.kill(pid, signal.SIGKILL)
-        return True
-    return False
-
-
-def _children() -> list[int]:
-    found = []
-    for entry in Path("/proc").glob("[0-9]*"):
-        with suppress(OSError, IndexError):
-            if int((entry / "stat").read_bytes().rpartition(b")")[2].split()[1]) == os.getpid():
-                found.append(int(entry.name))
-    return found
-
-
-def _limit(kind: int, most: int) -> None:
-    hard = resource.getrlimit(kind)[1]
-    most = most if hard == resource.RLIM_INFINITY else min(most, hard)
-    resource.setrlimit(kind, (most, most))
-
-
-def _prctl(option: int, value: int) -> None:
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(option, *map(ctypes.c_ulong, (value, 0, 0, 0)))
-
-
-def _send(**message: object) -> None:
-    data = json.dumps(message).encode() + b"\n"
-    with suppress(BrokenPipeError):
-        while data:
-            data = data[os.write(1, data) :]
-
-
-if __name__ == "__main__":
-    sys.path.append(str(Path(__file__).parents[2]))
-    main(Path(sys.argv[1]))
+def _pipe(stack: ExitStack) -> tuple[int, int]:
+    ends = os.pipe()
+    for fd in ends:
+        stack.callback(os.close, fd)
+    return ends

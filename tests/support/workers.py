@@ -1,5 +1,6 @@
 """Real `checkerq worker` processes, and a server that tests share."""
 
+import json
 import os
 import signal
 import textwrap
@@ -32,6 +33,18 @@ class WorkerProcess:
     @property
     def output(self):
         return self._log.read_text()
+
+    @property
+    def job_folders(self):
+        """Those of jobs that have arrived, unlike a preloaded grader's."""
+        found = []
+        for folder in self.scratch.iterdir():
+            try:
+                if "id" in json.loads((folder / "job.json").read_text()):
+                    found.append(folder)
+            except (OSError, ValueError):
+                found.append(folder)
+        return found
 
     def says(self, text):
         until(lambda: self.process.poll() is not None or text in self.output, 60)

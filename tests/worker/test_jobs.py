@@ -104,7 +104,7 @@ def test_trouble_is_retried_until_the_attempts_run_out(python, pool, code, words
     assert (ended.state, ended.reason, ended.result) == ("EXPIRED", "attempts", None)
     assert [attempt.ending for attempt in ended.attempts] == ["released"] * free + ["failed"] * 3
     assert all(words in attempt.error for attempt in ended.attempts[free:])
-    until(lambda: not any(pool[1][0].scratch.iterdir()))
+    until(lambda: not pool[1][0].job_folders)
 
 
 def test_a_job_has_its_own_group_and_only_the_variables_it_was_given(python, pool):
@@ -147,7 +147,7 @@ def test_nothing_is_left_of_a_job_that_detached_and_dug_in(python, pool):
         "os.chmod('..', 0)"
     )
     assert not is_running(ended.result)
-    assert not any(pool[1][0].scratch.iterdir())
+    assert not pool[1][0].job_folders
 
 
 def test_a_command_reads_the_payload_and_answers_on_stdout_or_in_the_file(shell, client):
@@ -229,7 +229,7 @@ def test_a_server_that_keeps_no_files_still_gets_the_grade(start_server, start_w
 def test_concealing_keeps_a_process_environment_from_its_children():
     script = """if True:
         import ctypes, os, subprocess
-        from checkerq.worker.supervisor import make_undumpable
+        from checkerq.worker.control import make_undumpable
         if os.getuid() == 0:
             os.setuid(65534)
             ctypes.CDLL(None).prctl(4, 1, 0, 0, 0)  # As if it had been started by that user.

@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 
 import pytest
@@ -19,6 +19,7 @@ from checkerq.worker.loop import Worker
 from checkerq.worker.process import Limits
 from checkerq.worker.runner import Runner
 from checkerq.worker.sandbox import environment
+from checkerq.worker.slots import Launcher
 from tests.support.proxy import PAGES, proxy_to
 from tests.support.server import until
 from tests.support.workers import graded, lines_in, write
@@ -148,9 +149,10 @@ def test_a_worker_that_cannot_start_anything_waits_until_it_can(
         monkeypatch.setattr(threading.Thread, "start", start_no_job)
     else:
         monkeypatch.setattr("subprocess.Popen", fork_fails)
-    runner = Runner(Command(["echo", "1"]), Limits(60, 1 << 30, 1000, 1000), environment({}))
+    launcher = Launcher(Limits(60, 1 << 30, 1000, 1000), environment({}))
+    runner = Runner(Command(["echo", "1"]), launcher)
     worker = Worker(client, partial(client.lease, queue, wait=1), client.report_health, runner, 1)
-    with ThreadPoolExecutor() as pool:
+    with closing(launcher.supervisors), ThreadPoolExecutor() as pool:
         ended = pool.submit(worker.run, signals.__len__)
         try:
             sent = client.submit(queue, None)

@@ -95,7 +95,7 @@ def test_a_hang_a_crash_and_a_flood_end_with_reasons_and_hold_up_no_good_job(
     kept = output_of(producer, ended["flood"])["stdout.txt"]
     assert len(kept) < 300_000
     assert b"bytes left out" in kept
-    assert not any(worker.scratch.iterdir())
+    assert not worker.job_folders
 
 
 def test_a_result_is_held_through_a_server_restart(start_server, start_worker, tmp_path):

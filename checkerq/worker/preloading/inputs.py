@@ -1,0 +1,101 @@
+"""Records the files that a grader reads as it loads, so that an edit to any of them is noticed."""
+
+# ruff: noqa: PTH100, PTH116, PTH118, PTH122, PTH208
+# Paths are strings here, because the worker checks every one of them before each job.
+
+import os
+import stat
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from importlib.util import source_from_cache
+from itertools import islice
+from typing import Any, Self
+
+from checkerq.worker.layout import Layout
+
+Version = list[int]
+
+_EVENTS = {"open", "os.listdir", "os.scandir", "sqlite3.connect", "subprocess.Popen"}
+_NOT_FILES = ("/proc/", "/sys/", "/dev/")
+# Libraries open these without Python's knowledge, so all of them in the grader's folder count.
+_NATIVE_SUFFIXES = """
+    .arrow .bin .feather .h5 .hdf5 .jpeg .jpg .nc .onnx .parquet .pb .png .pt .pth .safetensors
+    .so .tif .tiff .xml
+"""
+_MAX_FOLDERS, _MAX_NATIVE_FILES = 50, 500
+
+
+def version_of(path: str) -> Version:
+    """It changes when a file is edited or replaced, or when the names in a folder change."""
+    try:
+        found = os.stat(path)
+        if not stat.S_ISDIR(found.st_mode):
+            return [found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns]
+        # The jobs' own folders may come and go in it.
+        names = sorted(name for name in os.listdir(path) if not name.startswith("checkerq-"))
+        return [found.st_ino, zlib.crc32(os.fsencode("/".join(names)))]
+    except (OSError, ValueError):
+        return []
+
+
+class Inputs:
+    """Watches what is opened inside the `with` block. `folder` is the grader's, if it has one."""
+
+    def __init__(self, layout: Layout, folder: str) -> None:
+        self.versions: dict[str, Version] = {}
+        self.used_job = False
+        """Whether the grader looked for a job, which was not there yet."""
+        self._layout, self._folder, self._watching = layout, folder, False
+        self._root, self._home = f"{layout.root}/", f"{layout.home}/"
+
+    def __enter__(self) -> Self:
+        native = (
+            os.path.join(top, name)
+            for top, names in islice(_walk(self._folder), _MAX_FOLDERS)
+            for name in names
+            if os.path.splitext(name)[1] in suffixes
+        )
+        suffixes = set(_NATIVE_SUFFIXES.split())
+        for path in islice(native, _MAX_NATIVE_FILES):
+            self._record(path)
+        sys.addaudithook(self._hear)
+        self._watching = True
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        # An audit hook cannot be removed.
+        self._watching = False
+        layout = self._layout
+        folders = (layout.work, layout.result_files, layout.private_files)
+        self.used_job |= any(map(os.listdir, folders))
+
+    def _hear(self, event: str, arguments: tuple[Any, ...]) -> None:
+        if not self._watching or event not in _EVENTS:
+            return
+        # A descriptor is no path, and nothing that goes wrong here may reach the grader.
+        with suppress(TypeError, ValueError, OSError):
+            if event == "subprocess.Popen":
+                for word in filter(os.path.isfile, arguments[1]):
+                    self._record(word)
+            elif event != "open" or arguments[2] & os.O_ACCMODE != os.O_WRONLY:
+                if arguments[0] != ":memory:":
+                    self._record("." if arguments[0] is None else arguments[0])
+
+    def _record(self, given: str | bytes) -> None:
+        path = os.path.abspath(os.fsdecode(given))
+        if path.endswith(".pyc") and "/__pycache__/" in path:
+            path = source_from_cache(path)
+        if f"{path}/".startswith(self._root):
+            self.used_job |= not f"{path}/".startswith(self._home)
+        elif path not in self.versions and not path.startswith(_NOT_FILES):
+            # The entry comes first, because listing a folder calls the hook again.
+            self.versions[path] = []
+            self.versions[path] = version_of(path)
+
+
+def _walk(folder: str) -> Iterator[tuple[str, list[str]]]:
+    for top, folders, names in os.walk(folder):
+        folders[:] = [name for name in folders if not name.startswith((".", "checkerq-"))]
+        yield top, names
