@@ -46,9 +46,11 @@ def compare(
             with temporary_site(store, checkouts[name]) as site:
                 found[name].append(run(measure(site)))
     for figure in found["this"][0]:
-        values = {name: [figures[figure] for figures in found[name]] for name in checkouts}
+        # An older checkout may lack the feature that a figure is about.
+        having = [name for name in checkouts if figure in found[name][0]]
+        values = {name: [figures[figure] for figures in found[name]] for name in having}
         shown = [f"{n} {median(v):.4g} ({min(v):.4g} to {max(v):.4g})" for n, v in values.items()]
-        if against is not None and (other := median(values["other"])):
+        if "other" in values and (other := median(values["other"])):
             shown.append(f"{median(values['this']) / other:.2f} times")
         click.echo(f"{figure}: {', '.join(shown)}")
 

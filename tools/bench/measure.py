@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from tools.bench import backlog, comparing, cycles, large_file, load, marks, move_pause, polls
+from tools.bench import worker
 from tools.bench.backlog import SMALL, Timed
 from tools.bench.http import Failed, Lms
 from tools.bench.neighbours import report, runner
@@ -94,6 +95,15 @@ def wake(
                 *comparing.run(measure(url, lease_url or url)).values()
             )
         )
+
+
+@main.command("worker", context_settings={"default_map": {"turns": 1}})
+@click.option("--only", type=click.Choice(worker.PARTS), multiple=True, help="Repeatable.")
+@click.option("--seconds", type=click.FloatRange(0.1, 60), default=3, help="For each rate.")
+@comparing.options
+def worker_command(only: tuple[str, ...], seconds: float, **comparison: Any) -> None:
+    """Measure a worker's rate, what a slow import costs, and what each test of --cases costs."""
+    comparing.compare(lambda site: worker.measure(site, only or worker.PARTS, seconds), **comparison)
 
 
 @main.command()
