@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import IO, Any, TypeVar
-from urllib.parse import quote
+from urllib.parse import quote, urljoin
 
 import httpx
 
@@ -47,7 +47,7 @@ class Connection:
     def __init__(self, url: str, key: str | None, project: str | None, retry_for: float) -> None:
         if (home := home_url(url)) is None:
             raise ClientError("The server's URL must be like https://grade.example.org.")
-        self._home, self.base_url = home, str(home).removesuffix(_HOME)
+        self._home, self.base_url = str(home), str(home).removesuffix(_HOME)
         # Messages show only the scheme, host and port, because a URL may contain a password.
         self._origin = f"{home.scheme}://{home.netloc.decode()}"
         named = {"X-Auth-Token": key and key.strip(), "X-Project-Id": project}
@@ -153,7 +153,7 @@ class Connection:
     def offers(self, rel: str) -> bool:
         """Whether the home document lists this relation."""
         if not self._routes:
-            home = self._json("GET", str(self._home), "home")
+            home = self._json("GET", self._home, "home")
             try:
                 self._routes = {
                     relation: link.get("href") or link["href-template"].partition("{?")[0]
@@ -168,7 +168,7 @@ class Connection:
             # The home document lists only what the caller may use.
             description = f"The server does not offer {rel!r} to this account. Check its role."
             raise Refused(403, {"code": "forbidden", "description": description})
-        return str(self._home.join(re.sub(r"{\w+}", segment(name), self._routes[f"rel/{rel}"])))
+        return urljoin(self._home, re.sub(r"{\w+}", segment(name), self._routes[f"rel/{rel}"]))
 
     def _json(self, method: str, url: str, rel: str, **request: Any) -> Any:
         reply, field = self.send(method, url, **request), _REPLY_FIELDS.get(rel)

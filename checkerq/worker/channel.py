@@ -29,13 +29,18 @@ class Channel:
         if sent < len(data):
             self._socket.sendall(data[sent:])
 
+    def wait(self, seconds: float | None) -> bool:
+        """Return whether there is something to read from the socket."""
+        # select.select would fail on the high descriptor numbers that a busy worker has.
+        poll = select.poll()
+        poll.register(self._socket, select.POLLIN)
+        return bool(poll.poll(None if seconds is None else seconds * 1000))
+
     def receive(self, seconds: float | None = None) -> Any:
         """Return None if no message comes in time. Raises EOFError if the other end has closed."""
-        # select.select would fail on the high descriptor numbers that a busy worker has.
-        poll, data = select.poll(), bytes(self._unread)
-        poll.register(self._socket, select.POLLIN)
+        data = bytes(self._unread)
         while b"\n" not in data:
-            if not poll.poll(None if seconds is None else seconds * 1000):
+            if not self.wait(seconds):
                 return None
             try:
                 data, files, *_ = socket.recv_fds(self._socket, 1 << 16, _MAX_FILES)

@@ -6,7 +6,6 @@ import json
 import os
 import sys
 import time
-import traceback
 from functools import cache
 from importlib.machinery import SourceFileLoader
 from importlib.util import module_from_spec, spec_from_file_location
@@ -36,7 +35,7 @@ def main(layout: Layout, mode: str, folder: str, module: str, name: str, *extra:
         report, status = _encode(result), 0
     except BaseException as error:
         if not isinstance(error, Ungradable | WorkerFault):
-            traceback.print_exc()
+            sys.__excepthook__(type(error), error, error.__traceback__)
         report, status = json.dumps(_fault(error)), 1
         if isinstance(error, TryAgain):
             status = TRY_AGAIN_STATUS

@@ -1,10 +1,9 @@
 """What a grader written in Python is given."""
 
-import base64
+import binascii
 import json
 import math
 import os
-import shutil
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -38,7 +37,7 @@ class Job:
         """The `student` of a coderesponse payload, decoded, or else the only file's content."""
         # An XQueue answer that is too large for the payload comes only as a file.
         if self.type == "coderesponse" and (self.payload["student"] or len(self.files) != 1):
-            return base64.b64decode(self.payload["student"])
+            return binascii.a2b_base64(self.payload["student"])
         if len(self.files) != 1:
             raise ValueError(f"The submission must have one file, not {len(self.files)}.")
         return next(iter(self.files.values())).read_bytes()
@@ -100,6 +99,8 @@ class Job:
         target = (self._paths.private_files if private else self._paths.result_files) / name
         target.parent.mkdir(parents=True, exist_ok=True)
         if isinstance(content, os.PathLike):
+            import shutil
+
             shutil.copyfile(content, target)
         else:
             target.write_bytes(content.encode() if isinstance(content, str) else content)

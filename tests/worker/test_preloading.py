@@ -129,6 +129,22 @@ def test_a_grader_may_read_its_job_as_it_loads(start, options):
     assert run("result = JOB['owner']") == "learner-1"
 
 
+def test_an_edit_during_a_load_reaches_the_next_job(start, folder, tmp_path):
+    run = start(
+        more=f"""
+Path(f'{tmp_path}/loading-{{helper.N}}').touch()
+while helper.N == 2 and not Path('{tmp_path}/gate').exists(): time.sleep(0.02)
+"""
+    )
+    write(folder / "helper.py", "N = 2")
+    until((tmp_path / "loading-2").exists)
+    write(folder / "helper.py", "N = 3")
+    with ThreadPoolExecutor() as pool:
+        number = pool.submit(run, "result = helper.N")
+        (tmp_path / "gate").touch()
+    assert number.result() == 3
+
+
 def test_preloading_can_be_turned_off(start):
     run = start("--no-preload")
     assert run("result = LOADED") < run("result = LOADED")

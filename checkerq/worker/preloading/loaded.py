@@ -37,7 +37,10 @@ class Loaded(Slot):
         self.program, self.began = program, time.monotonic()
         self.obstacle = ""
         """Why the grader must be loaded after its job has arrived."""
-        self._versions: dict[str, Version] | None = None
+        self.was_edited_at_once = False
+        """A grader may change its own files as it loads. Loading it again would not help then."""
+        self._versions = {str(path): version_of(str(path)) for path in program.needs}
+        self._is_loaded = False
         self._lock, self._has_died = threading.Lock(), False
         python, what, _ = parts_of(program)
         try:
@@ -54,25 +57,29 @@ class Loaded(Slot):
 
     def wait(self, seconds: float) -> bool:
         """Return whether it has finished loading, or has died."""
+        if self.is_loading:
+            # Several jobs may wait at once, so this is done outside the lock.
+            self._channel.wait(seconds)
         with self._lock:
             try:
-                if report := self._channel.receive(seconds if self.is_loading else 0):
+                if report := self._channel.receive(0):
                     self.obstacle = report["obstacle"]
                     self._versions = self._watched(report["versions"])
+                    self._is_loaded, self.was_edited_at_once = True, self.is_edited()
             except (EOFError, ValueError):
                 self._has_died = True
         return not self.is_loading
 
     @property
     def is_loading(self) -> bool:
-        return self._versions is None and not self._has_died
+        return not (self._is_loaded or self._has_died)
 
     @property
     def has_failed(self) -> bool:
-        return self._versions is None and self._has_died
+        return self._has_died and not self._is_loaded
 
     def is_edited(self) -> bool:
-        return any(version_of(path) != was for path, was in (self._versions or {}).items())
+        return any(version_of(path) != was for path, was in self._versions.items())
 
     def is_usable(self) -> bool:
         self.wait(0)

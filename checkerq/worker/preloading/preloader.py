@@ -77,8 +77,8 @@ class Preloader(ABC, Generic[L]):
         self._loaded.remove(one)
         one.close()
 
-    def _is_ready(self, one: L, seconds: float, check_wanted: Callable[[], None]) -> bool:
-        end = time.monotonic() + seconds
+    def _is_ready(self, one: L, arrived: float, seconds: float, check_wanted: Callable[[], None]) -> bool:
+        end = arrived + seconds
         while not one.wait(_POLL_INTERVAL):
             check_wanted()
             if time.monotonic() > end or self._hangs(one):
@@ -91,7 +91,9 @@ class Preloader(ABC, Generic[L]):
                 self._unfit[_key(one.program)] = one
             if not (known and known.obstacle == one.obstacle):
                 log.info("Each job loads the grader anew, because as it loads %s.", one.obstacle)
-        return not (one.obstacle or one.has_failed)
+        # A load that was under way when the job arrived may have missed an edit.
+        is_stale = one.began < arrived and one.was_edited_at_once
+        return not (one.obstacle or one.has_failed or is_stale)
 
     def _hangs(self, one: L) -> bool:
         return not one.wait(0) and time.monotonic() - one.began > self._launcher.limits.seconds
@@ -104,7 +106,7 @@ class Preloader(ABC, Generic[L]):
                 for one in list(self._loaded):
                     if self._hangs(one):
                         self._drop(one)
-                    elif one.is_edited():
+                    elif not one.was_edited_at_once and one.is_edited():
                         self._drop(one)
                         self._add(one.program)
 
@@ -118,8 +120,9 @@ class Templates(Preloader[Template]):
     def slot(
         self, program: Program, seconds: float, check_wanted: Callable[[], None]
     ) -> Iterator[Slot]:
+        arrived = time.monotonic()
         with self._using(program) as template:
-            if template and self._is_ready(template, seconds, check_wanted):
+            if template and self._is_ready(template, arrived, seconds, check_wanted):
                 try:
                     with closing(Fork(self._launcher, template)) as slot:
                         yield slot
@@ -172,6 +175,7 @@ class Spares(Preloader[Spare]):
     def slot(
         self, program: Program, seconds: float, check_wanted: Callable[[], None]
     ) -> Iterator[Slot]:
+        arrived = time.monotonic()
         with self._lock:
             if spare := self._find(program):
                 self._loaded.remove(spare)
@@ -179,7 +183,7 @@ class Spares(Preloader[Spare]):
         try:
             if spare:
                 with closing(spare):
-                    if is_ready := self._is_ready(spare, seconds, check_wanted):
+                    if is_ready := self._is_ready(spare, arrived, seconds, check_wanted):
                         yield spare
             if not (spare and is_ready):
                 with closing(Slot(self._launcher)) as fresh:

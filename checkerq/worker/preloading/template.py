@@ -5,6 +5,7 @@ ended, and kills all that the job left running.
 """
 
 import gc
+import importlib
 import os
 import select
 import signal
@@ -44,6 +45,8 @@ class Template:
 
     def serve(self, fd: int) -> NoReturn:
         worker = Channel(socket.socket(fileno=fd))
+        # A fresh job imports this only if it runs an answer. Here, it is paid for once.
+        importlib.import_module("checkerq.worker.runs.client")
         # Otherwise, a collection in a fork would write to every page, and so copy it.
         gc.freeze()
         with suppress(EOFError):

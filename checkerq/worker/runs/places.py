@@ -3,9 +3,12 @@
 import os
 import shutil
 import signal
+import stat
 import tempfile
 import threading
 from contextlib import ExitStack, suppress
+from functools import cache
+from operator import attrgetter
 from pathlib import Path
 from resource import struct_rusage
 
@@ -30,7 +33,8 @@ class Sandboxed:
         reads = bubblewrap.outermost(map(Path, request.reads))
         # Another user cannot read root's private files, so the run gets copies of those.
         self._copied = [path for path in reads if self._user > 0 and not _is_public(path)]
-        self._shown = [*map(Path, rules.toolchain), *(p for p in reads if p not in self._copied)]
+        self._settings, tools = _toolchain(tuple(rules.toolchain))
+        self._shown = [*tools, *(p for p in reads if p not in self._copied)]
         uid, gid = (self._user,) * 2 if self._user > 0 else (os.getuid(), os.getgid())
         self._identity = bubblewrap.identity_files("learner", uid, gid, self.home)
         self._room = copying.size_of(folder) + rules.disk
@@ -39,7 +43,7 @@ class Sandboxed:
     def inputs(self) -> list[bytes]:
         """What `prefix` reads from the descriptors that start at FIRST_EXTRA_FD."""
         files = [path.read_bytes() for path in self._copied if not path.is_dir()]
-        return [*map(str.encode, self._identity.values()), *files]
+        return [*map(str.encode, self._identity.values()), *self._settings.values(), *files]
 
     def prefix(self) -> list[str]:
         words = [str(self._rules.bubblewrap), "--die-with-parent", "--cap-drop", "ALL"]
@@ -53,6 +57,8 @@ class Sandboxed:
             words += _tmpfs(Path(path), self._rules.disk)
         for fd, name in enumerate(self._identity, FIRST_EXTRA_FD):
             words += ["--perms", "0755", "--file", str(fd), f"/etc/{name}"]
+        for fd, path in enumerate(self._settings, FIRST_EXTRA_FD + len(self._identity)):
+            words += [*bubblewrap.parent_of(Path(path)), "--perms", "0644", "--file", str(fd), path]
         words += [*self._mounts(), *_tmpfs(self.cwd, self._room)]
         return [*words, "--remount-ro", "/dev", "--remount-ro", "/", "--"]
 
@@ -117,15 +123,15 @@ class Sandboxed:
         hidden = set(self._rules.hidden) - set(self._request.reads)
         kinds = dict.fromkeys(map(Path, hidden), "hide")
         kinds |= dict.fromkeys(self._shown, "show") | dict.fromkeys(self._copied, "copy")
-        next_fd = FIRST_EXTRA_FD + len(self._identity)
+        next_fd = FIRST_EXTRA_FD + len(self._identity) + len(self._settings)
         words: list[str] = []
         around: list[Path] = []
-        for path in sorted(kinds):
-            while around and not path.is_relative_to(around[-1]):
+        for path in sorted(kinds, key=attrgetter("parts")):
+            while around and path.parts[: len(around[-1].parts)] != around[-1].parts:
                 around.pop()
             match kinds[path], kinds[around[-1]] if around else "hide":
                 case "show", "hide":
-                    words += bubblewrap.read_only([path])
+                    words += _shown(path)
                 case "copy", _ if path.is_dir():
                     with copying.opened(path.resolve()) as folder:
                         words += _tmpfs(path, copying.size_of(folder))
@@ -186,6 +192,25 @@ class Unconfined:
 
     def keep_files(self) -> bool:
         return True
+
+
+# A process serves the runs of one job, so these caches last no longer than the job.
+
+
+@cache
+def _toolchain(paths: tuple[str, ...]) -> tuple[dict[str, bytes], list[Path]]:
+    """The files of /etc to copy, which is quicker than a mount, and the paths to mount."""
+    settings = {}
+    for path in bubblewrap.outermost(map(Path, paths)):
+        with suppress(OSError):
+            if path.is_relative_to("/etc") and path.stat().st_mode == stat.S_IFREG | 0o644:
+                settings[str(path)] = path.read_bytes()
+    return settings, [Path(path) for path in paths if path not in settings]
+
+
+@cache
+def _shown(path: Path) -> list[str]:
+    return bubblewrap.read_only([path])
 
 
 def _tmpfs(path: Path, size: int) -> list[str]:
