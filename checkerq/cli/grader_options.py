@@ -22,7 +22,6 @@ from checkerq.worker.challenges import Challenge, Challenges
 from checkerq.worker.faults import WorkerFault
 from checkerq.worker.graders import Command, Function, Grader, Program
 from checkerq.worker.preloading.preloader import preloader_for
-from checkerq.worker.slots import Launcher
 from checkerq.worker.process import Limits
 from checkerq.worker.ready import languages, setups
 from checkerq.worker.ready.languages import Language
@@ -31,6 +30,7 @@ from checkerq.worker.runner import Runner
 from checkerq.worker.runs import bubblewrap
 from checkerq.worker.runs.records import Rules
 from checkerq.worker.sandbox import Bubblewrap, Prefix, Sandbox, environment
+from checkerq.worker.slots import Launcher
 from checkerq.worker.supervisor import GRADER_PROCESS_FACTOR
 from checkerq.worker.toolchains import Toolchain
 
@@ -147,7 +147,7 @@ class Setup:
 
 @contextmanager
 def set_up(options: GraderOptions, spares: int = 0) -> Iterator[Setup]:
-    """Gives a runner that has passed its self-test. It keeps `spares` sandboxes waiting for jobs."""
+    """Gives a runner that has passed its self-test. `spares` sandboxes wait for jobs."""
     _check(options)
     cache = Path(tempfile.gettempdir()).resolve() / f"checkerq-cache-{secrets.token_hex(8)}"
     with ExitStack() as stack:

@@ -12,8 +12,8 @@ from checkerq.cli.grader_options import GraderOptions, grader_options, set_up
 from checkerq.cli.logs import client_logging
 from checkerq.cli.pairs import pairs_option
 from checkerq.cli.remote import client_options, connected
-from checkerq.worker.loop import RETRY_SECONDS, Worker
 from checkerq.worker.control import make_undumpable
+from checkerq.worker.loop import RETRY_SECONDS, Worker
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,6 @@ from checkerq.client import Submission
 from checkerq.worker.faults import WorkerFault
 from checkerq.worker.runs.bubblewrap import SYSTEM
 
-
 CHILD = "checkerq.worker.child"
 
 

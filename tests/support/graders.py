@@ -85,7 +85,10 @@ def grading(*arguments, spares=0):
     """Gives a function that grades a dict of files, or the text of an LMS's answer."""
     parser = click.command()(click.argument("command", nargs=-1)(grader_options(lambda: None)))
     options = parser.make_context("grade", list(map(str, arguments))).params
-    with set_up(GraderOptions(**options), spares) as setup, tempfile.TemporaryDirectory() as scratch:
+    with (
+        set_up(GraderOptions(**options), spares) as setup,
+        tempfile.TemporaryDirectory() as scratch,
+    ):
 
         def grade(answer, payload=None, queue="local"):
             files, kind = {}, "job"

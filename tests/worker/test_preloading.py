@@ -150,7 +150,9 @@ def test_preloading_can_be_turned_off(start):
     assert run("result = LOADED") < run("result = LOADED")
 
 
-def test_a_seed_a_folder_and_a_log_that_the_grader_chose_hold_in_every_fork(start, folder, tmp_path):
+def test_a_seed_a_folder_and_a_log_that_the_grader_chose_hold_in_every_fork(
+    start, folder, tmp_path
+):
     run = start(more=f"random.seed(7); os.chdir(HERE); log = open('{tmp_path}/log', 'a', 1)")
     code = "print('job', file=log); result = [LOADED, random.random(), os.getcwd()]"
     first, second = run(code), run(code)
@@ -168,7 +170,10 @@ def test_an_import_that_fails_or_hangs_is_the_workers_trouble(start, folder, opt
     assert run("result = 1") == 1
     write(folder / "helper.py", "import time; time.sleep(600)")
     hasty = ("--function", f"{folder}/main.py:grade", "--time-limit", 0.3, *options)
-    with pytest.raises(Exception, match=r"does not load.*more than 0.3 s"), grading(*hasty, spares=1):
+    with (
+        pytest.raises(Exception, match=r"does not load.*more than 0.3 s"),
+        grading(*hasty, spares=1),
+    ):
         pass
 
 

@@ -8,8 +8,17 @@ from typing import Any
 
 import click
 
-from tools.bench import backlog, comparing, cycles, large_file, load, marks, move_pause, polls
-from tools.bench import worker
+from tools.bench import (
+    backlog,
+    comparing,
+    cycles,
+    large_file,
+    load,
+    marks,
+    move_pause,
+    polls,
+    worker,
+)
 from tools.bench.backlog import SMALL, Timed
 from tools.bench.http import Failed, Lms
 from tools.bench.neighbours import report, runner
@@ -103,7 +112,9 @@ def wake(
 @comparing.options
 def worker_command(only: tuple[str, ...], seconds: float, **comparison: Any) -> None:
     """Measure a worker's rate, what a slow import costs, and what each test of --cases costs."""
-    comparing.compare(lambda site: worker.measure(site, only or worker.PARTS, seconds), **comparison)
+    comparing.compare(
+        lambda site: worker.measure(site, only or worker.PARTS, seconds), **comparison
+    )
 
 
 @main.command()

@@ -25,12 +25,12 @@ def main(kind: str, folder: str, module: str) -> None:
     obstacle = "it uses the job's folder" if inputs.used_job else ""
     if template and not obstacle:
         obstacle = template.obstacle(grader)
-    with open(worker, "wb", closefd=False) as report:
+    with os.fdopen(worker, "wb", closefd=False) as report:
         report.write(json.dumps({"versions": inputs.versions, "obstacle": obstacle}).encode())
         report.write(b"\n")
     if template:
         template.serve(worker)
-    with open(worker, "rb") as requests:
+    with os.fdopen(worker, "rb") as requests:
         request = json.loads(requests.readline())
     os.environ["CHECKERQ_TIME_LIMIT"] = request["time_limit"]
     child.run(*request["argv"], layout=layout)

@@ -1,6 +1,6 @@
 """Records the files that a grader reads as it loads, so that an edit to any of them is noticed."""
 
-# ruff: noqa: PTH100, PTH116, PTH118, PTH122, PTH208
+# ruff: noqa: PTH100, PTH116, PTH118, PTH208
 # Paths are strings here, because the worker checks every one of them before each job.
 
 import os
@@ -51,14 +51,7 @@ class Inputs:
         self._root, self._home = f"{layout.root}/", f"{layout.home}/"
 
     def __enter__(self) -> Self:
-        native = (
-            os.path.join(top, name)
-            for top, names in islice(_walk(self._folder), _MAX_FOLDERS)
-            for name in names
-            if os.path.splitext(name)[1] in suffixes
-        )
-        suffixes = set(_NATIVE_SUFFIXES.split())
-        for path in islice(native, _MAX_NATIVE_FILES):
+        for path in islice(_native_files(self._folder), _MAX_NATIVE_FILES):
             self._record(path)
         sys.addaudithook(self._hear)
         self._watching = True
@@ -74,14 +67,14 @@ class Inputs:
     def _hear(self, event: str, arguments: tuple[Any, ...]) -> None:
         if not self._watching or event not in _EVENTS:
             return
+        is_written = event == "open" and arguments[2] & os.O_ACCMODE == os.O_WRONLY
         # A descriptor is no path, and nothing that goes wrong here may reach the grader.
         with suppress(TypeError, ValueError, OSError):
             if event == "subprocess.Popen":
                 for word in filter(os.path.isfile, arguments[1]):
                     self._record(word)
-            elif event != "open" or arguments[2] & os.O_ACCMODE != os.O_WRONLY:
-                if arguments[0] != ":memory:":
-                    self._record("." if arguments[0] is None else arguments[0])
+            elif not (is_written or arguments[0] == ":memory:"):
+                self._record("." if arguments[0] is None else arguments[0])
 
     def _record(self, given: str | bytes) -> None:
         path = os.path.abspath(os.fsdecode(given))
@@ -95,7 +88,8 @@ class Inputs:
             self.versions[path] = version_of(path)
 
 
-def _walk(folder: str) -> Iterator[tuple[str, list[str]]]:
-    for top, folders, names in os.walk(folder):
+def _native_files(folder: str) -> Iterator[str]:
+    suffixes = tuple(_NATIVE_SUFFIXES.split())
+    for top, folders, names in islice(os.walk(folder), _MAX_FOLDERS):
         folders[:] = [name for name in folders if not name.startswith((".", "checkerq-"))]
-        yield top, names
+        yield from (os.path.join(top, name) for name in names if name.endswith(suffixes))

@@ -41,7 +41,9 @@ def in_process(open_before: set[int]) -> str:
         )
         if fd not in open_before and not is_log and name != "/dev/urandom":
             return f"it keeps {name} open"
-    if any(line.split()[1] == b"rw-s" for line in Path("/proc/self/maps").read_bytes().splitlines()):
+    if any(
+        line.split()[1] == b"rw-s" for line in Path("/proc/self/maps").read_bytes().splitlines()
+    ):
         return "it makes shared memory"
     return ""
 

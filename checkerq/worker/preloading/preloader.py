@@ -77,7 +77,9 @@ class Preloader(ABC, Generic[L]):
         self._loaded.remove(one)
         one.close()
 
-    def _is_ready(self, one: L, arrived: float, seconds: float, check_wanted: Callable[[], None]) -> bool:
+    def _is_ready(
+        self, one: L, arrived: float, seconds: float, check_wanted: Callable[[], None]
+    ) -> bool:
         end = arrived + seconds
         while not one.wait(_POLL_INTERVAL):
             check_wanted()

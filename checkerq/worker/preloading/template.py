@@ -69,7 +69,7 @@ class Template:
         pid = _fork(partial(self._become_job, supervisor, start, on_child))
         try:
             supervisor.send({"pid": pid})
-            select.select([supervisor, os.pidfd_open(pid)], [], [])
+            select.select([supervisor.fileno(), os.pidfd_open(pid)], [], [])
         finally:
             os.kill(pid, signal.SIGKILL)
             control.kill_group(pid)
