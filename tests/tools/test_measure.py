@@ -4,7 +4,10 @@ import sys
 
 import pytest
 
+from tests.support.graders import bubblewrap
 from tests.support.installs import ROOT
+
+__all__ = ["bubblewrap"]
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 
@@ -46,3 +49,8 @@ def test_two_checkouts_take_turns_on_servers_of_their_own():
 
 def test_the_marks_of_a_seeded_class_are_timed():
     assert measure("marks", "--submissions", 300, "--owners", 7).count(" s, and the server") == 3
+
+
+def test_a_workers_rate_is_measured_with_and_without_a_sandbox(bubblewrap):
+    report = measure("worker", "--only", "rate", "--seconds", 0.1)
+    assert len(re.findall(r"function, jobs a second: this [\d.]*[1-9]", report)) == 2
