@@ -30,6 +30,8 @@ MAX_PRINTED_RESULT_BYTES = 6 << 20
 GRADER_PROCESS_FACTOR = 4
 """A grader may start this many times the processes that one of its runs may."""
 WATCHER_DIED = "The process that watched the job has died."
+_FROZEN_SECONDS = 5
+"""If this process wakes this late, the machine or the container was paused."""
 
 
 class Capture:
@@ -258,17 +260,23 @@ def _watch(
 ) -> str | None:
     """Wait for the job. Return the reason to kill it, or None if it exits by itself."""
     listener, end = runs.listener.fileno(), time.monotonic() + seconds
-    watched = [worker.fileno(), signals, listener, *job.wakes, *streams]
+    watched, was_frozen = [worker.fileno(), signals, listener, *job.wakes, *streams], False
     while not job.has_ended():
         if _total(streams) > most:
             return "output_limit"
         # A process that was started before its job arrived is given its time limit now.
         if message := worker.receive(0):
-            end = time.monotonic() + message["seconds"]
-        if (left := end - time.monotonic()) <= 0:
-            return "time_limit"
+            end, was_frozen = time.monotonic() + message["seconds"], False
+        now = time.monotonic()
+        if now >= end:
+            return "interrupted" if was_frozen else "time_limit"
         # The pipes never reach their end, since this process keeps the writing side open.
-        for fd in select.select(watched, [], [], min(left, 3600))[0]:
+        ready = select.select(watched, [], [], min(end - now, 1))[0]
+        if time.monotonic() - now > _FROZEN_SECONDS:
+            was_frozen = True
+            if listener not in watched:
+                return "interrupted"  # A learner's program may have been judged too slow.
+        for fd in ready:
             if fd == listener:
                 watched.remove(listener)
                 runs.start()
