@@ -194,6 +194,8 @@ def _setup(options: GraderOptions, cache: Path, spares: int, stack: ExitStack) -
         stack.callback(preloader.close)
     runner = Runner(grader, launcher, check, preloader)
     remarks = runner.self_test(threading.Event(), first=True)
+    if isinstance(grader, Challenges):
+        remarks += grader.problems()
     capabilities = {"language": found} if options.cases and found else {}
     return Setup(runner, capabilities, [*remarks, *_exposure(options, grader, launcher)])
 

@@ -13,6 +13,7 @@ from typing import Generic, TypeVar
 from checkerq.worker.faults import Interrupted, WorkerFault
 from checkerq.worker.graders import Program
 from checkerq.worker.preloading.loaded import Fork, Loaded, Spare, Template, parts_of
+from checkerq.worker.runs.bubblewrap import outermost
 from checkerq.worker.sandbox import Bubblewrap
 from checkerq.worker.slots import Launcher, Slot
 
@@ -217,5 +218,6 @@ def _has_pidfd() -> bool:
 
 
 def _key(program: Program) -> object:
-    paths = (program.reads, program.writes, program.hides)
+    # The phases of a challenge each name their own file in its folder, and can still share a load.
+    paths = (outermost(program.reads), program.writes, program.hides)
     return tuple(map(tuple, (*parts_of(program)[:2], *paths)))
