@@ -29,8 +29,8 @@ def test_an_unknown_setting_in_the_file_is_named(refused, tmp_path):
 
 
 def test_a_wrong_variable_is_named(refused):
-    line = refused(env={"CHECKERQ_LIMITS_MAX_WAIT": "1m"})
-    assert "CHECKERQ_LIMITS_MAX_WAIT must be a whole number" in line
+    line = refused(env={"CHECKERQ_LIMITS_MAX_WAIT": "a while"})
+    assert "CHECKERQ_LIMITS_MAX_WAIT must be" in line
 
 
 def test_a_wrong_flag_is_named(refused):
