@@ -78,7 +78,7 @@ def test_an_xqueue_site_is_set_up(start_server, shell, own_url, tmp_path):
     server = start_server("--config", "checkerq.toml")
     accounts = example("xqueue", "account add lms").partition("checkerq serve")[0]
     key = shell(server, accounts).split()[-1]
-    for words in ('"max_attempts": -1', '"lease_seconds": 300'):
+    for words in ("max_attempts=unlimited", '"lease_seconds": 300'):
         shell(server, example("xqueue", words), STAFF_KEY=key)
     made = shell(
         server, example("xqueue", '"push"'), {"http://grader:1710": own_url}, STAFF_KEY=key

@@ -6,7 +6,7 @@ import pytest
 
 from checkerq.worker import supervisor
 
-SIGNALS, LISTENER = 8, 9
+WORKER, SIGNALS, LISTENER = 7, 8, 9
 
 
 @pytest.mark.parametrize(
@@ -32,6 +32,7 @@ def test_a_paused_machine_causes_no_time_limit(monkeypatch, pause, job_seconds, 
 
     monkeypatch.setattr(supervisor, "select", SimpleNamespace(select=select))
     monkeypatch.setattr(supervisor, "time", SimpleNamespace(monotonic=lambda: now))
-    job = SimpleNamespace(poll=lambda: 0 if ran >= job_seconds else None)
+    job = SimpleNamespace(has_ended=lambda: ran >= job_seconds, wakes=[])
+    worker = SimpleNamespace(fileno=lambda: WORKER, receive=lambda _: None)
     runs = SimpleNamespace(listener=SimpleNamespace(fileno=lambda: LISTENER), start=lambda: None)
-    assert supervisor._watch(job, {}, runs, SIGNALS, 300, 1000) == reason
+    assert supervisor._watch(worker, job, {}, runs, SIGNALS, 300, 1000) == reason

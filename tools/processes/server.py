@@ -51,6 +51,14 @@ def start_process(
         )
 
 
+def _is_dead(pid: str) -> bool:
+    try:
+        status = Path(f"/proc/{pid}/status").read_text()
+    except OSError:
+        return True
+    return "State:\tZ" in status and "Threads:\t1\n" in status
+
+
 class Server:
     subcommand = "serve"
 
@@ -87,9 +95,14 @@ class Server:
     def kill(self) -> None:
         """Sends SIGKILL to the server and its workers."""
         if self.process.returncode is None:
+            pid, workers = self.process.pid, []
+            with suppress(OSError):
+                workers = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
             with suppress(ProcessLookupError):
-                os.killpg(self.process.pid, signal.SIGKILL)
+                os.killpg(pid, signal.SIGKILL)
             self.process.wait()
+            # A worker holds the listening socket until it has died, and a restart needs that port.
+            until(lambda: all(map(_is_dead, workers)))
 
     def _announced(self) -> re.Match[str] | None:
         found = re.search(r"is serving (\S+)\n", self.output)
