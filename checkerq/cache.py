@@ -1,7 +1,9 @@
 """A small cache for values that are too costly to fetch on every request."""
 
 import asyncio
+import time
 from collections.abc import Callable, Coroutine, Hashable
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -14,6 +16,8 @@ K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
 _SLOW_FETCH_SECONDS = 0.25
+_impatient_until: ContextVar[float] = ContextVar("impatient_until", default=0.0)
+"""A request asks several caches that have one source. Once that is slow, it waits for no other."""
 
 
 class Cache(Generic[K, V]):
@@ -45,7 +49,10 @@ class Cache(Generic[K, V]):
             task = self._fetching[key] = asyncio.create_task(self._fetch(key))
             task.add_done_callback(partial(self._fetched, key, now))
         if old is not None and self._stale_in_outage:
-            await asyncio.wait([task], timeout=_SLOW_FETCH_SECONDS)
+            if time.monotonic() >= _impatient_until.get():
+                await asyncio.wait([task], timeout=_SLOW_FETCH_SECONDS)
+                if not task.done():
+                    _impatient_until.set(time.monotonic() + _SLOW_FETCH_SECONDS)
             if not task.done() or isinstance(task.exception(), Unavailable):
                 if self._values.get(key) is old:
                     self._values[key] = (now, old[1])

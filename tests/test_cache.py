@@ -111,3 +111,23 @@ async def test_standing_in_does_not_bring_back_a_forgotten_value(expired, source
     await slow
     source.running.set()
     assert await expired.get("k") == "new"
+
+
+async def test_a_request_waits_only_once_for_a_source_that_hangs(clock, monkeypatch):
+    answered, waits, wait = asyncio.Event(), [], asyncio.wait
+
+    async def fetch(key):
+        await answered.wait()
+        return key
+
+    caches = [Cache(fetch, clock, 1, stale_in_outage=True) for _ in range(3)]
+    answered.set()
+    for cache in caches:
+        await cache.get("old")
+    answered.clear()
+    clock.advance(1)
+    monkeypatch.setattr(
+        asyncio, "wait", lambda tasks, **_: waits.append(1) or wait(tasks, timeout=0)
+    )
+    assert ([await cache.get("old") for cache in caches], len(waits)) == (["old"] * 3, 1)
+    answered.set()

@@ -13,7 +13,7 @@ from checkerq.model import Listing, Message, QueueKey, Record, Status
 
 _PACE_CACHED_FOR = 5.0
 _SAMPLE = 10
-_PATIENCE = 0.25
+_PATIENCE = 0.15
 """How long a status poll waits for the checker registry."""
 
 

@@ -38,7 +38,11 @@ def start(command, arguments, folder, env, log):
     usual = _besides_settings(env) == _besides_settings(_ENVIRONMENT)
     # A server with several workers sets a variable that prometheus_client reads as it loads.
     several = "--workers" in map(str, arguments) or "CHECKERQ_WORKERS" in env
-    if usual and not (several and command[-1] == "checkerq") and tuple(command[:-1]) == (sys.executable, "-m"):
+    if (
+        usual
+        and not (several and command[-1] == "checkerq")
+        and tuple(command[:-1]) == (sys.executable, "-m")
+    ):
         return Fork(command[-1], arguments, folder, env, log)
     return start_process(command, arguments, folder, env, log)
 
