@@ -17,6 +17,7 @@ from tests.support.polls import park, woken
 def no_watcher(monkeypatch):
     """Leaves a write in the same process as the only way to wake a waiter."""
     monkeypatch.setattr(long_polls, "WATCH_INTERVAL", 3600)
+    monkeypatch.setattr(long_polls, "_SHORTEST_INTERVAL", 3600)
 
 
 def park_claim(api):

@@ -75,7 +75,8 @@ def assert_graded_at_no_cost(client, sent):
 def outlasts(shared_server, client, queue):
     def cause():
         listed = shared_server.client().get("/checker/v1/checker").json()["checkers"]
-        return next(c for c in listed if queue in c["queues"]).get("unhealthy", "")
+        # A worker that has just started may not be listed yet.
+        return next((c.get("unhealthy", "") for c in listed if queue in c["queues"]), "")
 
     def outlasts(trouble, words):
         with trouble:
@@ -115,7 +116,7 @@ def test_a_command_waits_for_its_programs_and_never_gives_a_zero_without_them(
 
 @pytest.mark.skipif(sys.platform != "linux" or os.getuid(), reason="only root may set its limits")
 def test_a_worker_without_descriptors_waits_for_some(
-    shared_server, client, queue, start_worker, outlasts
+    shared_server, client, queue, start_worker, outlasts, tmp_path
 ):
     @contextmanager
     def few_descriptors(pid):
@@ -125,8 +126,10 @@ def test_a_worker_without_descriptors_waits_for_some(
         yield
         resource.prlimit(pid, resource.RLIMIT_NOFILE, usual)
 
-    worker = start_worker(shared_server, queue, *FUNCTION, fork=False)
+    worker = start_worker(shared_server, queue, *FUNCTION, "--no-preload", fork=False)
     assert graded(client, queue).result == 1
+    # With its idle supervisor, the worker could grade without starting any process itself.
+    os.kill(running(tmp_path)[1], signal.SIGKILL)
     outlasts(few_descriptors(worker.process.pid), "Too many open files")
 
 

@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack
 
 import httpx
 import pytest
+from falcon import WebSocketDisconnected
 from falcon.testing import ASGIConductor
 
 from checkerq import config
@@ -131,3 +132,6 @@ async def test_the_monitor_answers_on_any_path_even_one_of_the_file_servers(api,
         async with conductor.simulate_ws(path) as socket:
             await socket.send_text("job")
             assert await socket.receive_json() == {"command": "FAILED"}
+            assert await socket.receive_json() == {"command": "FINISHED"}
+            with pytest.raises(WebSocketDisconnected):
+                await socket.receive_json()
