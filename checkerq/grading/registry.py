@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
 
 from cachetools import LRUCache
@@ -41,6 +42,17 @@ class _Checkers(EntryKind[Checker]):
 _KIND = _Checkers("checker", Checker)
 
 
+@dataclass
+class _Write:
+    """A pending write of one checker's requests for work."""
+
+    requests: list[Checker]
+    """Those gathered so far. It is emptied when the writing starts, and then takes no more."""
+    due: asyncio.Event = field(default_factory=asyncio.Event)
+    """Set to end the gathering early, because someone is waiting."""
+    task: asyncio.Task[None] = field(init=False)
+
+
 class CheckerRegistry(Service):
     grace = 1.0
 
@@ -49,10 +61,8 @@ class CheckerRegistry(Service):
         self._catalogue, self._projects = core.store.catalogue, core.projects
         self._fresh = SharedRead(self._read_index)
         self._known = Cache(self._fresh.get, core.clock, RECORDED_EVERY, stale_in_outage=True)
-        self._writes: dict[str, set[asyncio.Task[None]]] = {}
-        self._gathering: dict[int, list[Checker]] = {}
-        self._wanted: dict[str, asyncio.Event] = {}
-        """Set when someone is waiting for a project's writes."""
+        self._writes: dict[str, dict[int, _Write]] = {}
+        """For each project, the latest pending write of each checker."""
         # With these two, a busy checker costs one write every few seconds.
         self._recorded_at: LRUCache[int, float] = LRUCache(50_000)
         self._heartbeats = Cache(self._save_beat, core.clock, RECORDED_EVERY, stale_in_outage=True)
@@ -75,19 +85,20 @@ class CheckerRegistry(Service):
         new = replace(checker, seen_at=now, present_until=now + allowed + RECORDED_EVERY)
         itself = hash((project, replace(checker, queues=()), quiet_for))
         known, self._recorded_at[itself] = self._recorded_at.get(itself, -math.inf), now
-        if gathering := self._gathering.get(itself):
-            gathering.append(new)
+        writes = self._writes.setdefault(project, {})
+        earlier = writes.get(itself)
+        if earlier and earlier.requests:
+            earlier.requests.append(new)
             return None
         # A new pattern may fit many queues, so it is recorded as promptly as a new checker.
         is_new = now - (last if "*" in checker.queues[0] else known) > allowed
-        self._gathering[itself] = [new]
-        self.spawn(
-            "Recording a checker", partial(self._save_requests, project, itself, is_new), digest
-        )
-        write = self.tasks[digest]
-        self._writes.setdefault(project, set()).add(write)
-        write.add_done_callback(partial(self._forget_write, project))
-        return write if is_new else None
+        write = writes[itself] = _Write([new])
+        if is_new:
+            write.due.set()
+        self.spawn("Recording a checker", partial(self._write, project, write, earlier), digest)
+        write.task = self.tasks[digest]
+        write.task.add_done_callback(lambda _: self._forget(project, itself, write))
+        return write.task if is_new else None
 
     async def wait_briefly(self, write: asyncio.Task[None] | None) -> None:
         """Give a new checker's write a moment to end, so that every server then lists it."""
@@ -171,24 +182,29 @@ class CheckerRegistry(Service):
 
     async def _written(self, project: str) -> None:
         if writes := self._writes.get(project):
-            self._wanted.setdefault(project, asyncio.Event()).set()
-            await asyncio.wait(writes, timeout=_PATIENCE)
+            for write in writes.values():
+                write.due.set()
+            await asyncio.wait([write.task for write in writes.values()], timeout=_PATIENCE)
 
-    def _forget_write(self, project: str, write: asyncio.Task[None]) -> None:
-        self._writes[project].discard(write)
-        if not self._writes[project]:
-            del self._writes[project]
-            self._wanted.pop(project, None)
+    def _forget(self, project: str, itself: int, write: _Write) -> None:
+        writes = self._writes.get(project, {})
+        if writes.get(itself) is write:
+            del writes[itself]
+            if not writes:
+                del self._writes[project]
 
-    async def _save_requests(self, project: str, itself: int, at_once: bool) -> None:
+    async def _write(self, project: str, write: _Write, earlier: _Write | None) -> None:
         turns.project.set(project)
-        try:
-            if not at_once:
-                wanted = self._wanted.setdefault(project, asyncio.Event())
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(wanted.wait(), _GATHER_SECONDS)
-        finally:
-            requests = self._gathering.pop(itself)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_GATHER_SECONDS):
+                await write.due.wait()
+        requests, write.requests = write.requests, []
+        await self._save_requests(project, requests)
+        if earlier:
+            # Readers wait only for a checker's latest write, so it must be the last to end.
+            await asyncio.wait([earlier.task])
+
+    async def _save_requests(self, project: str, requests: list[Checker]) -> None:
         latest_first = dict.fromkeys(request.queues[0] for request in reversed(requests))
         new = replace(requests[-1], queues=tuple(latest_first)[:_MAX_QUEUES][::-1])
 

@@ -22,7 +22,7 @@ from cachetools import LRUCache
 from checkerq import turns
 from checkerq.cache import Cache
 from checkerq.clock import Clock
-from checkerq.errors import BadSetting, Unavailable, quoted
+from checkerq.errors import BadSetting, Unavailable
 from checkerq.model import (
     CONTENT,
     ClaimRequest,
@@ -49,6 +49,7 @@ from checkerq.storage.pooling.moving import Mover
 from checkerq.storage.pooling.placement import NO_METADATA, Location
 from checkerq.storage.pooling.pools import Pools
 from checkerq.storage.pooling.registry import Registry
+from checkerq.storage.pooling.surveys import Surveys
 from checkerq.storage.pooling.topology import DEFAULT_POOL
 
 T = TypeVar("T")
@@ -75,6 +76,7 @@ class Store:
         self.registry = Registry(pools, self.directory, clock)
         self.mover = Mover(pools, self.directory, clock)
         self.health = Health(pools, clock)
+        self._surveys = Surveys(pools, self.directory)
         self._locations: LRUCache[QueueKey, Location] = LRUCache(_MAX_LOCATIONS)
         # These caches keep no values. They only let concurrent callers share one call.
         self._creating = Cache(self._create, clock, seconds=0)
@@ -324,23 +326,11 @@ class Store:
 
     async def usage(self, project: str, with_bytes: bool) -> Usage:
         """What the project stores in the pools that answer. It is a full scan, so call rarely."""
-        total, after = Usage(), ""
-        while page := await self.directory.page(project, after, _QUEUES_PER_PAGE):
-            total += await self._usage_of([placement.spot for placement in page], with_bytes)
-            after = page[-1].key.name
-        return total
+        return await self._surveys.usage(project, with_bytes)
 
     async def workload(self, project: str) -> survey.Workload:
         """The project's open messages. It raises `Unavailable` unless all its pools answer."""
-        total, after = survey.Workload(), ""
-        while page := await self.directory.page(project, after, _QUEUES_PER_PAGE):
-            for name in {placement.spot.pool for placement in page}:
-                if (pool := await self.pools.pool(name)).db.down:
-                    raise Unavailable(f"The pool {quoted(name)} is not answering.")
-                uids = [placement.spot.uid for placement in page if placement.spot.pool == name]
-                total += await survey.workload(pool.db, uids)
-            after = page[-1].key.name
-        return total
+        return await self._surveys.workload(project)
 
     async def claimable(self, keys: Iterable[QueueKey]) -> list[tuple[QueueKey, str]]:
         """The (queue, lane) pairs among `keys` that hold a ready message."""
@@ -412,15 +402,6 @@ class Store:
         pools = self.pools.open
         answers = await self.pools.gather(pools, lambda _, pool: read(pool), _POOL_TIMEOUT)
         return list({m.id: m for messages in answers.values() for m in messages}.values())
-
-    async def _usage_of(self, locations: list[Location], with_bytes: bool) -> Usage:
-        total = Usage()
-        for name in {location.pool for location in locations}:
-            pool = await self.pools.pool(name)
-            if not pool.db.down:
-                uids = [location.uid for location in locations if location.pool == name]
-                total += await pool.usage(uids, with_bytes)
-        return total
 
     async def _create(self, key: QueueKey) -> Location | None:
         placement, _ = await self.directory.create(key, NO_METADATA)

@@ -16,24 +16,24 @@ class Overtaken(Conflict):
 
 
 def page(tables: Tables, uid: int, listing: Listing) -> list[Message]:
-    """As `Tables.page`, for each spelling that the first storage format may have indexed."""
+    """As `Tables.page`, for every spelling of the listing's owner."""
     if listing.owner is None or listing.owner.isascii():
         return tables.page(uid, listing)
-    spellings = {unicodedata.normalize(form, listing.owner) for form in ("NFC", "NFD")}
-    pages = [tables.page(uid, replace(listing, owner=o)) for o in {listing.owner, *spellings}]
+    pages = [tables.page(uid, replace(listing, owner=o)) for o in _spellings(listing.owner)]
     found = [message for some in pages for message in some]
     return sorted(found, key=attrgetter("sequence"), reverse=listing.backwards)[: listing.limit]
 
 
 def newest(tables: Tables, owners: Iterable[tuple[int, str]]) -> dict[tuple[int, str], Message]:
     """The newest message of each (queue uid, owner), by its canonical owner."""
-    wanted = {
-        (uid, spelling)
-        for uid, owner in owners
-        for spelling in (owner, canonical_owner(owner), unicodedata.normalize("NFD", owner))
-    }
+    wanted = {(uid, spelling) for uid, owner in owners for spelling in _spellings(owner)}
     found = sorted(tables.newest_owned(wanted), key=attrgetter("sequence")) if wanted else []
     return {(m.queue_uid, canonical_owner(m.owner or "")): m for m in found}
+
+
+def _spellings(owner: str) -> set[str]:
+    """The forms in which the first storage format may have indexed this owner."""
+    return {owner, canonical_owner(owner), unicodedata.normalize("NFD", owner)}
 
 
 class Numberer:
