@@ -32,7 +32,7 @@ class Undelivered(Error):
     def __init__(self, description: str, status: int | None = None, *, sent: bool = True) -> None:
         super().__init__(description)
         self.status, self.sent = status, sent
-        """`sent` is False if there was no connection, so that nothing can have arrived."""
+        """`sent` is False if nothing can have arrived, as when there was no connection."""
 
 
 class Http:
@@ -100,6 +100,18 @@ class Http:
             async with self._open().get(target, allow_redirects=False, timeout=timeout) as response:
                 return response.status
         return None
+
+    async def text_of(self, url: str, seconds: float, limit: int, login_of: str) -> str:
+        """The body that a GET is answered with, whatever its status. Empty if that fails."""
+        with suppress(aiohttp.ClientError, OSError, ValueError, Undelivered):
+            async with self._open().get(
+                yarl.URL(url, encoded=True),
+                headers=self._login(login_of, url),
+                allow_redirects=False,
+                timeout=aiohttp.ClientTimeout(total=seconds),
+            ) as response:
+                return (await _read(response, limit)).decode(errors="replace")
+        return ""
 
     async def close(self) -> None:
         if self._session is not None:

@@ -19,6 +19,10 @@ DIFFERENT_FAILURES = 3
 """A grader that fails this many different submissions in a row is taken to be broken."""
 
 
+class MaintenancePage(Undelivered):
+    """The endpoint gives the same web page to a request with no job."""
+
+
 class Blame(Enum):
     GRADER = auto()
     UNKNOWN = auto()
@@ -39,6 +43,8 @@ class Breaker:
         self._name, self._probe, self._report = name, probe, report
         self.cause: str | None = None
         """Why it is open, or None while all is well."""
+        self.worked_at = 0.0
+        """When the last job that got a grade was leased."""
         self._failed: set[str] = set()
         self._pauses = 0
         self._trial = asyncio.Lock()

@@ -175,11 +175,18 @@ class Leases:
         return await self._as_holder(held, add)
 
     async def hand_back(
-        self, held: HeldLease, error: str | None, note: str = "", *, excusable: bool = False
+        self,
+        held: HeldLease,
+        error: str | None,
+        note: str = "",
+        *,
+        excusable: bool = False,
+        delay: float = 0,
     ) -> Message:
         """Give the lease up. With an error it counts as a failure, and the next try is delayed.
 
-        A note only explains. An excusable error is not counted, up to a limit.
+        A note only explains. An excusable error is not counted, up to a limit. `delay` is for a
+        hand-back with no error.
         """
         settings = self._policies.settings
 
@@ -189,15 +196,15 @@ class Leases:
                 kept = lifecycle.excuse_lapse(message, claim.id) if note else message
                 return replace(kept, claim=None)
             if error is None:
-                return lifecycle.release(message, now, note[-MAX_ERROR_LENGTH:])
+                return lifecycle.release(message, now, note[-MAX_ERROR_LENGTH:], delay)
             first, longest = settings.retry_delay, settings.max_retry_delay
             # The delay grows with excuses too, so that they last through a long outage.
             earlier = message.failures + (message.excuses if excusable else 0)
-            delay = backoff.pause(earlier + 1, first, longest, jitter=False)
+            pause = backoff.pause(earlier + 1, first, longest, jitter=False)
             if excusable and message.excuses < lifecycle.MAX_EXCUSES:
                 excused = replace(message, excuses=message.excuses + 1)
-                return lifecycle.release(excused, now, error[-MAX_ERROR_LENGTH:], delay)
-            return lifecycle.retry(message, now, delay, error[-MAX_ERROR_LENGTH:])
+                return lifecycle.release(excused, now, error[-MAX_ERROR_LENGTH:], pause)
+            return lifecycle.retry(message, now, pause, error[-MAX_ERROR_LENGTH:])
 
         return await self._as_holder(held, hand_back)
 

@@ -19,7 +19,7 @@ from checkerq.core.service import Service
 from checkerq.core.subscriptions import Style, Subscription, Subscriptions
 from checkerq.delivery.http import Http, Undelivered, origin
 from checkerq.errors import Error, Invalid, NotFound, Unavailable
-from checkerq.grading.breaker import LONGEST_PAUSE, Blame, Breaker
+from checkerq.grading.breaker import LONGEST_PAUSE, Blame, Breaker, MaintenancePage
 from checkerq.grading.checker_index import Checker
 from checkerq.grading.lease_loop import LeaseLoop, Report
 from checkerq.grading.leases import HeldLease, LeaseRequest, Leases
@@ -31,6 +31,8 @@ PUSH_HOLDER = "push:"
 """The holder of a pushed job's lease is this, followed by the account that subscribed."""
 _LEASE_MARGIN = 15
 _WAIT_SECONDS = 30
+_STEP_ASIDE = 2 * LONGEST_PAUSE
+"""A job that got a maintenance page waits this long, so that the next trial is another job."""
 _KEPT_AT_ONCE = 50
 _CATALOGUE_PATIENCE = 0.25
 _PATIENCE = 0.5
@@ -188,6 +190,8 @@ class _PushLoop(LeaseLoop):
             report = await self._push(self._subscription, message, held, self._timeout)
         except (Undelivered, Invalid) as error:
             blame, text = self._breaker.failed(message.id, error), f"The grader failed. {error}"
+            if isinstance(error, MaintenancePage) and not self._worked_since_last_try(message):
+                return partial(self._leases.hand_back, held, None, text, delay=_STEP_ASIDE)
             if blame is Blame.GRADER:
                 return partial(self._leases.hand_back, held, None, text)
             return partial(self._leases.hand_back, held, text, excusable=blame is Blame.UNKNOWN)
@@ -198,7 +202,12 @@ class _PushLoop(LeaseLoop):
                 await self._leases.hand_back(held, None)
             raise
         self._breaker.succeeded()
+        self._breaker.worked_at = message.claim.started_at if message.claim else 0.0
         return report
+
+    def _worked_since_last_try(self, message: Message) -> bool:
+        """Then the page may be the grader's one answer to a GET and to a job that breaks it."""
+        return bool(message.attempts) and self._breaker.worked_at > message.attempts[-1].ended_at
 
 
 def _name(subscription: Subscription) -> str:

@@ -35,7 +35,12 @@ class _Handler(BaseHTTPRequestHandler):
         site = self.server
         site.posts.append(post)
         site.answering.wait()
-        status, text = site.respond(post)
+        self._send(*site.respond(post))
+
+    def do_GET(self):
+        self._send(*self.server.get())
+
+    def _send(self, status, text):
         with suppress(ConnectionError):
             self.send_response(status)
             self.send_header("Content-Length", str(len(text.encode())))
@@ -56,6 +61,7 @@ class Site(ThreadingHTTPServer):
         self.server_bind()
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.posts, self.respond = [], lambda post: (200, reply)
+        self.get = lambda: (405, "")
         self.answering = threading.Event()
         self.answering.set()
         self._thread = threading.Thread(target=self.serve_forever, args=(0.005,))

@@ -15,7 +15,10 @@ from checkerq.grading.lease_loop import Report
 from checkerq.grading.leases import HeldLease
 from checkerq.grading.submissions import Document
 from checkerq.model import BODY, Message
-from checkerq.transport.xqueue import replies
+from checkerq.transport.xqueue import pages, replies
+
+_PAGE_SECONDS = 5.0
+"""This must fit in the time by which a pushed job's lease outlasts its timeout."""
 
 
 class Jobs:
@@ -37,19 +40,24 @@ class Jobs:
     async def push(
         self, subscription: Subscription, message: Message, held: HeldLease, seconds: float
     ) -> Report:
+        url, project = subscription.endpoint, message.queue.project
+        most = self._config.grading.max_result_bytes
         with closing(Spool()) as spool:
             with memory.Reservation(self._core.memory):
                 fields = await self.fields(subscription.base_url, message)
                 body = await spool.offload(json.dumps(fields).encode())
                 del fields
             reply = await self._http.post(
-                subscription.endpoint,
+                url,
                 body,
                 {"Content-Type": "application/json"},
                 seconds=seconds,
-                login_of=message.queue.project,
-                reply_limit=self._config.grading.max_result_bytes,
+                login_of=project,
+                reply_limit=most,
             )
         text = reply.decode(errors="replace")
-        replies.refuse_web_page(text, message)
+        await pages.refuse_page(
+            text, partial(self._http.text_of, url, _PAGE_SECONDS, most, project)
+        )
+        replies.require_grade(text, message)
         return await self.parse_reply(message, held, text)

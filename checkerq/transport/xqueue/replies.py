@@ -56,8 +56,8 @@ def read(text: str, message: Message, max_nesting: int) -> Reply:
     return reply if exact else Reply(text, result)
 
 
-def refuse_web_page(text: str, message: Message) -> None:
-    """A proxy may send its maintenance page, or nothing, with the status 200. That is no grade."""
+def require_grade(text: str, message: Message) -> None:
+    """Markup or an empty reply may be the result of other jobs, but not of an LMS's answer."""
     notes = view.notes_of(message)
     # `read` checks the replies that go to an LMS, and knows which of them need not be grades.
     if notes.type == coderesponse.NAME and not notes.legacy and text.lstrip()[:1] in ("", "<"):

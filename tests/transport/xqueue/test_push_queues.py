@@ -1,6 +1,8 @@
 import asyncio
 import json
-from contextlib import closing
+import secrets
+from contextlib import closing, nullcontext
+from unittest.mock import AsyncMock
 
 import pytest
 
@@ -12,6 +14,7 @@ from checkerq.grading.leases import HeldLease, LeaseRequest
 from checkerq.grading.push import HOLD_SECONDS
 from checkerq.model import QueueKey
 from checkerq.storage.lifecycle import MAX_EXCUSES
+from checkerq.transport.xqueue import pages
 from tests.support import calls
 from tests.support import lms as xq
 from tests.support.lms import GRADE, Site
@@ -205,7 +208,7 @@ async def test_a_job_that_brings_its_grader_down_still_ends(make_api, grader, sh
     assert (graded["reason"], len(grader.posts)) == ("attempts", MAX_EXCUSES + 3)
 
 
-@pytest.mark.parametrize("reply", [(500, ""), (200, "<h1>Back soon</h1>"), (200, "")])
+@pytest.mark.parametrize("reply", [(500, ""), (200, "<p>Back soon</p>"), (200, "")])
 async def test_the_only_submission_of_a_quiet_queue_outlasts_a_broken_grader(
     make_api, grader, reply
 ):
@@ -217,6 +220,68 @@ async def test_the_only_submission_of_a_quiet_queue_outlasts_a_broken_grader(
     sent = calls.ok(await api.post(f"{calls.CHECKER_QUEUE}/submission", json=answer), 201)
     graded = await settled(api, sent)
     assert (graded["state"], graded["failures"], len(grader.posts)) == ("SUCCESS", 1, 9)
+
+
+@pytest.mark.parametrize("kind", ["essay", "legacy"])
+async def test_a_maintenance_page_delays_a_grade_for_as_long_as_it_is_served(
+    make_api, lms, grader, short_pauses, kind, monkeypatch
+):
+    monkeypatch.setattr("checkerq.grading.push._STEP_ASIDE", 0)
+    api, tries = await make_api(), 2 * MAX_EXCUSES
+    grader.get = lambda: (200, f"<div>Back soon. Request {secrets.token_hex(8)}1</div>")
+    grader.respond = lambda post: grader.get() if len(grader.posts) <= tries else (200, GRADE)
+    await subscribe(api, grader)
+    await (xq.submit(api, lms.url) if kind == "legacy" else calls.submit(api))
+    await api.node.pusher.run_once()
+    (listed,) = calls.ok(await api.get(f"{calls.CHECKER_QUEUE}/submission"))["submissions"]
+    graded = await settled(api, listed)
+    assert (graded["result"], graded["failures"]) == (json.loads(GRADE), 0)
+    assert "web page" in graded["attempts"][0]["error"]
+
+
+async def test_a_graders_one_error_page_does_not_let_a_job_block_the_queue(
+    api, grader, short_pauses, clock
+):
+    grader.get = lambda: (200, "<h1>Error</h1>")
+    grader.respond = lambda post: grader.get() if b"bad" in post.body else (200, GRADE)
+    await subscribe(api, grader)
+    bad = await calls.submit(api, "bad")
+    await api.node.pusher.run_once()
+    assert (await settled(api, await calls.submit(api, "good")))["state"] == "SUCCESS"
+    clock.advance(1)
+    assert (await settled(api, await calls.submit(api, "good")))["state"] == "SUCCESS"
+    clock.advance(60)
+    assert (await settled(api, await calls.submit(api, "good")))["state"] == "SUCCESS"
+    # Its second try is one of the limited number that are excused.
+    (stored,) = await api.node.store.get(QueueKey("default", "jobs"), [bad["id"]])
+    assert (stored.handouts, stored.excuses, stored.failures) == (2, 1, 0)
+
+
+async def test_a_job_that_alone_gets_a_web_page_ends_with_no_result(make_api, grader, short_pauses):
+    api = await make_api({"grading.retry_delay": 0})
+    grader.respond = lambda post: (200, "<html><body>Request rejected</body></html>")
+    await subscribe(api, grader)
+    await api.node.pusher.run_once()
+    graded = await settled(api, await calls.submit(api))
+    assert (graded["reason"], len(grader.posts)) == ("attempts", MAX_EXCUSES + 3)
+
+
+@pytest.mark.parametrize(
+    ("reply", "is_page"),
+    [
+        ("\ufeff\n<!DOCTYPE HTML>", True),
+        ("<?xml version='1.0'?>\n<!-- a\nb --><html lang='en'>", True),
+        ("<h1>Back soon</h1>", True),
+        ("<p>Good</p>", False),
+        ("<?xml version='1.0'?><header><title>A</title></header>", False),
+        ('"<html></html>"', False),
+        ("<3", False),
+        ("", False),
+    ],
+)
+async def test_a_graders_own_markup_is_not_taken_for_a_page(reply, is_page):
+    with pytest.raises(Undelivered) if is_page else nullcontext():
+        await pages.refuse_page(reply, AsyncMock(return_value=""))
 
 
 def test_a_repeated_failure_counts_only_if_the_grader_has_worked_in_between():
