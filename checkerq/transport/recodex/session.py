@@ -49,6 +49,10 @@ class WorkerSession(LeaseLoop):
         self._failed: set[str] = set()
         """The jobs on which it has had an internal error since it last finished one."""
         self._beat_at = self._resting_until = 0.0
+        self._finished_at = 0.0
+        """When it last finished a job, which shows that it worked then."""
+        self._tried_at = 0.0
+        """When the previous try of its job ended, on any worker. It is 0 for a first try."""
         self._inbox = Inbox(self._wake)
         self._wakeup: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
@@ -91,6 +95,7 @@ class WorkerSession(LeaseLoop):
 
     async def grade(self, message: Message) -> Report | None:
         self._beat_at = 0.0
+        self._tried_at = message.attempts[-1].ended_at if message.attempts else 0.0
         report = await (retry(self._beat) if self.held else self._send_job(message))
         while self.held and not report:
             self._wakeup = asyncio.get_running_loop().create_future()
@@ -214,10 +219,13 @@ class WorkerSession(LeaseLoop):
                 pause = backoff.pause(len(self._failed), breaker.FIRST_PAUSE, breaker.LONGEST_PAUSE)
                 self._resting_until = time.monotonic() + pause
             error = done.message or "The worker had an internal error."
+            # On a quiet queue, no other job shows whether workers or their file server are broken.
+            excusable = broken or self._finished_at < self._tried_at
             return partial(
-                self._end, partial(self._leases.hand_back, error=error, excusable=broken)
+                self._end, partial(self._leases.hand_back, error=error, excusable=excusable)
             )
         self._failed.clear()
+        self._finished_at = self._jobs.core.clock()
         status = Status.SUCCEEDED if done.verdict is Verdict.OK else Status.FAILED
         result = document({"status": done.verdict, "message": done.message})
         return partial(self._end, lambda held: self._leases.report(held, status, result))

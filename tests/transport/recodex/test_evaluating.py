@@ -9,6 +9,7 @@ import zipfile
 import pytest
 from websockets.exceptions import ConnectionClosedError
 
+from checkerq.storage.lifecycle import MAX_EXCUSES
 from tests.support.recodex import HANG, commands, urls_of
 from tests.support.stores import sqlite_only
 
@@ -97,7 +98,7 @@ async def test_internal_errors_spend_the_failure_budget_and_failed_ends_a_job_at
     worker = await site.worker("only")
     await site.api.submit("unlucky")
     await site.api.submit("broken")
-    for attempt in (1, 2, 3):
+    for attempt in range(1, MAX_EXCUSES + 4):
         assert (await worker.job())[0] == "unlucky"
         await worker.done("INTERNAL_ERROR", f"no disk {attempt}")
     assert (await worker.job())[0] == "broken"
@@ -106,7 +107,7 @@ async def test_internal_errors_spend_the_failure_budget_and_failed_ends_a_job_at
     assert await site.reports(2) == {
         "job-status/unlucky": {
             "status": "FAILED",
-            "message": "The job failed too many times. The last error was: no disk 3",
+            "message": "The job failed too many times. The last error was: no disk 13",
         },
         "job-status/broken": {"status": "FAILED", "message": "a&b=č\n\ufffd"},
     }

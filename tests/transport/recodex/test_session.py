@@ -11,6 +11,7 @@ from checkerq.grading.submissions import NewSubmission
 from checkerq.model import PROGRESS, Status
 from checkerq.transport.recodex.frames import Done, Eval, Init, Progress, Verdict
 from checkerq.transport.recodex.jobs import ACCOUNT, document
+from checkerq.transport.recodex.payload import job_in
 from checkerq.transport.recodex.session import WorkerSession
 
 
@@ -53,6 +54,41 @@ async def test_a_worker_that_fails_every_job_stops_costing_attempts(api, jobs_on
         await (await session.grade(message))()
         message = name != names[-1] and await session.next_job()
     assert [(await jobs.find(name)).failures for name in names] == [1, 1, 0, 0, 0]
+
+
+async def answer(session, message, verdict):
+    session.receive(Progress(job_id := job_in(message).job_id, Event("FINISHED")))
+    session.receive(Done(job_id, verdict))
+    await (await session.grade(message))()
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+async def test_the_only_job_outlasts_broken_workers(api, jobs_on, clock, workers):
+    jobs, sessions = jobs_on(api), []
+    await jobs.submit(Eval("job", (), "archive", "result"))
+    for turn, verdict in enumerate([Verdict.INTERNAL_ERROR] * 8 + [Verdict.OK]):
+        assert (await jobs.find("job")).status is Status.READY
+        if turn < workers:
+            session, message = await leased(jobs, AsyncMock(return_value=True))
+            sessions.append(session)
+        else:
+            message = await (session := sessions[turn % workers]).next_job()
+        await answer(session, message, verdict)
+        clock.advance(300)
+    job = await jobs.find("job")
+    assert (job.status, job.failures) == (Status.SUCCEEDED, 1)
+
+
+async def test_a_job_that_fails_on_a_worker_that_grades_others_uses_attempts(api, jobs_on, clock):
+    jobs = jobs_on(api)
+    await jobs.submit(Eval("bad", (), "archive", "result"))
+    session, message = await leased(jobs, AsyncMock(return_value=True))
+    await answer(session, message, Verdict.INTERNAL_ERROR)
+    await jobs.submit(Eval("good", (), "archive", "result"))
+    await answer(session, await session.next_job(), Verdict.OK)
+    clock.advance(300)
+    await answer(session, await session.next_job(), Verdict.INTERNAL_ERROR)
+    assert (await jobs.find("bad")).failures == 2
 
 
 async def history(jobs, job_id):
