@@ -14,7 +14,7 @@ from checkerq.worker import json_text
 from checkerq.worker.faults import Ungradable, WorkerFault
 from checkerq.worker.graders import interpreters
 from checkerq.worker.job import Job
-from checkerq.worker.ready import answers, archives, report
+from checkerq.worker.ready import answers, archives, crashes, report
 from checkerq.worker.ready.report import Mistake, Report, TestResult, clip, failure_of, grader
 from checkerq.worker.ready.settings import Settings
 
@@ -62,16 +62,18 @@ def grade(job: Job, settings: Settings, outcome: Report) -> dict[str, Any]:
         raise Mistake(f"The submission lacks {only}. It has {', '.join(map(str, submitted))}.")
     answers.overlay(folder, submitted, top / "submission")
     (top / "submission_metadata.json").write_text(json.dumps(_metadata(job)))
-    run = answers.run(
-        job,
-        answers.whole_suite(job, settings, [f"./{_ENTRY}"], folder=str(top), seen_at="/autograder"),
+    request = answers.whole_suite(
+        job, settings, [f"./{_ENTRY}"], folder=str(top), seen_at="/autograder"
     )
+    run = answers.run(job, crashes.watched(request))
     answers.keep_output(job, run)
     if run.limit and (failure := failure_of(run)):
         raise Mistake(failure[1], failure[0])
     try:
         document = _document(top / "results/results.json")
     except Ungradable as fault:
+        if crash := crashes.in_answer(run, top, submitted):
+            raise Mistake(crash, report.RUN_TIME_ERROR) from None
         blamed = answers.blame(run, submitted, str(fault).removesuffix("."))
         raise (fault if isinstance(blamed, Ungradable) else blamed) from None
     return result_of(document, outcome, clip(run.stdout + run.stderr))

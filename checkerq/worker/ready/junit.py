@@ -10,12 +10,13 @@ from xml.etree import ElementTree
 
 from checkerq.worker.faults import Ungradable
 from checkerq.worker.job import Job
-from checkerq.worker.ready import answers, report
+from checkerq.worker.ready import answers, crashes, report
 from checkerq.worker.ready.pytest_layout import SETTINGS_FILES
 from checkerq.worker.ready.report import Mistake, Report, TestResult, failure_of, grader
 from checkerq.worker.ready.settings import Settings
 
 _MAX_REPORT_BYTES = 32 << 20
+_REST = "the rest of the tests"
 # These could add tests, or change how the tests are run.
 _OWN_TESTS = (
     *("conftest.py", "pytest.py", "sitecustomize.py", "*.pyc", *SETTINGS_FILES),
@@ -37,7 +38,7 @@ def grade(job: Job, settings: Settings, outcome: Report) -> dict[str, Any]:
     request = answers.whole_suite(
         job, settings, settings.command, folder=str(folder), reads=settings.reads
     )
-    run = answers.run(job, request)
+    run = answers.run(job, crashes.watched(request))
     answers.keep_output(job, run)
     if run.limit and (failure := failure_of(run)):
         # A report that was cut short would mark the answer out of too few tests.
@@ -47,14 +48,20 @@ def grade(job: Job, settings: Settings, outcome: Report) -> dict[str, Any]:
     for text in texts:
         for test in tests_in(text):
             outcome.add(test)
+    crash = crashes.in_answer(run, folder, submitted)
     if not outcome.tests:
+        if crash:
+            raise Mistake(crash, report.RUN_TIME_ERROR)
         raise answers.blame(run, submitted, "The command reported no tests in JUnit XML")
     _require_learners_errors(outcome.tests, submitted)
-    if run.status and all(test.passed for test in outcome.tests):
+    if crash:
+        # The command has several parts, and the tests of the one that crashed are in no report.
+        outcome.add(TestResult(_REST, report.RUN_TIME_ERROR, crash))
+    elif run.status and all(test.passed for test in outcome.tests):
         # An answer that exits in the middle of a suite leaves a report of only the earlier tests.
         cause = f"No test failed, but the command exited with status {run.status}. "
         cause += "Did the program exit or crash before all the tests had run?"
-        outcome.add(TestResult("the rest of the tests", report.RUN_TIME_ERROR, cause))
+        outcome.add(TestResult(_REST, report.RUN_TIME_ERROR, cause))
     return outcome.one_point_each()
 
 

@@ -12,6 +12,7 @@ import msgspec
 from checkerq.client import Submission
 from checkerq.worker.faults import WorkerFault
 from checkerq.worker.graders import Command, Program, files_of_module, in_python
+from checkerq.worker.ready.crashes import STARTUP
 from checkerq.worker.ready.settings import Settings
 from checkerq.worker.sandbox import python_path
 
@@ -66,6 +67,9 @@ class Pytest(_ReadyMade):
 class Gradescope(_ReadyMade):
     module = "gradescope"
 
+    def _fields(self, submission: Submission | None) -> dict[str, Any]:
+        return super()._fields(submission) | {"reads": [str(STARTUP)]}
+
 
 class JUnit(_ReadyMade):
     module = "junit"
@@ -80,7 +84,7 @@ class JUnit(_ReadyMade):
             self._argv[0] = words[0]
 
     def _fields(self, submission: Submission | None) -> dict[str, Any]:
-        return {"command": self._argv, "reads": sorted(self._reads)}
+        return {"command": self._argv, "reads": sorted({*self._reads, str(STARTUP)})}
 
 
 class _Handler(msgspec.Struct, rename="upper"):

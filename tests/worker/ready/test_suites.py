@@ -168,6 +168,58 @@ def test_with_no_report_the_learner_is_blamed_only_if_there_is_a_sign(grader):
         grade({"a.sh": "no-such-tool"})
 
 
+CRASHING = "import ctypes, os\ndef double(n):\n    {}\n    return 2 * n\n"
+EXIT, SEGFAULT = "os._exit(0)", "ctypes.string_at(0)"
+
+
+def test_an_answer_that_ends_the_autograders_process_gets_zero(grader, tmp_path):
+    script = "#!/bin/sh\ncp /autograder/submission/a.py source; cd source\n"
+    script += "python3 a.py; python3 run.py 2>/dev/null"
+    tests = """
+        import ctypes, os, a
+        with open("/autograder/results/results.json", "w") as results:
+            if a.double(1) == 3: os._exit(0)
+            if a.double(1) == 4: ctypes.string_at(0)
+            results.write('{"score": %d}' % ("PYTHONPATH" not in os.environ))
+    """
+    grade = grader("--gradescope", tree(tmp_path, {"run_autograder": script, "run.py": tests}))
+    for statement, words in ((EXIT, "called os._exit"), (SEGFAULT, "segmentation fault")):
+        result = grade({"a.py": CRASHING.format(statement)})
+        assert marks(result) == ("run_time_error", 0, None)
+        assert f"{words} at line 3 of a.py" in result.result["msg"]
+    assert marks(grade({"a.py": CRASHING.format("pass")})) == ("accepted", 1, None)
+    # Here the tests end their own process. The answer's exit as a separate program is no cause.
+    for number in (3, 4):
+        answer = CRASHING.format(f"return {number}") + f"if __name__ == '__main__': {EXIT}"
+        assert grade({"a.py": answer}).result["reason"] == "no_result"
+
+
+def test_an_answer_that_ends_a_junit_command_gets_zero(grader, tmp_path):
+    tree(tmp_path / "tests", SUITE)
+    command = [sys.executable, "-m", "pytest", "--junitxml=report.xml", tmp_path / "tests"]
+    grade = grader("--junit", *NO_PLUGINS, "--", *command)
+    for statement in (EXIT, SEGFAULT):
+        result = grade({"solution.py": CRASHING.format(statement)})
+        assert marks(result) == ("run_time_error", 0, None)
+        assert "line 3 of solution.py, which stopped the tests" in result.result["msg"]
+
+
+def test_a_crash_in_one_part_of_a_junit_command_is_not_accepted(grader):
+    report = "<testsuite><testcase name='first'/></testsuite>"
+    command = f'python3 -c "import a; a.double(1)"; echo "{report}"'
+    grade = grader("--junit", "--sandbox", "none", "--", "sh", "-c", command)
+    assert marks(grade({"a.py": CRASHING.format(EXIT)})) == ("run_time_error", 1, 2)
+
+
+def test_a_suite_keeps_its_own_sitecustomize_and_python_path(grader):
+    code = "import os, sitecustomize; print(sitecustomize.REPORT % os.environ['PYTHONPATH'])"
+    name = "lib/sitecustomize.py"
+    options = ("--env", "PYTHONPATH=lib", "--answer-file", name)
+    grade = grader("--junit", *options, "--", "python3", "-c", code)
+    result = grade({name: "REPORT = '<testsuite><testcase name=%r/></testsuite>'"})
+    assert statuses(result.result["tests"]) == {"lib": "passed"}
+
+
 def test_an_autograder_zipped_on_windows_runs_at_its_own_path(grader, tmp_path):
     script = "#!/bin/sh\r\ncp /autograder/submission/a.sh source\r\n"
     script += "cd /autograder/source\r\n./test.sh\r\n"

@@ -1,0 +1,1 @@
+"""This folder is put on a suite's PYTHONPATH, so it holds nothing but `sitecustomize`."""
