@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import os
+import re
 import uuid
 from collections import Counter
 from collections.abc import Mapping
@@ -25,6 +26,8 @@ _UNGRADED = {
     "ERROR": "ended in ERROR",
     "EXPIRED": "expired",
 }
+_CHANGED_BY_EXCEL = re.compile(r"0\d+|\d{12,}|\d+([-/.:eE]\d+)+")
+"""The usual forms of names that it reads as another number, or as a date."""
 
 
 @click.command()
@@ -39,7 +42,8 @@ _UNGRADED = {
 @click.option("--descending/--ascending", default=None, help="Higher is better, or lower is.")
 @click.option("--limit", type=click.IntRange(1), metavar="N", help="Only the top of a ranking.")
 @owner_option
-@click.option("--csv", "as_csv", is_flag=True, help="Print CSV for a spreadsheet, not a table.")
+@click.option("--csv", "as_csv", is_flag=True, help="Print CSV, not a table.")
+@click.option("--excel", is_flag=True, help="As --csv, but Excel keeps an owner such as 007.")
 @json_option
 @click.option(
     "--output",
@@ -54,6 +58,7 @@ def marks(
     until: float | None,
     descending: bool | None,
     as_csv: bool,
+    excel: bool,
     as_json: bool,
     output: Path | None,
     **terms: Any,
@@ -63,8 +68,9 @@ def marks(
     TIME is like 2026-05-01 (the end of that day) or '2026-05-01 17:00'. It is local unless it ends
     in a zone, such as UTC, +02:00 or Europe/Paris.
     """
+    as_csv = as_csv or excel
     if as_json and (as_csv or output):
-        raise BadSetting("Give either --json, or --csv or --output.")
+        raise BadSetting("Give either --json, or --csv, --excel or --output.")
     if not queue:
         raise BadSetting("The queue's name is empty.")
     path = f"/checker/v1/queue/{segment(queue)}/marks"
@@ -72,12 +78,15 @@ def marks(
     terms = given(**terms, until=until, order={True: "desc", False: "asc", None: None}[descending])
     document = server.call("GET", path, format="json", **terms)
     if as_csv or output:
-        sheet = server.call("GET", path, shape=bytes, format="csv", **terms)
+        sheet = server.call("GET", path, shape=bytes, format="excel" if excel else "csv", **terms)
         _require_whole(sheet, len(document["marks"]))
         if output:
             _save(sheet, output)
         else:
             click.echo(sheet, nl=False)
+        owners = (mark["owner"] for mark in document["marks"])
+        if not excel and (owner := next(filter(_CHANGED_BY_EXCEL.fullmatch, owners), None)):
+            warn(f"Excel would change an owner such as {owner}. For Excel, add --excel.")
     elif as_json:
         print_json(document)
     elif "queues" in document:

@@ -72,6 +72,8 @@ def test_the_marks_page_sums_up_ranks_and_downloads(page, course):
     served = course.client.get("/checker/v1/queue/cs/lab/marks?format=csv&pick=best").content
     assert download.value.path().read_bytes() == served
     assert download.value.suggested_filename == "cs-lab-marks.csv"
+    with page.expect_download(), page.expect_request(re.compile("format=excel")):
+        page.get_by_role("button", name="Download for Excel").click()
     without_last_row = served[: served.index(b"waits")]
     page.route(re.compile("format=csv"), lambda route: route.fulfill(body=without_last_row))
     page.get_by_role("button", name="Download CSV").click()

@@ -251,6 +251,18 @@ async def test_a_spreadsheet_runs_no_owner_and_reads_every_script(api):
     assert {tuple(row[1:6]) for row in rows} == {("-2", "", "SUCCESS", "2027-01-15T08:00:00Z", "1")}
 
 
+async def test_the_form_for_excel_keeps_names_as_text_and_the_plain_one_is_exact(api):
+    owners = {"007": '="007"', "1-2": '="1-2"', "TRUE": '="TRUE"', "ada": "ada"}
+    owners |= {'1"&A1&"': '1"&A1&"', "1;=2": "1;'=2", '="1"': '\'="1"'}
+    for owner in owners:
+        await graded(api, owner, -2, queue_at("01"))
+    _, *rows = await table(api, queue_at("01"), format="excel")
+    assert [row[:2] for row in rows] == [[owners[owner], "-2"] for owner in sorted(owners)]
+    book = await table(api, queue_at("0*"), format="excel")
+    assert book[:2] == [["owner", '="01"'], ['="007"', "-2"]]
+    assert (await table(api, queue_at("0*")))[:2] == [["owner", "01"], ["007", "-2"]]
+
+
 async def test_a_queue_whose_name_ends_in_marks_is_still_reached(api):
     await graded(api, "ada", 1)
     await calls.submit(api, queue=MARKS)

@@ -20,6 +20,10 @@ Gradebook = AsyncIterator[tuple[str, dict[str, Mark]]]
 
 _CHUNK_BYTES = 32 << 10
 _STARTS_A_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r\n]")
+_MAY_BE_CONVERTED = re.compile(r"\d|^\s*(true|false)\s*$", re.IGNORECASE)
+"""Excel may read such text as a number, a date or a truth value."""
+_SAFE_IN_FORMULA = re.compile(r'[^";\x00-\x1f]{1,127}')
+"""No character may end the string or the cell. Excel's limit on a string is 255 UTF-16 units."""
 
 
 def file_name(queue: str) -> str:
@@ -37,19 +41,24 @@ def gradebook_json(rows: Gradebook, requests: Mapping[str, Request]) -> AsyncIte
     return _json({"queues": list(requests)}, rows, document)
 
 
-def marks_csv(rows: AsyncIterator[Mark], request: Request, *, ranked: bool) -> AsyncIterator[bytes]:
+def marks_csv(
+    rows: AsyncIterator[Mark], request: Request, *, ranked: bool, for_excel: bool
+) -> AsyncIterator[bytes]:
     columns = ["rank"] * ranked + ["owner"] + ["value"] * (request.by is not None)
     columns += ["score", "max_score", "state", "submitted", "submissions"]
     columns += ["ungraded"] * request.best + ["id"]
 
     def cells(mark: Mark) -> Iterable[object]:
         when = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(mark.submitted))
-        return (when if name == "submitted" else getattr(mark, name) for name in columns)
+        special = {"submitted": when, "owner": _name(mark.owner, for_excel)}
+        return (special.get(name, getattr(mark, name)) for name in columns)
 
     return _csv(columns, rows, cells)
 
 
-def gradebook_csv(rows: Gradebook, requests: Mapping[str, Request]) -> AsyncIterator[bytes]:
+def gradebook_csv(
+    rows: Gradebook, requests: Mapping[str, Request], *, for_excel: bool
+) -> AsyncIterator[bytes]:
     def cell(mark: Mark | None, request: Request) -> object:
         """An empty cell means that nothing was submitted, so any other lack shows the state."""
         if mark is None:
@@ -58,9 +67,25 @@ def gradebook_csv(rows: Gradebook, requests: Mapping[str, Request]) -> AsyncIter
         return number if mark.state is State.SUCCESS and number is not None else mark.state
 
     def cells(row: tuple[str, dict[str, Mark]]) -> Iterable[object]:
-        return [row[0], *(cell(row[1].get(name), request) for name, request in requests.items())]
+        scores = (cell(row[1].get(name), request) for name, request in requests.items())
+        return [_name(row[0], for_excel), *scores]
 
-    return _csv(["owner", *requests], rows, cells)
+    return _csv(["owner", *(_name(queue, for_excel) for queue in requests)], rows, cells)
+
+
+class _Formula:
+    """Text such as 007, written as ="007" so that Excel keeps it as it is."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def __str__(self) -> str:
+        return f'="{self._text}"'
+
+
+def _name(name: str, for_excel: bool) -> str | _Formula:
+    at_risk = for_excel and _MAY_BE_CONVERTED.search(name)
+    return _Formula(name) if at_risk and _SAFE_IN_FORMULA.fullmatch(name) else name
 
 
 def _terms(request: Request) -> dict[str, Any]:
@@ -81,7 +106,7 @@ def _json(
 
 
 def _csv(
-    header: Iterable[str], rows: AsyncIterator[T], cells: Callable[[T], Iterable[object]]
+    header: Iterable[object], rows: AsyncIterator[T], cells: Callable[[T], Iterable[object]]
 ) -> AsyncIterator[bytes]:
     # Without the byte order mark, Excel reads the file in the computer's own code page.
     return _chunks(codecs.BOM_UTF8 + _line(header), rows, lambda row: _line(cells(row)), b"", b"")

@@ -32,7 +32,7 @@ _QUERY = Query(
     limit=integer(1, marks.MAX_RANKED),
     owner=text(256),
     tests=default(BOOLEAN, False),
-    format={"type": "string", "enum": ["json", "csv"]},
+    format={"type": "string", "enum": ["json", "csv", "excel"]},
 )
 
 
@@ -58,7 +58,7 @@ class Marks:
     async def get(self, req: Request, resp: Response, queue_name: str) -> None:
         name, query = path_text(queue_name, "The queue name"), _QUERY.read(req)
         asked = preferred(req.raw.get(b"accept"), (_JSON, _CSV))
-        as_csv = query.get("format", "csv" if asked == _CSV else "json") == "csv"
+        as_csv = query.get("format", "csv" if asked == _CSV else "json") != "json"
         if "*" in name:
             chunks = await self._gradebook(req, check_pattern(name), query, as_csv)
         elif not as_csv and await self._means_a_queue(req, name):
@@ -100,7 +100,7 @@ class Marks:
         else:
             rows = self._marks.of(key, request)
         if as_csv:
-            return mark_formats.marks_csv(rows, request, ranked=ranked)
+            return mark_formats.marks_csv(rows, request, ranked=ranked, for_excel=_for_excel(query))
         return mark_formats.marks_json(rows, request, key.name)
 
     async def _gradebook(
@@ -116,7 +116,9 @@ class Marks:
             raise Invalid("limit applies only to the ranking of one queue.")
         requests = {key: await self._request(req, key, query) for key in keys}
         rows, named = self._marks.gradebook(requests), {k.name: r for k, r in requests.items()}
-        return (mark_formats.gradebook_csv if as_csv else mark_formats.gradebook_json)(rows, named)
+        if as_csv:
+            return mark_formats.gradebook_csv(rows, named, for_excel=_for_excel(query))
+        return mark_formats.gradebook_json(rows, named)
 
     async def _request(
         self, req: Request, key: QueueKey, query: Mapping[str, Any]
@@ -132,6 +134,10 @@ class Marks:
             tests=query["tests"],
             staff=req.principal.sees_private,
         )
+
+
+def _for_excel(query: Mapping[str, Any]) -> bool:
+    return query.get("format") == "excel"
 
 
 async def _each(rows: Iterable[Mark]) -> AsyncIterator[Mark]:

@@ -27,7 +27,8 @@ export async function marksPage({ name = "*", pick, until, by, order, from = 0 }
     heading(
       [`${title} of `, isBook ? name : queueLink(name)],
       !isBook && gradebookLink(view),
-      reply.marks && button("Download CSV", () => save(name, query, reply.marks.length)),
+      reply.marks && button("Download for Excel", () => save(name, query, reply, "excel")),
+      reply.marks && button("Download CSV", () => save(name, query, reply, "csv")),
     ),
     controls(view, reply, isBook),
     reply.refusal
@@ -54,11 +55,11 @@ async function read(name, query) {
   }
 }
 
-async function save(name, query, owners) {
+async function save(name, query, { marks }, format) {
   const file = [...(name.match(/[\p{L}\p{N}_]+/gu) ?? []), "marks.csv"].join("-");
-  const request = { query: { ...query, format: "csv" }, patience: PATIENCE };
+  const request = { query: { ...query, format }, patience: PATIENCE };
   // CSV has no end marker, and a proxy may hide that a reply was cut off.
-  const isWhole = (text) => text.endsWith("\r\n") && text.split("\r\n").length > owners + 1;
+  const isWhole = (text) => text.endsWith("\r\n") && text.split("\r\n").length > marks.length + 1;
   await download(`${queuePath(name)}/marks`, request, file, isWhole).catch((error) =>
     announce(`Nothing was saved. ${error.message}`),
   );
