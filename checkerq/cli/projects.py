@@ -13,9 +13,11 @@ from checkerq.cli.output import (
     print_json,
     say,
     table,
+    warn,
     yes_option,
 )
 from checkerq.cli.remote import Remote, segment, with_server
+from checkerq.cli.times import local_and_utc
 from checkerq.cli.waiting import no_wait_option, until_done
 from checkerq.config.settings import UNLIMITED
 from checkerq.errors import BadSetting, Error
@@ -65,6 +67,7 @@ def show(server: Remote, name: str, as_json: bool) -> None:
         if found["months"]:
             say("")
             table(found["months"], ["month", "jobs", "failed", "run_seconds"], as_json=False)
+        _warn_of_deadlines(found)
     _require_whole([found])
 
 
@@ -76,19 +79,22 @@ def suspend(server: Remote, name: str, reason: str | None) -> None:
     """Refuse a project's callers, and hand out none of its work.
 
     Jobs that are running finish, and their results are delivered. No submission or result ages
-    until the project is resumed. Admins keep their access.
+    until the project is resumed. Admins keep their access. No queue's deadline moves, so those
+    that may pass are listed.
     """
     server.call("PUT", _path("suspension", name), {"reason": reason or None})
     say(f"Suspended {name}.")
+    _warn_of_deadlines(server.call("GET", _path("project", name), detailed="false"))
 
 
 @project.command()
 @_name
 @with_server
 def resume(server: Remote, name: str) -> None:
-    """End a project's suspension."""
+    """End a project's suspension, and list the queues that closed during it."""
     server.call("DELETE", _path("suspension", name))
     say(f"Resumed {name}.")
+    _warn_of_deadlines(server.call("GET", _path("project", name), detailed="false"))
 
 
 @project.command()
@@ -118,6 +124,17 @@ def _path(noun: str, name: str) -> str:
     if not name:
         raise BadSetting("The project's name is empty.")
     return f"/admin/v1/{noun}/{segment(name)}"
+
+
+def _warn_of_deadlines(found: dict[str, Any]) -> None:
+    for one in (deadlines := found.get("deadlines", [])):
+        queue, when = one["queue"], local_and_utc(one["closes"])
+        if one["passed"]:
+            warn(f"{queue} closed at {when}, while its learners could not submit.")
+        else:
+            warn(f"{queue} closes at {when}, even if the project is still suspended.")
+    if deadlines:
+        warn("Tell the course's staff. `checkerq queue set QUEUE closes=TIME` gives more time.")
 
 
 def _row(found: dict[str, Any], month: str) -> dict[str, Any]:

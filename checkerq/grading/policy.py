@@ -127,6 +127,12 @@ class Policies:
                 return True
         return False
 
+    async def closing(self, project: str, start: float, end: float) -> list[tuple[float, str]]:
+        """When each queue closes, with its name, if that is between these times. Earliest first."""
+        keys = await self._queues.matching(QueueKey(project, "*"))
+        times = [((await self.of(key)).closes, key.name) for key in keys]
+        return sorted((at, name) for at, name in times if at is not None and start < at <= end)
+
     async def change(self, key: QueueKey, changes: Mapping[str, object]) -> None:
         """None resets a setting to the default. Other metadata values are kept byte for byte."""
 

@@ -11,7 +11,7 @@ from msgspec.structs import asdict
 from checkerq import turns
 from checkerq.auth.accounts import Accounts
 from checkerq.cache import Cache
-from checkerq.config.settings import Quota
+from checkerq.config.settings import DAY, Quota
 from checkerq.core import Core, ids
 from checkerq.errors import NotFound, Unavailable, quoted
 from checkerq.grading import Grading
@@ -20,11 +20,14 @@ from checkerq.model import QueueKey, Usage
 BYTES_CACHED_FOR = 60.0
 """Measuring reads all that a project stores. So unless that was quick, the result is kept."""
 _QUICK = 0.1
+_DEADLINES_MATTER_FOR = 14 * DAY
+"""For this long after a suspension, the queues that closed during it are listed."""
 
 
 class Overview:
     def __init__(self, core: Core, grading: Grading, accounts: Accounts, quotas: Quota) -> None:
         self._core, self._store, self._registry = core, core.store, grading.registry
+        self._policies = grading.policies
         self._accounts, self._default_quotas = accounts, quotas
         self._usage = Cache(self._measure, core.clock, BYTES_CACHED_FOR)
 
@@ -61,6 +64,22 @@ class Overview:
         if (since := project.suspensions.since) is not None:
             document |= {"suspended": int(since), "reason": project.suspension_reason}
         return document
+
+    async def deadlines(self, name: str) -> list[dict[str, Any]]:
+        """The queues that have closed during the latest suspension, or will if it goes on."""
+        times, now = (await self._core.projects.read(name)).suspensions, self._core.clock()
+        if times.since is not None:
+            start, end = times.since, math.inf
+        elif times.past and now - times.past[-1].end < _DEADLINES_MATTER_FOR:
+            start, end = times.past[-1].start, times.past[-1].end
+        else:
+            return []
+        turns.project.set(name)
+        lead = self._store.clock_lead  # `closes` goes by the calendar.
+        return [
+            {"queue": queue, "closes": math.ceil(at), "passed": at <= now - lead}
+            for at, queue in await self._policies.closing(name, start - lead, end - lead)
+        ]
 
     async def describe(self, name: str, accounts: int) -> dict[str, Any]:
         turns.project.set(name)

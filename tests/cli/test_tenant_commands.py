@@ -1,6 +1,7 @@
 """One real server with accounts. Each test has its own project."""
 
 import json
+import time
 from contextlib import closing
 
 import pytest
@@ -50,13 +51,16 @@ def test_a_project_is_listed_suspended_and_removed_while_an_owner_is_erased(host
     host.graded("school", owner="ada")
     admin("account", "add", "team-7", "--project", "school", "--owner", "ada")
     admin("quota", "set", "acme/1", "queues=5")
-    admin("project", "suspend", "acme/1", "--reason", "Unpaid.")
+    admin("queue", "set", "jobs", "closes=2100-01-01", "--project", "acme/1")
+    suspended = admin.run("project", "suspend", "acme/1", "--reason", "Unpaid.")
+    assert "jobs closes at 2100-01-0" in suspended.stderr
     listed = row(admin("project", "list"), "acme/1")
     shown = [listed[name] for name in ("STATE", "QUEUES", "JOBS", "QUOTAS")]
     assert shown == ["suspended", "1", "1", "queues=5"]
     assert row(admin("project", "list", "--month", "2001-01"), "acme/1")["JOBS"] == "0"
     assert "Unpaid." in admin("project", "show", "acme/1")
-    admin("project", "resume", "acme/1")
+    admin("queue", "set", "jobs", f"closes={time.time()}", "--project", "acme/1")
+    assert "jobs closed at" in admin.run("project", "resume", "acme/1").stderr
 
     erase = ["owner", "erase", "ada", "--project", "school"]
     for command in (["project", "remove", "acme/1"], erase):
@@ -161,3 +165,12 @@ def test_marks_say_why_a_private_number_is_missing(host):
     key = host.admin("account", "add", "site", "--project", "contest", "--role", "producer").strip()
     assert "Only staff see" in host.admin.run("marks", "jobs", "--key", key).stderr
     assert "Only staff see" not in host.admin.run("marks", "jobs", "--project", "contest").stderr
+
+
+def test_a_csv_that_excel_would_change_comes_with_advice(host):
+    host.graded("spies", owner="007")
+    plain, excel = (
+        host.admin.run("marks", "jobs", "--project", "spies", flag) for flag in ("--csv", "--excel")
+    )
+    assert ("\n007,1," in plain.stdout, "such as 007" in plain.stderr) == (True, True)
+    assert ('\n"=""007""",1,' in excel.stdout, excel.stderr) == (True, "")

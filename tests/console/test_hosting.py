@@ -103,16 +103,19 @@ def test_a_project_gets_quotas_and_an_account_and_is_suspended_and_removed(page,
     tab(page, "Projects")
     expect(cell(page, "art", "Jobs this month")).to_have_text("1")
     page.get_by_role("link", name="art", exact=True).click()
+    ok(course.client.patch("/checker/v1/queue/essay", json={"closes": 2**32}), 204)
     page.get_by_role("button", name="Suspend art").click()
     dialog.get_by_label("Reason").fill(MARKUP)
     confirm(page, "Suspend")
     expect(page.locator(".callout")).to_contain_text(MARKUP)
+    expect(cell(page, "essay", "State")).to_have_text("Closes even if still suspended")
     page.get_by_role("button", name="Resume art").click()
     confirm(page, "Resume")
     expect(page.locator("h1")).to_have_text("art Active")
 
     page.get_by_role("link", name="Audit trail").click()
-    done = "project.resume project.suspend account.remove account.rotate account.add quota.set"
+    done = "project.resume project.suspend queue.put "
+    done += "account.remove account.rotate account.add quota.set"
     expect(page.locator("td.name")).to_have_text(done.split())
     expect(cell(page, "project.suspend", "Details")).to_contain_text(MARKUP)
     page.go_back()

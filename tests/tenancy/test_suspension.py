@@ -12,6 +12,7 @@ from checkerq.storage.outages import with_suspensions
 from tests.support import calls, pools, uploads
 from tests.support.accounts import ACCOUNTS, signed_in
 from tests.support.calls import CHECKER_QUEUE, DAY, ok, refused
+from tests.support.marks import configure
 from tests.support.receiver import deliver, delivery_of, graded, notify
 from tests.support.tenants import ADMIN, resume, run, shown, suspend, tenant
 
@@ -210,3 +211,26 @@ async def test_a_parked_lease_gets_work_when_the_project_is_resumed(api):
 def test_an_outage_during_a_suspension_is_counted_once(outage, expected):
     times = Suspensions(since=30, past=(Outage(10, 20, True),))
     assert [(one.start, one.end) for one in with_suspensions([outage], times, 50)] == expected
+
+
+async def test_the_deadlines_that_a_suspension_affects_are_listed(api, clock):
+    async def close_in(queue, days):
+        await configure(api, f"/checker/v1/queue/{queue}", closes=clock() + days * DAY)
+
+    async def listed():
+        return [(one["queue"], one["passed"]) for one in (await shown(api)).get("deadlines", [])]
+
+    for queue, days in {"before": -1, "during": 2, "also": 3, "after": 9}.items():
+        await close_in(queue, days)
+    await calls.submit(api)
+    assert await listed() == []
+    await suspend(api)
+    assert await listed() == [("during", False), ("also", False), ("after", False)]
+    clock.advance(5 * DAY)
+    await resume(api)
+    clock.advance(5 * DAY)
+    assert await listed() == [("during", True), ("also", True)]
+    await close_in("during", 1)
+    assert await listed() == [("also", True)]
+    clock.advance(10 * DAY)
+    assert await listed() == []

@@ -92,6 +92,11 @@ def _projects() -> Operations:
         {"month": TEXT, "jobs": INTEGER, "failed": INTEGER, "run_seconds": NUMBER},
     )
     limits, overrides = _quota_schemas()
+    deadline = record(
+        "Deadline",
+        "A queue that closed during its project's latest suspension, or will if that goes on.",
+        {"queue": TEXT, "closes": TIME, "passed": BOOLEAN},
+    )
     project = record(
         "Project",
         "A project. What it holds and uses is left out with detailed=false.",
@@ -99,6 +104,7 @@ def _projects() -> Operations:
         {
             "suspended": TIME,
             "reason": described(TEXT, "Why it is suspended."),
+            "deadlines": described(array(deadline), "It is left out of a list of projects."),
             **dict.fromkeys(("accounts", "queues", "waiting", "leased"), INTEGER),
             "oldest_wait": or_null(SECONDS),
             "bytes": SIZE,

@@ -53,9 +53,12 @@ class Projects:
         accounts = await self._overview.require(name := project_in(project))
         if _SHOWING.read(req)["detailed"]:
             await self._api.core.tally.save()
-            reply(req, resp, await self._overview.describe(name, accounts))
+            document = await self._overview.describe(name, accounts)
         else:
-            reply(req, resp, await self._overview.state(name))
+            document = await self._overview.state(name)
+        if deadlines := await self._overview.deadlines(name):
+            document["deadlines"] = deadlines
+        reply(req, resp, document)
 
     async def suspend(self, req: Request, resp: Response, project: str) -> None:
         given = await self._api.checked(req, _SUSPENSION)

@@ -55,6 +55,7 @@ export async function projectPage({ name }) {
     heading([name, " ", stateBadge(project)], actions),
     state === "suspended" &&
       callout("state", "warn", `Suspended since ${moment(suspended)}`, reason),
+    project.deadlines && deadlines(project),
     project.error && callout("error", "bad", "Its work cannot be counted", project.error),
     figures(
       ["Queues", link(addressIn(name, "queues"), number(project.queues))],
@@ -72,6 +73,19 @@ export async function projectPage({ name }) {
     ),
   ];
   return { title: name, content, slow: true };
+}
+
+function deadlines({ name, deadlines }) {
+  const queue = (one) => link(addressIn(name, "queue", { name: one.queue }), one.queue);
+  const when = (one) => (one.passed ? "Closed while suspended" : "Closes even if still suspended");
+  return section("Deadlines that the suspension affects", [
+    note("A deadline does not move by itself. Tell the course's staff, or set a later one."),
+    table(deadlines, (one) => one.queue, [
+      ["Queue", queue, "name"],
+      ["Deadline", (one) => moment(one.closes)],
+      ["State", when],
+    ]),
+  ]);
 }
 
 function months({ months }) {
@@ -100,7 +114,9 @@ function suspendOrResume({ name, state }) {
   const reason = h("input", { name: "reason", maxlength: 500 });
   return offer("Suspend", name, () => ({
     title: `Suspend ${name}?`,
-    detail: "Its callers are refused and its work waits. Running jobs finish, and nothing expires.",
+    detail:
+      "Its callers are refused and its work waits. Running jobs finish, and nothing expires. " +
+      "Deadlines of assignments do not move.",
     fields: h("label", {}, "Reason, which its callers are told (optional)", reason),
     async act(form) {
       await change("PUT", "suspension", name, { reason: form.get("reason").trim() || null });
