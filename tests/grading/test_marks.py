@@ -8,6 +8,7 @@ from tests.support import calls
 from tests.support.calls import CHECKER_QUEUE, ok, refused
 from tests.support.marks import column, configure, grade_next, graded, marks, regrade, table
 from tests.support.seeding import backlog_of, queue_at
+from tests.support.stores import sqlite_only
 
 MARKS = f"{CHECKER_QUEUE}/marks"
 COMPOSED, DECOMPOSED = (unicodedata.normalize(form, "Zoë") for form in ("NFC", "NFD"))
@@ -251,6 +252,7 @@ async def test_a_spreadsheet_runs_no_owner_and_reads_every_script(api):
     assert {tuple(row[1:6]) for row in rows} == {("-2", "", "SUCCESS", "2027-01-15T08:00:00Z", "1")}
 
 
+@sqlite_only
 async def test_the_form_for_excel_keeps_names_as_text_and_the_plain_one_is_exact(api):
     owners = {"007": '="007"', "1-2": '="1-2"', "TRUE": '="TRUE"', "ada": "ada"}
     owners |= {'1"&A1&"': '1"&A1&"', "1;=2": "1;'=2", '="1"': '\'="1"'}

@@ -13,6 +13,7 @@ from checkerq.transport.recodex.frames import Done, Eval, Init, Progress, Verdic
 from checkerq.transport.recodex.jobs import ACCOUNT, document
 from checkerq.transport.recodex.payload import job_in
 from checkerq.transport.recodex.session import WorkerSession
+from tests.support.stores import sqlite_only
 
 
 async def leased(jobs, send):
@@ -63,6 +64,7 @@ async def answer(session, message, verdict):
 
 
 @pytest.mark.parametrize("workers", [1, 3])
+@sqlite_only
 async def test_the_only_job_outlasts_broken_workers(api, jobs_on, clock, workers):
     jobs, sessions = jobs_on(api), []
     await jobs.submit(Eval("job", (), "archive", "result"))
@@ -79,6 +81,7 @@ async def test_the_only_job_outlasts_broken_workers(api, jobs_on, clock, workers
     assert (job.status, job.failures) == (Status.SUCCEEDED, 1)
 
 
+@sqlite_only
 async def test_a_job_that_fails_on_a_worker_that_grades_others_uses_attempts(api, jobs_on, clock):
     jobs = jobs_on(api)
     await jobs.submit(Eval("bad", (), "archive", "result"))

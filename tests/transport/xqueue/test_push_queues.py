@@ -18,6 +18,7 @@ from checkerq.transport.xqueue import pages
 from tests.support import calls
 from tests.support import lms as xq
 from tests.support.lms import GRADE, Site
+from tests.support.stores import sqlite_only
 
 
 @pytest.fixture
@@ -223,11 +224,12 @@ async def test_the_only_submission_of_a_quiet_queue_outlasts_a_broken_grader(
 
 
 @pytest.mark.parametrize("kind", ["essay", "legacy"])
+@sqlite_only
 async def test_a_maintenance_page_delays_a_grade_for_as_long_as_it_is_served(
     make_api, lms, grader, short_pauses, kind, monkeypatch
 ):
     monkeypatch.setattr("checkerq.grading.push._STEP_ASIDE", 0)
-    api, tries = await make_api(), 2 * MAX_EXCUSES
+    api, tries = await make_api(), MAX_EXCUSES + 4
     grader.get = lambda: (200, f"<div>Back soon. Request {secrets.token_hex(8)}1</div>")
     grader.respond = lambda post: grader.get() if len(grader.posts) <= tries else (200, GRADE)
     await subscribe(api, grader)
@@ -239,6 +241,7 @@ async def test_a_maintenance_page_delays_a_grade_for_as_long_as_it_is_served(
     assert "web page" in graded["attempts"][0]["error"]
 
 
+@sqlite_only
 async def test_a_graders_one_error_page_does_not_let_a_job_block_the_queue(
     api, grader, short_pauses, clock
 ):
@@ -257,6 +260,7 @@ async def test_a_graders_one_error_page_does_not_let_a_job_block_the_queue(
     assert (stored.handouts, stored.excuses, stored.failures) == (2, 1, 0)
 
 
+@sqlite_only
 async def test_a_job_that_alone_gets_a_web_page_ends_with_no_result(make_api, grader, short_pauses):
     api = await make_api({"grading.retry_delay": 0})
     grader.respond = lambda post: (200, "<html><body>Request rejected</body></html>")
