@@ -6,13 +6,12 @@ goes on serving after its supervisor has been killed.
 
 import asyncio
 import gc
-import logging
 import os
 import signal
 import socket
 from collections.abc import Awaitable
 from functools import partial
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
 import uvicorn
 import uvloop
@@ -21,7 +20,6 @@ from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIO
 
 from checkerq import memory
 from checkerq.config import Config
-from checkerq.errors import Error
 from checkerq.transport.server.certificates import Certificate
 from checkerq.transport.server.connection import Connection
 
@@ -38,18 +36,16 @@ class Application(Protocol):
 class HttpServer(uvicorn.Server):
     def __init__(self, app: Application, settings: Config, certificate: Certificate | None) -> None:
         self._app, self.settings, self.certificate = app, settings, certificate
-        self.connections: set[Connection] = set()
         config = uvicorn.Config(
             app,
             interface="asgi3",
             lifespan="on",
-            http=cast(type[Connection], partial(Connection, self.connections)),
+            http=Connection,
             ws=_WebSocket,
             ws_max_size=4096,
             ws_ping_interval=None,
             ws_per_message_deflate=False,
             backlog=BACKLOG,
-            timeout_keep_alive=settings.idle_timeout,
             timeout_graceful_shutdown=settings.shutdown_timeout,
             # The application decides which proxies to trust, and writes the access log.
             proxy_headers=False,
@@ -62,20 +58,16 @@ class HttpServer(uvicorn.Server):
         if certificate is not None:
             certificate.refresh()
             config.ssl = certificate.listening
-        logging.getLogger("uvicorn.error").addFilter(_without_traceback)
         super().__init__(config)
+
+    def connections(self) -> list[Connection]:
+        """Those that have not become WebSockets."""
+        every: set[Any] = self.server_state.connections
+        return [connection for connection in every if isinstance(connection, Connection)]
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._app.drain()
         await super().shutdown(sockets)
-
-
-def _without_traceback(record: logging.LogRecord) -> bool:
-    """If storage fails during a download, uvicorn rightly cuts the connection. It is no bug."""
-    if record.exc_info and isinstance(error := record.exc_info[1], Error):
-        record.msg, record.args = "A reply was cut short: %s", (error.for_operator,)
-        record.exc_info = None
-    return True
 
 
 class Worker(base.Worker):  # type: ignore[misc]
@@ -109,9 +101,9 @@ class Worker(base.Worker):  # type: ignore[misc]
                 server.certificate.refresh()
             if server.started and (not self.alive or os.getppid() != self.ppid):
                 server.should_exit = True
-            for connection in list(server.connections):
+            for connection in server.connections():
                 if self._interrupted:
-                    connection.abort()
+                    connection.transport.abort()
                 else:
                     connection.enforce_timeouts(server.settings)
         await serving

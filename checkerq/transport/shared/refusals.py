@@ -20,6 +20,7 @@ from checkerq.validation import Definition
 
 log = logging.getLogger(__name__)
 
+FAILED = "The server failed. Its log has the cause."
 STATUSES: Mapping[type[errors.Error], int] = {
     errors.Invalid: 400,
     errors.Unauthenticated: 401,
@@ -52,7 +53,7 @@ def refuse(
     else:
         log_failure(req, error)
         status, code = 500, "internal_error"
-        description = "The server failed. Its log has the cause."
+        description = FAILED
 
     resp.status = status
     resp.content_type = falcon.MEDIA_JSON
