@@ -45,6 +45,25 @@ async def test_a_refused_edit_does_not_make_its_group_run_again(store, queue, gr
     assert len(groups) <= 2
 
 
+async def test_writes_that_keep_arriving_share_a_group_for_a_limited_time(
+    queue, groups, monkeypatch
+):
+    async def post_one_in_each_pass():
+        groups.clear()
+        posts = []
+        for number in range(20):
+            posts.append(asyncio.create_task(queue.post(number)))
+            await asyncio.sleep(0)
+        await asyncio.gather(*posts)
+        return len(groups[0])
+
+    await queue.post(0)
+    monkeypatch.setattr(batching, "_GATHER_SECONDS", 3600)
+    assert await post_one_in_each_pass() == 20
+    monkeypatch.setattr(batching, "_GATHER_SECONDS", 0)
+    assert await post_one_in_each_pass() < 20
+
+
 @pytest.mark.parametrize("slow", [False, True])
 async def test_one_project_cannot_take_every_reader(store, slow):
     db, stuck = store.pools.default.db, threading.Event()

@@ -1,4 +1,4 @@
-"""Runs waiting jobs as one group in a thread. A single job starts at once, with no timer."""
+"""Runs waiting jobs as one group in a thread. A lone job does not wait for a timer."""
 
 import asyncio
 import time
@@ -22,6 +22,10 @@ GROUP_BYTES = 2 << 20
 MIN_WEIGHT = GROUP_BYTES // 256
 _HEAVY = 64 << 10
 _WATCH_INTERVAL = 0.25
+_QUIET_PASSES = 3
+"""The event loop sends replies in one pass, reads requests in the next, and then handles them."""
+_GATHER_SECONDS = 0.02
+"""On a server that is never quiet, a group starts after this long."""
 
 
 def overdue() -> Unavailable:
@@ -79,7 +83,7 @@ def next_group(waiting: list[Job[Any]]) -> tuple[list[Job[Any]], list[Job[Any]]]
 class Batcher:
     def __init__(self, run: Callable[[list[Job[Any]]], None], *, local: bool = False) -> None:
         """A `local` database does its work in this process, and mostly without waiting."""
-        self._run, self._local = run, local
+        self._run, self._head_start = run, right_of_way.FOR_WRITES if local else 0
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="storage-writer")
         self._waiting: list[Job[Any]] = []
         self._running: list[Job[Any]] = []
@@ -108,10 +112,12 @@ class Batcher:
         loop = asyncio.get_running_loop()
         self._watchdog = loop.call_later(_WATCH_INTERVAL, self._fail_overdue)
         try:
-            # A job whose caller has gone is dropped, so that it cannot claim any message.
-            while waiting := [job for job in self._waiting if not job.future.done()]:
+            while waiting := await self._gathered():
                 self._running, self._waiting = next_group(waiting)
-                await self._start(partial(self._run, self._running))
+                group = partial(self._run, self._running)
+                await asyncio.wrap_future(
+                    right_of_way.submit(self._thread, group, self._head_start)
+                )
                 self._waiting[:0] = [job for job in self._running if not job.decided]
                 for job in self._running:
                     if job.decided and not job.future.done():
@@ -123,10 +129,15 @@ class Batcher:
             self._watchdog.cancel()
             self._running, self._waiting, self._task = [], [], None
 
-    def _start(self, work: Callable[[], None]) -> asyncio.Future[None]:
-        if not self._local:
-            return asyncio.wrap_future(self._thread.submit(work))
-        return asyncio.wrap_future(right_of_way.submit(self._thread, work, right_of_way.FOR_WRITES))
+    async def _gathered(self) -> list[Job[Any]]:
+        """Let requests that have already arrived join the group, since a group costs a commit."""
+        until, quiet_passes = time.monotonic() + _GATHER_SECONDS, 0
+        while quiet_passes < _QUIET_PASSES and time.monotonic() < until:
+            before = len(self._waiting)
+            await asyncio.sleep(0)
+            quiet_passes = quiet_passes + 1 if len(self._waiting) == before else 0
+        # A job whose caller has gone is dropped, so that it cannot claim any message.
+        return [job for job in self._waiting if not job.future.done()]
 
     def _fail_overdue(self) -> None:
         now = time.monotonic()

@@ -79,11 +79,9 @@ class Connection:
 
     async def _run(self, readers: _Readers, project: str, read: Callable[[], T]) -> T:
         loop = asyncio.get_running_loop()
+        head_start = right_of_way.FOR_READS if self.tables.local else 0
         try:
-            if self.tables.local:
-                running = right_of_way.submit(readers.threads, read, right_of_way.FOR_READS)
-            else:
-                running = readers.threads.submit(read)
+            running = right_of_way.submit(readers.threads, read, head_start)
         except RuntimeError:
             readers.turns.release(project)
             raise batching.closed() from None

@@ -19,6 +19,8 @@ _thread = threading.local()
 
 def submit(threads: Executor, work: Callable[[], T], seconds: float) -> Future[T]:
     """Start `work`, and block until it ends, calls `give_up`, or has had its time."""
+    if not seconds:
+        return threads.submit(work)
     taken = threading.Lock()
     taken.acquire()
 
