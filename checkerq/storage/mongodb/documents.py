@@ -3,6 +3,7 @@
 Large integers come back as `bson.Int64`, which msgspec refuses to encode, so each is made an int.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 from msgspec.structs import asdict
@@ -18,6 +19,7 @@ WRITES_KEPT = 8
 so each update adds a random mark, by which the writer can find out which ones were applied."""
 
 _UID_DIGITS = 16
+_OPTIONAL = ["claim_id", "deliver_to", "deliver_at", "open_owner", "open_supersede_key"]
 
 
 def message_key(uid: int, message_id: str) -> str:
@@ -33,18 +35,34 @@ def from_message(message: Message) -> Document:
     return {"_id": message_key(message.queue_uid, fields.pop("id")), **_present(fields)}
 
 
-def update(old: Message, new: Message, mark: int) -> Document:
+def changed_fields(old: Message, new: Message) -> Document:
     fields = rows.varying(new)._asdict()
     # A message of the first format has its large body in its document until it is first changed.
     if old.body and not new.body:
         fields["body"] = b""
     if owner := rows.corrected_owner(new):
         fields["owner"] = owner
-    change = {
-        "$set": _present(fields),
+    return _present(fields)
+
+
+def update(fields: Document, mark: int) -> Document:
+    return {
+        "$set": fields,
+        "$unset": {name: True for name in _OPTIONAL if name not in fields},
         "$push": {"writes": {"$each": [mark], "$slice": -WRITES_KEPT}},
     }
-    return change | {"$unset": {name: True for name, value in fields.items() if value is None}}
+
+
+def update_each(changes: Mapping[str, Document], mark: int) -> list[Document]:
+    """As `update`, in one pipeline for several documents. Each finds its fields by its key."""
+    # Without $literal, an owner's name that starts with "$" would be read as an expression.
+    place = {"$indexOfArray": [{"$literal": list(changes)}, "$_id"]}
+    own = {"$arrayElemAt": [{"$literal": list(changes.values())}, place]}
+    marks = {"$slice": [{"$concatArrays": [{"$ifNull": ["$writes", []]}, [mark]]}, -WRITES_KEPT]}
+    return [
+        {"$unset": _OPTIONAL},
+        {"$replaceWith": {"$mergeObjects": ["$$ROOT", own, {"writes": marks}]}},
+    ]
 
 
 def to_message(document: Document) -> Message:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
-from pymongo import DeleteMany, UpdateOne
+from pymongo import UpdateOne
 from pymongo.errors import BulkWriteError
 
 from checkerq.model import Listing, Message, Status
@@ -26,6 +26,7 @@ from checkerq.storage.mongodb.base import ONE_BATCH, READY, ready_in, with_statu
 from checkerq.storage.mongodb.counts import MongoCounts
 from checkerq.storage.mongodb.documents import MESSAGE_FIELDS, Document, message_key
 from checkerq.storage.mongodb.entries import MongoEntries
+from checkerq.storage.mongodb.swapping import statements
 
 _SERVING_ORDER = {"priority": -1, "rank": 1, "sequence": 1}
 _SCANS_PER_TRIP = 10
@@ -119,17 +120,7 @@ class MongoTables(MongoEntries, MongoCounts):
 
     def _swap_records(self, swaps: Sequence[Swap]) -> set[str]:
         mark = secrets.randbits(62)
-        writes: list[UpdateOne | DeleteMany] = []
-        removals: defaultdict[int, list[str]] = defaultdict(list)
-        for old, new in swaps:
-            key = message_key(old.queue_uid, old.id)
-            if new is None:
-                removals[old.version].append(key)
-            else:
-                stored = {"_id": key, "version": old.version}
-                writes.append(UpdateOne(stored, documents.update(old, new, mark)))
-        # MongoDB plans each statement separately, so removals are merged into few statements.
-        writes += [DeleteMany({"_id": {"$in": keys}, "version": v}) for v, keys in removals.items()]
+        writes = list(statements(swaps, mark))
         result = self._db.messages.bulk_write(writes, ordered=False, session=self._db.session)
         if result.matched_count + result.deleted_count == len(swaps):
             return set()
@@ -229,7 +220,11 @@ class MongoTables(MongoEntries, MongoCounts):
         ]
 
     def by_supersede_key(self, project: str, key: str) -> list[Message]:
-        return self._messages("by_supersede_key", {"project": project, "open_supersede_key": key})
+        return self.by_supersede_keys(project, [key])
+
+    def by_supersede_keys(self, project: str, keys: Collection[str]) -> list[Message]:
+        match = {"project": project, "open_supersede_key": {"$in": list(keys)}}
+        return self._messages("by_supersede_key", match)
 
     def destinations(self, after: str, before: str, until: float) -> list[str]:
         pipeline: list[Document] = [

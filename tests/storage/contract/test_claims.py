@@ -110,3 +110,19 @@ async def test_a_version_moves_with_every_change_and_with_time(store, queue, clo
     await queue.remove(message)
     assert len(set(seen)) == 3
     assert await version() is None
+
+
+async def test_a_large_group_of_changes_gives_each_message_its_own(store, queue):
+    owners = [f"$owner.{number}" for number in range(40)]
+    for owner in owners:
+        await queue.post(owner, owner=owner, supersede_key=owner, retention=600)
+    claims = await asyncio.gather(*(queue.claim() for _ in owners))
+    assert sorted(message.owner for (message,) in claims) == sorted(owners)
+    for claimed in claims:
+        assert await store.held_by(queue.key, claimed[0].claim.id) == claimed
+        assert await store.with_supersede_key("course", claimed[0].owner) == claimed
+    await asyncio.gather(*(queue.succeed(message) for (message,) in claims[:20]))
+    await asyncio.gather(*(queue.change(message, lifecycle.release) for (message,) in claims[20:]))
+    rivals = [await store.with_supersede_key("course", message.owner) for (message,) in claims]
+    assert list(map(len, rivals)) == [0] * 20 + [1] * 20
+    assert bodies(await queue.claim(40)) == [message.owner for (message,) in claims[20:]]
