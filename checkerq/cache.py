@@ -1,23 +1,38 @@
-"""A small cache for values that are too costly to fetch on every request."""
+"""Ways to save fetches: keep their values, or let callers share them."""
 
 import asyncio
 import time
+from collections import OrderedDict
 from collections.abc import Callable, Coroutine, Hashable
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from cachetools import LRUCache
-
 from checkerq.clock import Clock
 from checkerq.errors import Unavailable
 
 K = TypeVar("K", bound=Hashable)
+N = TypeVar("N", bound=Hashable)
 V = TypeVar("V")
 
 _SLOW_FETCH_SECONDS = 0.25
 _impatient_until: ContextVar[float] = ContextVar("impatient_until", default=0.0)
 """A request asks several caches that have one source. Once that is slow, it waits for no other."""
+
+
+class Recent(OrderedDict[K, V]):
+    """Keeps the `size` values that were last set. Unlike in an LRU cache, a read costs no more
+    than a dictionary's, which matters for what every request reads."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self._size = size
+
+    def __setitem__(self, key: K, value: V) -> None:
+        super().__setitem__(key, value)
+        self.move_to_end(key)
+        if len(self) > self._size:
+            self.popitem(last=False)
 
 
 class Cache(Generic[K, V]):
@@ -37,7 +52,7 @@ class Cache(Generic[K, V]):
     ) -> None:
         self._fetch, self._clock, self._seconds = fetch, clock, seconds
         self._stale_in_outage = stale_in_outage
-        self._values: LRUCache[K, tuple[float, V]] = LRUCache(size)
+        self._values: Recent[K, tuple[float, V]] = Recent(size)
         self._fetching: dict[K, asyncio.Task[V]] = {}
 
     async def get(self, key: K) -> V:
@@ -92,3 +107,25 @@ class SharedRead(Generic[K, V]):
             return await self._fetch(key)
         finally:
             del self._running[key]
+
+
+class BatchedRead(Generic[K, N, V]):
+    """Callers that ask about one key in the same pass of the event loop share a fetch.
+
+    The fetch is given all the names that they asked for, and each of them gets its whole result.
+    """
+
+    def __init__(self, fetch: Callable[[K, set[N]], Coroutine[Any, Any, V]]) -> None:
+        self._fetch = fetch
+        self._open: dict[K, tuple[set[N], asyncio.Task[V]]] = {}
+
+    async def get(self, key: K, name: N) -> V:
+        if key not in self._open:
+            self._open[key] = (set(), asyncio.create_task(self._run(key)))
+        names, task = self._open[key]
+        names.add(name)
+        return await asyncio.shield(task)
+
+    async def _run(self, key: K) -> V:
+        names, _ = self._open.pop(key)
+        return await self._fetch(key, names)

@@ -131,3 +131,29 @@ async def test_a_request_waits_only_once_for_a_source_that_hangs(clock, monkeypa
     )
     assert ([await cache.get("old") for cache in caches], len(waits)) == (["old"] * 3, 1)
     answered.set()
+
+
+def test_only_the_values_that_were_last_set_are_kept():
+    recent = caching.Recent(2)
+    for key in "abac":
+        recent[key] = key
+    assert list(recent) == ["a", "c"]
+
+
+async def test_reads_that_are_asked_together_share_a_fetch_and_later_ones_do_not():
+    fetches, running = [], asyncio.Event()
+
+    async def fetch(key, names):
+        fetches.append((key, set(names)))
+        await running.wait()
+        return sorted(names)
+
+    batched = caching.BatchedRead(fetch)
+    first = [asyncio.create_task(batched.get(*asked)) for asked in ("pa", "pb", "qc")]
+    while len(fetches) < 2:
+        await asyncio.sleep(0)
+    first[0].cancel()
+    running.set()
+    assert await batched.get("p", "a") == ["a"]
+    assert await asyncio.gather(*first[1:]) == [["a", "b"], ["c"]]
+    assert fetches == [("p", {"a", "b"}), ("q", {"c"}), ("p", {"a"})]

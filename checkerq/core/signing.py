@@ -18,11 +18,13 @@ _KIND = "secret"
 class Signer:
     def __init__(self, catalogue: Catalogue, clock: Clock) -> None:
         self._catalogue, self._clock = catalogue, clock
-        self._secret = Cache(self._read, clock, math.inf)
+        # Copying a hash that already has its key costs less than starting one.
+        self._keyed = Cache(self._read, clock, math.inf)
 
     async def sign(self, purpose: str, *parts: object) -> str:
-        message = msgspec.msgpack.encode((purpose, *parts))
-        return hmac.digest(await self._secret.get("signing"), message, "sha256").hex()
+        signature = (await self._keyed.get("signing")).copy()
+        signature.update(msgspec.msgpack.encode((purpose, *parts)))
+        return signature.hexdigest()
 
     async def verify(self, signature: str, purpose: str, *parts: object) -> bool:
         return signature.isascii() and hmac.compare_digest(
@@ -35,8 +37,8 @@ class Signer:
         if expires <= self._clock():
             raise Forbidden("The link has expired. Ask for a new one.", code="link_expired")
 
-    async def _read(self, name: str) -> bytes:
+    async def _read(self, name: str) -> hmac.HMAC:
         fresh = Entry(_KIND, name, secrets.token_bytes(32))
         stored = await self._catalogue.get(_KIND, name)
         stored = stored or await self._catalogue.edit(_KIND, name, lambda old: old or fresh)
-        return (stored or fresh).value
+        return hmac.new((stored or fresh).value, digestmod="sha256")

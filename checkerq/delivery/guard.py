@@ -4,6 +4,7 @@ import re
 import socket
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from urllib.parse import quote, urlsplit
 
@@ -32,6 +33,7 @@ class Guard:
     def __init__(self, allowed: Iterable[str], *, allow_loopback: bool) -> None:
         self._allowed = [ip_network(network, strict=False) for network in allowed]
         self._allow_loopback = allow_loopback
+        self._why_host_refused = lru_cache(maxsize=256)(self._judge_host)
 
     def why_refused(self, address: Address) -> str | None:
         """The reason why nothing may be sent to this address, or None if it is allowed."""
@@ -63,10 +65,13 @@ class Guard:
             raise Invalid(f"{name} must be an http or https URL with an ASCII host name.")
         if "@" in parts.netloc:
             raise Invalid(f"{name} must hold no login. The server's delivery.credentials can.")
-        reasons = [self.why_refused(address) for address in _plain_addresses(host)]
-        if reasons and all(reasons):
-            raise Invalid(f"{name} leads to {reasons[0]}.", code="destination_refused")
+        if reason := self._why_host_refused(host):
+            raise Invalid(f"{name} leads to {reason}.", code="destination_refused")
         return quote(url, _ASCII)
+
+    def _judge_host(self, host: str) -> str | None:
+        reasons = [self.why_refused(address) for address in _plain_addresses(host)]
+        return reasons[0] if reasons and all(reasons) else None
 
 
 def _unwrapped(address: Address) -> Address:

@@ -7,6 +7,7 @@ import msgspec
 from msgspec import Raw
 from msgspec.structs import replace
 
+from checkerq.cache import Recent
 from checkerq.config import GradingSettings
 from checkerq.config.settings import DAY, UNLIMITED
 from checkerq.core.names import QueueFilter
@@ -116,10 +117,17 @@ class Policies:
             mark_retention=settings.mark_retention,
             **self.file_limits._asdict(),
         )
+        # A request asks for its queue's policy several times, and making one checks each setting.
+        self._made: Recent[QueueKey, tuple[Mapping[str, Any], Policy]] = Recent(1000)
 
     async def of(self, key: QueueKey) -> Policy:
         reserved = await self._queues.settings(key)
-        return self._from(reserved) if reserved else self._default
+        if not reserved:
+            return self._default
+        made = self._made.get(key)
+        if made is None or made[0] is not reserved:
+            made = self._made[key] = (reserved, self._from(reserved))
+        return made[1]
 
     async def any_has_rules(self, project: str, named: QueueFilter) -> bool:
         for key in await self._queues.matching(QueueKey(project, "*")):

@@ -17,10 +17,8 @@ from contextlib import nullcontext, suppress
 from functools import partial
 from typing import TypeVar
 
-from cachetools import LRUCache
-
 from checkerq import turns
-from checkerq.cache import Cache
+from checkerq.cache import BatchedRead, Cache, Recent
 from checkerq.clock import Clock
 from checkerq.errors import BadSetting, Unavailable
 from checkerq.model import (
@@ -77,10 +75,11 @@ class Store:
         self.mover = Mover(pools, self.directory, clock)
         self.health = Health(pools, clock)
         self._surveys = Surveys(pools, self.directory)
-        self._locations: LRUCache[QueueKey, Location] = LRUCache(_MAX_LOCATIONS)
+        self._locations: Recent[QueueKey, Location] = Recent(_MAX_LOCATIONS)
         # These caches keep no values. They only let concurrent callers share one call.
         self._creating = Cache(self._create, clock, seconds=0)
         self._repairing = Cache(self.directory.repair, clock, seconds=0)
+        self._superseding = BatchedRead(self._with_supersede_keys)
 
     @property
     def clock_lead(self) -> float:
@@ -259,7 +258,8 @@ class Store:
 
         The list is empty if the message with the id `of` is the only one.
         """
-        found = await self._from_all(lambda pool: pool.with_supersede_key(project, supersede_key))
+        batch = await self._superseding.get(project, supersede_key)
+        found = [message for message in batch if message.supersede_key == supersede_key]
         if all(message.id == of for message in found):
             return []
         # Each is read again through its queue, to skip a move's copies and deleted queues.
@@ -402,6 +402,9 @@ class Store:
         pools = self.pools.open
         answers = await self.pools.gather(pools, lambda _, pool: read(pool), _POOL_TIMEOUT)
         return list({m.id: m for messages in answers.values() for m in messages}.values())
+
+    async def _with_supersede_keys(self, project: str, keys: Collection[str]) -> list[Message]:
+        return await self._from_all(lambda pool: pool.with_supersede_keys(project, keys))
 
     async def _create(self, key: QueueKey) -> Location | None:
         placement, _ = await self.directory.create(key, NO_METADATA)

@@ -228,9 +228,9 @@ class Pool:
         held = await self._read_queue(uid, lambda tables: tables.by_claim(uid, claim_id))
         return sorted(held, key=lambda message: message.sequence)
 
-    async def with_supersede_key(self, project: str, supersede_key: str) -> list[Message]:
+    async def with_supersede_keys(self, project: str, keys: Collection[str]) -> list[Message]:
         """Includes expired messages and fenced queues. `Store` filters the result."""
-        return await self.db.read(lambda t: t.by_supersede_key(project, supersede_key))
+        return await self.db.read(lambda t: t.by_supersede_keys(project, keys))
 
     async def stats(self, uid: int) -> Stats:
         def read(tables: Tables) -> Stats:

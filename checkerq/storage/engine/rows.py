@@ -127,8 +127,8 @@ class Writes:
         record = new and parts.split(new, self.parts)
         if old is not None and old.parts:
             self.unused_parts += [p.token for p in old.parts if not record or p not in record.parts]
-        before, after = other_destinations(old), other_destinations(new)
-        if before or after:
+        if (old and old.deliveries) or (new and new.deliveries):
+            before, after = other_destinations(old), other_destinations(new)
             self.unused_destinations += before - after
             # Rewriting a message unchanged is how an upgrade indexes those of the first format.
             unchanged = old and new and old.deliveries == new.deliveries

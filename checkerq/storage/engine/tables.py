@@ -325,6 +325,10 @@ class Tables(ABC):
         """
         raise NotImplementedError
 
+    def by_supersede_keys(self, project: str, keys: Collection[str]) -> list[Message]:
+        """As `by_supersede_key`. A driver may override it to save round trips."""
+        return [message for key in keys for message in self.by_supersede_key(project, key)]
+
     def newest_owned(self, owners: Collection[tuple[int, str]]) -> list[Message]:
         """The message with the highest sequence of each (uid, owner) that has any."""
         return [

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from typing import Any, Self
-from urllib.parse import parse_qsl
+from urllib.parse import unquote_to_bytes
 
 import falcon
 from falcon.asgi.multipart import BodyPart, MultipartForm
@@ -202,11 +202,8 @@ def _too_many_fields() -> TooLarge:
 
 
 def _pairs(data: bytes) -> dict[str, bytes]:
-    try:
-        # Latin-1 preserves every byte. A field is decoded as UTF-8 only when it is used.
-        pairs = parse_qsl(
-            data.decode("latin-1"), True, False, "latin-1", max_num_fields=_MAX_FIELDS
-        )
-    except ValueError:
-        raise _too_many_fields() from None
-    return {name: value.encode("latin-1") for name, value in pairs}
+    """A value stays bytes, and is decoded as UTF-8 only when it is used."""
+    if data.count(b"&") >= _MAX_FIELDS:
+        raise _too_many_fields()
+    pairs = (field.partition(b"=") for field in data.replace(b"+", b" ").split(b"&") if field)
+    return {unquote_to_bytes(k).decode("latin-1"): unquote_to_bytes(v) for k, _, v in pairs}

@@ -109,6 +109,14 @@ async def test_rivals_are_the_open_messages_with_the_key_in_any_queue(store, que
     assert sorted(bodies(await store.with_supersede_key("course", "s"))) == ["here", "there"]
 
 
+async def test_rivals_that_are_sought_together_are_kept_apart(store, queue, clock):
+    for key in "st":
+        await queue.post(key, supersede_key=key)
+    asked = [("course", "s"), ("course", "t"), ("course", "none"), ("other", "s")]
+    found = await asyncio.gather(*(store.with_supersede_key(*pair) for pair in asked))
+    assert list(map(bodies, found)) == [["s"], ["t"], [], []]
+
+
 async def test_lanes_are_limited_and_emptied_ones_make_room(queue):
     drafts = [queue.draft(lane=f"lane-{n}") for n in range(MAX_LINES)]
     await queue.store.post(queue.key, drafts)
