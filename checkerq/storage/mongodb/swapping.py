@@ -11,7 +11,7 @@ from checkerq.storage.mongodb import documents
 from checkerq.storage.mongodb.documents import Document
 
 _MERGED_FROM = 8
-"""Fewer updates stay separate, because pymongo repeats only those after a change of primary."""
+"""Fewer updates stay separate, because merging them would save little."""
 
 
 def statements(swaps: Sequence[Swap], mark: int) -> Iterator[UpdateOne | UpdateMany | DeleteMany]:

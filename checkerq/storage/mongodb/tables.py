@@ -4,10 +4,11 @@ import secrets
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 from pymongo import UpdateOne
-from pymongo.errors import BulkWriteError
+from pymongo.errors import BulkWriteError, PyMongoError
 
 from checkerq.model import Listing, Message, Status
 from checkerq.storage.engine import rows
@@ -121,7 +122,17 @@ class MongoTables(MongoEntries, MongoCounts):
     def _swap_records(self, swaps: Sequence[Swap]) -> set[str]:
         mark = secrets.randbits(62)
         writes = list(statements(swaps, mark))
-        result = self._db.messages.bulk_write(writes, ordered=False, session=self._db.session)
+        send = partial(
+            self._db.messages.bulk_write, writes, ordered=False, session=self._db.session
+        )
+        try:
+            result = send()
+        except PyMongoError as error:
+            if self._db.session or error.timeout:
+                raise
+            # After a change of primary, pymongo does not repeat a statement for many documents.
+            # These are safe to repeat: each names its version, and the mark shows what was applied.
+            result = send()
         if result.matched_count + result.deleted_count == len(swaps):
             return set()
         touched = _by_keys([(old.queue_uid, old.id) for old, _ in swaps])

@@ -60,6 +60,34 @@ async def test_a_weak_write_concern_still_reads_its_own_writes(start_mongod, con
 
 
 @pytest.mark.usefixtures("long_deadlines")
+async def test_a_large_group_of_changes_outlives_a_change_of_primary(start_mongod, connect, clock):
+    cluster = start_mongod(flags=["--setParameter", "enableTestCommands=1"])
+    queue = TestQueue(connect(with_option(cluster.uri, "heartbeatFrequencyMS=500")), clock)
+    stepped_down = {"code": 189, "errmsg": "The primary stepped down."}
+    names = [str(number) for number in range(20)]
+
+    def fail_next(command, failure):
+        data = {"failCommands": [command], **failure}
+        point = {"configureFailPoint": "failCommand", "mode": {"times": 1}, "data": data}
+        cluster.nodes[0].command(point)
+
+    # With the last of these, the write is applied although it is reported to have failed.
+    for failure in (
+        {"errorCode": stepped_down["code"]},
+        {"closeConnection": True},
+        {"writeConcernError": stepped_down},
+    ):
+        await queue.post(*names)
+        fail_next("update", failure)
+        claimed = await queue.claim(20)
+        assert bodies(claimed) == names
+        assert await queue.store.held_by(queue.key, claimed[0].claim.id) == claimed
+        fail_next("delete", failure)
+        await asyncio.gather(*map(queue.remove, claimed))
+        assert await queue.store.held_by(queue.key, claimed[0].claim.id) == []
+
+
+@pytest.mark.usefixtures("long_deadlines")
 async def test_a_slow_transaction_that_makes_progress_is_not_aborted(
     commands, store, clock, monkeypatch
 ):
