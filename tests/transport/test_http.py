@@ -9,8 +9,11 @@ import uvicorn
 from uvicorn.server import ServerState
 
 from checkerq import turns
+from checkerq.config import Config
 from checkerq.errors import Unavailable
 from checkerq.transport.server.connection import Connection
+
+OFFER_OF_HTTP2 = (b"Connection: Upgrade, HTTP2-Settings", b"Upgrade: h2c", b"HTTP2-Settings: AAMA")
 
 
 class App:
@@ -191,6 +194,34 @@ async def test_a_stream_is_chunked_unless_the_client_is_too_old(connect):
         assert await reader.read() == b"onetwo"
 
 
+@pytest.mark.parametrize("step", [1, 7, 1 << 20])
+async def test_an_offer_of_http2_is_ignored_however_it_arrives(connect, state, step):
+    asked = b"".join(request(b"/echo", body, *OFFER_OF_HTTP2) for body in (b"one", b"", b"two"))
+    async with connect(request(b"/echo")) as (reader, _):
+        await read_reply(reader)
+        (connection,) = state.connections
+        for start in range(0, len(asked), step):
+            connection.data_received(asked[start : start + step])
+        assert [(await read_reply(reader))[1] for _ in range(3)] == [b"one", b"", b"two"]
+
+
+@pytest.mark.parametrize("line", [b"GET /echo", b"GET /echo HTTP/2.0"])
+async def test_another_version_of_http_is_refused(connect, app, line):
+    async with connect(line + b"\r\n\r\n") as (reader, _):
+        assert (await read_reply(reader))[0] == 505
+    assert not app.begun
+
+
+async def test_the_time_for_a_request_counts_from_its_first_byte(connect, state):
+    async with connect(request(b"/echo")) as (reader, _):
+        await read_reply(reader)
+        (connection,) = state.connections
+        connection.data_received(b"P")
+        connection.enforce_timeouts(Config(read_timeout=0))
+        assert connection.transport.is_closing()
+        assert (await read_reply(reader))[0] == 408
+
+
 async def test_a_reply_to_head_has_no_body(connect):
     asked = request(b"/echo", b"abc", start=b"HEAD"), request(b"/echo", b"next")
     async with connect(*asked) as (reader, _):
@@ -213,6 +244,7 @@ async def test_nothing_runs_after_a_request_to_close(connect, app):
         request(b"/echo", b"a", b"Content-Length: 2"),
         request(b"/echo", b"", b"Name : value"),
         request(b"host:80", start=b"CONNECT"),
+        request(b"host:80", b"", *OFFER_OF_HTTP2, start=b"CONNECT"),
         request(b"/echo", b"", b"Connection: Upgrade", b"Upgrade: websocket", start=b"GET"),
         b"POST /echo HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\nnot a size\r\n",
     ],
@@ -254,3 +286,9 @@ async def test_a_failure_during_the_reply_leaves_it_visibly_unfinished(
         await read_head(reader)
         assert await reader.read() == body
     assert logged in caplog.text
+
+
+async def test_a_stream_that_fails_does_not_look_whole_to_a_client_that_knows_no_chunks(connect):
+    async with connect(request(b"/outage", version=b"1.0")) as (reader, _):
+        with pytest.raises(ConnectionResetError):
+            await reader.read()

@@ -155,7 +155,14 @@ class Connection(asyncio.Protocol):
         finally:
             self._server.tasks.discard(asyncio.current_task(self._loop))
             if not exchange.over:
-                self._close_with(None if exchange.started else _refusal(500, FAILED))
+                self._fail(exchange)
+
+    def _fail(self, exchange: Exchange) -> None:
+        if exchange.unframed:
+            # Closing TLS in the usual way would tell the client that the reply is whole.
+            self.transport.abort()
+        else:
+            self._close_with(None if exchange.started else _refusal(500, FAILED))
 
     def _become_websocket(self, request: bytes) -> None:
         if self._unanswered or self._config.ws_protocol_class is None:

@@ -1,7 +1,10 @@
 """One request and its reply, as ASGI's `receive` and `send`."""
 
 import asyncio
+import socket
+import struct
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from http import HTTPStatus
 from typing import Any, Protocol
 
@@ -36,6 +39,8 @@ class Exchange:
     """Whether the reply has ended or the client has gone; and whether any reply has been sent."""
     full = False
     """Whether so much of the body is unread that no more should be taken from the socket."""
+    unframed = False
+    """Whether only the end of the connection tells the client where the reply ends."""
     _has_input = _input_ended = _asked_for_input = _chunked = _bodiless = False
     _head, _owed_bytes = b"", None
     _change: asyncio.Event | None = None
@@ -92,6 +97,8 @@ class Exchange:
         last = not event.get("more_body")
         self._write(self._framed(event.get("body", b""), last))
         if last:
+            if self.unframed:
+                self._reset_on_close(False)
             self.abandon()
             self._wire.answered(self.keep_alive)
 
@@ -102,9 +109,13 @@ class Exchange:
         elif b"content-length" in named:
             self._owed_bytes = int(named[b"content-length"])
         elif self.scope["http_version"] == "1.1":
-            # An older client knows no chunks. For it, the reply ends when the connection does.
             self._chunked = True
             headers.append((b"transfer-encoding", b"chunked"))
+        else:
+            # An older client, such as nginx by default, knows no chunks. If the reply fails or the
+            # server dies, only a reset keeps that client from taking a part for the whole.
+            self.unframed = True
+            self._reset_on_close(True)
         if named.get(b"connection") == b"close":
             self.keep_alive = False
         elif not self.keep_alive:
@@ -130,6 +141,11 @@ class Exchange:
         data, self._head, self.started = self._head + data, b"", True
         if data and not self._wire.transport.is_closing():
             self._wire.transport.write(data)
+
+    def _reset_on_close(self, reset: bool) -> None:
+        if own := self._wire.transport.get_extra_info("socket"):
+            with suppress(OSError):
+                own.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
 
     def _ask_for_input(self) -> None:
         self._asked_for_input = True

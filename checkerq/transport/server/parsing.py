@@ -1,6 +1,5 @@
 """Turns a connection's bytes into requests, with httptools, and limits the size of their heads."""
 
-import re
 from collections.abc import Callable
 from typing import Any, Protocol
 from urllib.parse import unquote
@@ -13,7 +12,7 @@ _MAX_LINE_BYTES = 8190
 """Enough for a queue name of 256 percent-encoded characters, and a page of ids."""
 _MAX_HEADERS = 100
 _LONG_HEADER = f"A header must be at most {_MAX_LINE_BYTES} bytes."
-_OTHER_UPGRADE = re.compile(rb"(?i)\A((?:[^\r\n]+\r\n)+?)upgrade:(?!\s*websocket)[^\r\n]*\r\n")
+_VERSIONS = ("1.1", "1.0")
 
 
 class Refused(Exception):
@@ -35,9 +34,7 @@ class Parser:
     def __init__(self, base: Scope, begin: Callable[[Scope, bool], Body]) -> None:
         """`begin` gets each request's scope, and whether the client will keep the connection."""
         self._base, self._begin = base, begin
-        self._parser = httptools.HttpRequestParser(self)
-        # Bytes after a request with "Connection: close" must not cost that request its reply.
-        self._parser.set_dangerous_leniencies(lenient_data_after_close=True)
+        self._parser = self._new_parser()
         self.in_request = False
         self.body: Body | None = None
         """Of the request whose head has been read, until its end has been read too."""
@@ -46,19 +43,13 @@ class Parser:
 
     def feed(self, data: bytes) -> bytes | None:
         """Raises `Refused`. If a request asks for a WebSocket, its head is returned."""
-        if self.body is None and (b"pgrade:" in data or b"PGRADE:" in data):
-            # httptools drops the body of a request that offers an upgrade. Java's client and
-            # `curl --http2` offer HTTP/2 in this way, so the offer is removed first.
-            data = _OTHER_UPGRADE.sub(rb"\1", data)
         self._unparsed_bytes += len(data)
-        try:
-            self._parser.feed_data(data)
-        except httptools.HttpParserUpgrade:
-            return self._websocket_head()
-        except httptools.HttpParserCallbackError as error:
-            raise error.__context__ or error from None
-        except httptools.HttpParserError as error:
-            raise Refused(400, f"The request is not valid HTTP/1.1: {error}.") from None
+        rest: bytes | memoryview = data
+        while (end_of_head := self._parse(rest)) is not None:
+            if dict(self._headers).get(b"upgrade", b"").lower() == b"websocket":
+                return self._head(self._headers)
+            self._ignore_upgrade()
+            rest = memoryview(rest)[end_of_head:]
         # httptools keeps an unfinished header in memory, however long it grows.
         if self._unparsed_bytes > 2 * _MAX_LINE_BYTES:
             raise Refused(431, _LONG_HEADER)
@@ -68,8 +59,11 @@ class Parser:
         """Ends a reference cycle, which would keep the connection's buffers in memory."""
         del self._parser
 
-    def on_url(self, piece: bytes) -> None:
+    def on_message_begin(self) -> None:
         self.in_request, self._unparsed_bytes = True, 0
+
+    def on_url(self, piece: bytes) -> None:
+        self._unparsed_bytes = 0
         self._url += piece
         if len(self._url) > _MAX_LINE_BYTES:
             raise Refused(414, f"The URL must be at most {_MAX_LINE_BYTES} bytes.")
@@ -86,6 +80,8 @@ class Parser:
         parser, headers = self._parser, self._headers
         if len(dict(headers)) < len(headers):
             _refuse_repeats([name for name, _ in headers])
+        if (version := parser.get_http_version()) not in _VERSIONS:
+            raise Refused(505, "The server speaks HTTP/1.1 and HTTP/1.0.")
         if parser.should_upgrade():
             return
         try:
@@ -94,7 +90,7 @@ class Parser:
         except (httptools.HttpParserInvalidURLError, UnicodeDecodeError):
             raise Refused(400, "The URL is malformed, or is not percent-encoded.") from None
         scope = self._base.copy()
-        scope["http_version"] = version = parser.get_http_version()
+        scope["http_version"] = version
         scope["method"] = parser.get_method().decode()
         scope["path"] = unquote(path) if "%" in path else path
         scope["raw_path"] = url.path or b"/"
@@ -114,12 +110,38 @@ class Parser:
             self.body.end()
             self.in_request, self.body, self._headers = False, None, []
 
-    def _websocket_head(self) -> bytes:
-        if dict(self._headers).get(b"upgrade", b"").lower() != b"websocket":
-            # `feed` misses an offer that is pipelined, or is split between two reads.
-            raise Refused(400, "The only protocol to upgrade to is WebSocket.")
-        lines = b"".join(b"%s: %s\r\n" % header for header in self._headers)
-        return b"%s %s HTTP/1.1\r\n%s\r\n" % (self._parser.get_method(), self._url, lines)
+    def _new_parser(self) -> httptools.HttpRequestParser:
+        parser = httptools.HttpRequestParser(self)
+        # Bytes after a request with "Connection: close" must not cost that request its reply.
+        parser.set_dangerous_leniencies(lenient_data_after_close=True)
+        return parser
+
+    def _parse(self, data: bytes | memoryview) -> int | None:
+        """httptools stops after a head that asks for another protocol. That place is returned."""
+        try:
+            self._parser.feed_data(data)
+        except httptools.HttpParserUpgrade as upgrade:
+            return int(upgrade.args[0])
+        except httptools.HttpParserCallbackError as error:
+            raise error.__context__ or error from None
+        except httptools.HttpParserError as error:
+            raise Refused(400, f"The request is not valid HTTP/1.1: {error}.") from None
+        return None
+
+    def _ignore_upgrade(self) -> None:
+        """Java's client and `curl --http2` offer HTTP/2 with an ordinary request.
+
+        httptools would skip that request's body, so the head is parsed again without the offer.
+        """
+        head = self._head([header for header in self._headers if header[0] != b"upgrade"])
+        self._parser, self._url, self._headers = self._new_parser(), b"", []
+        if self._parse(head) is not None:
+            raise Refused(400, "The server is not a proxy, so it does not take CONNECT.")
+
+    def _head(self, headers: list[tuple[bytes, bytes]]) -> bytes:
+        method, version = self._parser.get_method(), self._parser.get_http_version().encode()
+        lines = b"".join(b"%s: %s\r\n" % header for header in headers)
+        return b"%s %s HTTP/%s\r\n%s\r\n" % (method, self._url, version, lines)
 
 
 def _refuse_repeats(names: list[bytes]) -> None:
