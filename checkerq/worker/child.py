@@ -1,23 +1,34 @@
 """The job's own process, for a grader written in Python. Its arguments come from `graders`."""
 
+from __future__ import annotations
+
 import errno
 import importlib
 import json
 import os
 import sys
 import time
-from functools import cache
+from functools import cache, partial
 from importlib.machinery import SourceFileLoader
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
-from typing import NoReturn
 
-from checkerq.worker import evalai
-from checkerq.worker.faults import MACHINE_FAULT, TRY_AGAIN_STATUS, Ungradable, WorkerFault
+from checkerq.worker.faults import (
+    MACHINE_FAULT,
+    TRY_AGAIN_STATUS,
+    CannotRun,
+    Ungradable,
+    WorkerFault,
+)
 from checkerq.worker.job import Job, TryAgain, plain
 from checkerq.worker.layout import Layout
-from checkerq.worker.runs.records import CannotRun
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import NoReturn
+
+_IMPORTED_LATE = "ast copy dataclasses dis inspect linecache opcode token tokenize typing weakref"
+"""Standard modules that a job may need after its grader's folder has been put on the path."""
 _MACHINE_ERRORS = {errno.ENOSPC, errno.EDQUOT, errno.ENFILE, errno.EAGAIN, errno.EIO, errno.ESTALE}
 
 
@@ -31,8 +42,11 @@ def main(layout: Layout, mode: str, folder: str, module: str, name: str, *extra:
         layout.loading.unlink()
         if mode == "load":
             return 0
-        result = evalai.call(function, job, *extra) if mode == "evalai" else function(job, *extra)
-        report, status = _encode(result), 0
+        if mode == "evalai":
+            from checkerq.worker import evalai
+
+            function = partial(evalai.call, function)
+        report, status = _encode(function(job, *extra)), 0
     except BaseException as error:
         if not isinstance(error, Ungradable | WorkerFault):
             sys.__excepthook__(type(error), error, error.__traceback__)
@@ -47,14 +61,14 @@ def _job(layout: Layout) -> Job:
     fields = json.loads(layout.description.read_bytes())
     fields["files"] = {name: Path(path) for name, path in fields["files"].items()}
     deadline = time.monotonic() + float(os.environ["CHECKERQ_TIME_LIMIT"])
-    return Job(**fields, _layout=layout, _deadline=deadline)
+    return Job._of(**fields, _layout=layout, _deadline=deadline)
 
 
 @cache
 def load(folder: str, module: str) -> object:
     """A process that has preloaded the grader finds it in the cache."""
     if folder:
-        sys.path.insert(0, folder)
+        _put_on_path(folder)
     if not module.startswith("/"):
         return importlib.import_module(module)
     path = Path(module)
@@ -68,6 +82,15 @@ def load(folder: str, module: str) -> object:
     sys.modules[name] = loaded = module_from_spec(spec)
     spec.loader.exec_module(loaded)
     return loaded
+
+
+def _put_on_path(folder: str) -> None:
+    # A course on compilers may keep an ast.py there, which must not replace Python's own.
+    names = _IMPORTED_LATE.split()
+    if any(os.access(f"{folder}/{name}{end}", os.F_OK) for name in names for end in (".py", "")):
+        for name in names:
+            importlib.import_module(name)
+    sys.path.insert(0, folder)
 
 
 def _encode(result: object) -> str:

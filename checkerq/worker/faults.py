@@ -28,5 +28,9 @@ class Interrupted(WorkerFault):
     """The trouble came after the job's code had started, so the job may have caused it."""
 
 
+class CannotRun(Exception):
+    """The worker could not run a program. The job is handed back, even if this is caught."""
+
+
 class Abandoned(Exception):
     """The worker is stopping, or the lease is lost."""

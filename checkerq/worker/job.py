@@ -1,17 +1,25 @@
 """What a grader written in Python is given."""
 
+from __future__ import annotations
+
 import binascii
 import json
 import math
 import os
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
 
 from checkerq.worker.layout import Layout
-from checkerq.worker.runs.records import Request, Run
+from checkerq.worker.lazy_dataclass import LazyDataclass
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any, Literal
+
+    from checkerq.worker.runs.records import Run
+else:
+    Any = object  # `typing.get_type_hints(Job)` looks this name up.
 
 _PathLike = str | os.PathLike[str]
 
@@ -20,17 +28,16 @@ class TryAgain(Exception):
     """Raise it for a temporary failure, such as a database being down. The job is retried."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class Job:
+class Job(LazyDataclass):
     id: str
     queue: str
     type: str
     payload: Any
     owner: str | None = None
-    files: Mapping[str, Path] = field(default_factory=dict)
+    files: Mapping[str, Path] = {}
     """Each file's name as it was submitted, and where it has been saved."""
-    _layout: Layout | None = field(default=None, repr=False)
-    _deadline: float = field(default=math.inf, repr=False)
+    _layout: Layout | None = None
+    _deadline: float = math.inf
 
     @property
     def answer(self) -> bytes:
@@ -73,11 +80,11 @@ class Job:
         `time_limit` is seconds of CPU time, and sizes are bytes. A `str` for `stdin` is content.
         """
         # Many graders never call this, and every job pays for what this module imports.
-        from checkerq.worker.runs import client
+        from checkerq.worker.runs import client, records
 
         if isinstance(argv, str):
             raise TypeError("argv must be a list of words, not a string.")
-        request = Request(
+        request = records.Request(
             argv=[os.fspath(word) for word in argv],
             folder=str(Path(folder or self._paths.work).resolve()),
             time_limit=time_limit,

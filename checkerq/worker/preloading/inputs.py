@@ -3,6 +3,8 @@
 # ruff: noqa: PTH100, PTH116, PTH118, PTH208
 # Paths are strings here, because the worker checks every one of them before each job.
 
+from __future__ import annotations
+
 import os
 import stat
 import sys
@@ -11,9 +13,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from importlib.util import source_from_cache
 from itertools import islice
-from typing import Any, Self
 
 from checkerq.worker.layout import Layout
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any, Self
 
 Version = list[int]
 

@@ -45,8 +45,9 @@ class Template:
 
     def serve(self, fd: int) -> NoReturn:
         worker = Channel(socket.socket(fileno=fd))
-        # A fresh job imports this only if it runs an answer. Here, it is paid for once.
-        importlib.import_module("checkerq.worker.runs.client")
+        # A fresh job imports these only if it needs them. Here, they are paid for once.
+        for name in ("checkerq.worker.runs.client", "checkerq.worker.evalai"):
+            importlib.import_module(name)
         # Otherwise, a collection in a fork would write to every page, and so copy it.
         gc.freeze()
         with suppress(EOFError):

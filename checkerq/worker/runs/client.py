@@ -11,7 +11,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Self
 
-from checkerq.worker.runs.records import CannotRun, Request, Run
+from checkerq.worker.faults import CannotRun
+from checkerq.worker.runs.records import Request, Run
 
 Input = bytes | str | os.PathLike[str]
 

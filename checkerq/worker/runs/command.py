@@ -7,8 +7,9 @@ from dataclasses import asdict
 from pathlib import Path
 
 from checkerq.units import parse_duration, parse_size
+from checkerq.worker.faults import CannotRun
 from checkerq.worker.runs import client
-from checkerq.worker.runs.records import CannotRun, Request
+from checkerq.worker.runs.records import Request
 
 OVER_LIMIT, NOT_RUN = 124, 125
 """The statuses that `timeout` gives for the same two cases."""

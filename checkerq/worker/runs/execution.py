@@ -15,11 +15,12 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from checkerq.worker.faults import CannotRun
 from checkerq.worker.runs import copying, usage
 from checkerq.worker.runs.cgroups import Cgroup
 from checkerq.worker.runs.client import sealed
 from checkerq.worker.runs.places import Sandboxed, Unconfined
-from checkerq.worker.runs.records import CannotRun, Limit, Request, Rules, Run
+from checkerq.worker.runs.records import Limit, Request, Rules, Run
 
 _SAMPLE_INTERVAL = 0.02
 _START_SECONDS = 60

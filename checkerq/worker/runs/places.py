@@ -12,8 +12,9 @@ from operator import attrgetter
 from pathlib import Path
 from resource import struct_rusage
 
+from checkerq.worker.faults import CannotRun
 from checkerq.worker.runs import bubblewrap, copying, usage
-from checkerq.worker.runs.records import CannotRun, Request, Rules
+from checkerq.worker.runs.records import Request, Rules
 from checkerq.worker.runs.usage import Usage
 
 FIRST_EXTRA_FD = 4

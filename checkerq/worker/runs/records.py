@@ -8,10 +8,6 @@ Limit = Literal["cpu_time", "wall_time", "memory", "processes", "disk", "output"
 MAX_SECONDS = 1e9
 
 
-class CannotRun(Exception):
-    """The worker could not run the program. The job is handed back, even if this is caught."""
-
-
 @dataclass(frozen=True, kw_only=True)
 class Run:
     """How a program ended."""

@@ -11,8 +11,9 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import NoReturn
 
+from checkerq.worker.faults import CannotRun
 from checkerq.worker.runs import execution
-from checkerq.worker.runs.records import MAX_SECONDS, CannotRun, Request, Rules, Run
+from checkerq.worker.runs.records import MAX_SECONDS, Request, Rules, Run
 
 _MAX_AT_ONCE = 16
 _MAX_REQUEST_BYTES = 1 << 20
