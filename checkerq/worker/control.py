@@ -66,6 +66,9 @@ def _killed(pid: int) -> bool:
 
 
 def _children() -> list[int]:
+    """The caller has one thread. Where the kernel keeps no list, every process is looked at."""
+    with suppress(OSError):
+        return list(map(int, Path("/proc/thread-self/children").read_bytes().split()))
     found = []
     for entry in Path("/proc").glob("[0-9]*"):
         with suppress(OSError, IndexError):
