@@ -5,7 +5,7 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 
 from checkerq.client import Client, ClientError, Lease, LeaseLost, Submission, Unreachable
 from checkerq.worker import hand_backs, results
@@ -36,6 +36,8 @@ class Worker:
     ) -> None:
         self._client, self._take, self._runner = client, take, runner
         self._slots = threading.Semaphore(concurrency)
+        # A result is sent while the next job starts. If results are stuck, only this many pile up.
+        self._sending = threading.Semaphore(concurrency)
         # Draining ends the leasing. Stopping, which comes later, also ends the jobs.
         self._draining, self._stopping = threading.Event(), threading.Event()
         self._health = Health(runner.self_test, report_health, self._draining)
@@ -104,18 +106,19 @@ class Worker:
 
     def _work(self, lease: Lease) -> None:
         try:
-            try:
-                hand_back = self._attempt(lease)
-            except Abandoned:
-                hand_back = hand_backs.STOPPING
-            finally:
-                self._slots.release()
+            with ExitStack() as held:
+                held.callback(self._slots.release)
+                try:
+                    hand_back = self._attempt(lease, held)
+                except Abandoned:
+                    hand_back = hand_backs.STOPPING
             if hand_back:
                 self._hand_back(lease, hand_back)
         finally:
             self._open.discard(lease)
 
-    def _attempt(self, lease: Lease) -> HandBack | None:
+    def _attempt(self, lease: Lease, held: ExitStack) -> HandBack | None:
+        """Closing `held` frees the job's slot."""
         submission = lease.submission
         # A lease may come from a long poll that began before the signal or the trouble.
         if self._draining.is_set():
@@ -123,7 +126,7 @@ class Worker:
         if cause := self._health.cause:
             return hand_backs.unhealthy(cause)
         try:
-            self._grade(lease)
+            self._grade(lease, held)
         except Abandoned:
             raise
         except LeaseLost as loss:
@@ -139,12 +142,16 @@ class Worker:
         self._health.record_success()
         return None
 
-    def _grade(self, lease: Lease) -> None:
+    def _grade(self, lease: Lease, held: ExitStack) -> None:
         if hand_backs.is_suspect(lease.submission):
             self._runner.self_test(self._stopping)
-        outcome = self._runner.grade(Leased(self._client, lease), self._stopping)
-        self._delivering.add(lease)
         try:
+            with closing(Leased(self._client, lease)) as source:
+                outcome = self._runner.grade(source, self._stopping)
+                self._delivering.add(lease)
+                if self._sending.acquire(blocking=False):
+                    held.close()
+                    held.callback(self._sending.release)
             _log(lease.submission, results.deliver(lease, outcome))
         finally:
             self._delivering.discard(lease)

@@ -128,7 +128,7 @@ class Runner:
                 _require_prompt_start(prepared_in, limits)
             try:
                 self._check_exit(ended, program, folder, limits)
-                source.progress("ENDED")
+                source.ended()
                 with _after_start():
                     result = verdict.result_of(ended, program, folder)
                     outcome = Outcome(result, verdict.private_result_of(folder))
@@ -212,7 +212,7 @@ def _monitor(
     while True:
         ended = process.wait(_POLL_INTERVAL)
         for name, state in folder.new_tasks():
-            if stopping.is_set() or not source.progress("TASK", name, state):
+            if stopping.is_set() or not source.task(name, state):
                 break
         if ended:
             return ended

@@ -20,14 +20,16 @@ class Source(Protocol):
 
     def starting(self) -> None: ...
 
-    def progress(
-        self, command: str, task: str | None = None, state: TaskState | None = None
-    ) -> bool: ...
+    def task(self, name: str, state: TaskState) -> bool:
+        """Return whether the report arrived."""
+
+    def ended(self) -> None: ...
 
 
 class Leased:
     def __init__(self, client: Client, lease: Lease) -> None:
         self._client, self._lease, self.submission = client, lease, lease.submission
+        self._has_ended = False
 
     @property
     def lost(self) -> bool:
@@ -48,10 +50,16 @@ class Leased:
             # If the server had not heard of the start, a job that kills workers would not end.
             self._lease.renew()
 
-    def progress(
-        self, command: str, task: str | None = None, state: TaskState | None = None
-    ) -> bool:
-        return self._lease.progress(command, task, state)
+    def task(self, name: str, state: TaskState) -> bool:
+        return self._lease.progress("TASK", name, state)
+
+    def ended(self) -> None:
+        self._has_ended = True
+
+    def close(self) -> None:
+        """The end is reported only now, so that the next job need not wait for the server."""
+        if self._has_ended:
+            self._lease.progress("ENDED")
 
 
 class Local:
@@ -79,7 +87,8 @@ class Local:
     def starting(self) -> None:
         pass
 
-    def progress(
-        self, command: str, task: str | None = None, state: TaskState | None = None
-    ) -> bool:
+    def task(self, name: str, state: TaskState) -> bool:
         return True
+
+    def ended(self) -> None:
+        pass
