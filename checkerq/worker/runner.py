@@ -117,11 +117,12 @@ class Runner:
             for file in submission.files:
                 source.fetch(file, paths[file.name], check_wanted)
             folder.describe({name: getattr(submission, name) for name in _JOB_FIELDS})
-            source.starting()
+            source.downloaded()
             check_wanted()
             prepared_in = time.monotonic() - began
             limits = _limits_for(submission, usual, prepared_in)
             slot.start(program, limits)
+            source.started()
             with _after_start():
                 ended = _monitor(process, folder, source, stopping)
             if ended.kill_reason == "time_limit" and limits != usual:

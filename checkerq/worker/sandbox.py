@@ -95,7 +95,7 @@ def python_path() -> list[str]:
 def _without_other_jobs(paths: Sequence[Path]) -> list[str]:
     """A grader's folder may be, or hold, the one in which every job's folder is made."""
     jobs = Path(tempfile.gettempdir()).resolve()
-    if not any(map(jobs.is_relative_to, paths)):
+    if {jobs, *jobs.parents}.isdisjoint(paths):
         return bubblewrap.read_only(paths)
     inside = [path for path in paths if jobs in path.parents]
     if jobs in paths:

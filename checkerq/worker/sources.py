@@ -18,7 +18,9 @@ class Source(Protocol):
 
     def fetch(self, file: File, path: Path, progress: Callable[..., None]) -> None: ...
 
-    def starting(self) -> None: ...
+    def downloaded(self) -> None: ...
+
+    def started(self) -> None: ...
 
     def task(self, name: str, state: TaskState) -> bool:
         """Return whether the report arrived."""
@@ -44,11 +46,13 @@ class Leased:
             with_new_links = {one.name: one for one in self._client.get(self.submission.id).files}
             self._client.download_to(with_new_links.get(file.name, file), path, progress=progress)
 
-    def starting(self) -> None:
-        self._lease.progress("DOWNLOADED")
-        if not self._lease.progress("STARTED"):
-            # If the server had not heard of the start, a job that kills workers would not end.
+    def downloaded(self) -> None:
+        if not self._lease.progress("DOWNLOADED"):
+            # If the server had not heard from the holder, a job that kills workers would not end.
             self._lease.renew()
+
+    def started(self) -> None:
+        self._lease.progress("STARTED")
 
     def task(self, name: str, state: TaskState) -> bool:
         return self._lease.progress("TASK", name, state)
@@ -84,7 +88,10 @@ class Local:
     def fetch(self, file: File, path: Path, progress: Callable[..., None]) -> None:
         shutil.copyfile(self._files[file.name], path)
 
-    def starting(self) -> None:
+    def downloaded(self) -> None:
+        pass
+
+    def started(self) -> None:
         pass
 
     def task(self, name: str, state: TaskState) -> bool:

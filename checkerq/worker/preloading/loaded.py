@@ -112,11 +112,16 @@ class Template(Loaded):
 class Fork(Slot):
     def __init__(self, launcher: Launcher, template: Template) -> None:
         super().__init__(launcher)
-        self._template = template
+        try:
+            # The reaper is forked while the job's files and first report are on their way.
+            self._reaper = self._stack.enter_context(template.connect())
+        except BaseException:
+            self.close()
+            raise
 
     def _begin(self, program: Program, limits: Limits) -> None:
         arguments, variables = parts_of(program)[2], self._variables(limits)
-        with self._template.connect() as reaper:
+        with self._reaper as reaper:
             rules = self._rules(program)
             self.process.start(arguments, variables, reaper.fileno(), limits, rules, fork=True)
 

@@ -30,8 +30,9 @@ def identity_files(user: str, uid: int, gid: int, home: object) -> dict[str, str
 
 def outermost(paths: Iterable[Path]) -> list[Path]:
     found: list[Path] = []
-    for path in sorted(set(paths)):
-        if not (found and path.is_relative_to(found[-1])):
+    # This runs for every sandbox, and comparing parts is much faster than `is_relative_to`.
+    for path in sorted(set(paths), key=lambda path: path.parts):
+        if not (found and path.parts[: len(found[-1].parts)] == found[-1].parts):
             found.append(path)
     return found
 
