@@ -112,7 +112,8 @@ class JobProcess:
         self._supervisors = supervisors
         self._group: int | None = None
         self._cgroups: Sequence[str] = ()
-        self._is_idle = False
+        self.is_idle = False
+        """Whether no job has started, or the supervisor has reported its end."""
 
     def __enter__(self) -> Self:
         self._supervisor = self._supervisors.take()
@@ -121,11 +122,11 @@ class JobProcess:
         except BaseException:
             self.__exit__()
             raise
-        self._is_idle = True
+        self.is_idle = True
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._is_idle:
+        if self.is_idle:
             with suppress(WorkerFault):
                 self._ask({"finish": True})
                 self._supervisors.give_back(self._supervisor)
@@ -147,7 +148,7 @@ class JobProcess:
         fork: bool = False,
     ) -> None:
         """`given` is the job's stdin, or with `fork` a connection to its template."""
-        layout, self._cgroups, self._is_idle = Layout(self.folder), rules.cgroups, False
+        layout, self._cgroups, self.is_idle = Layout(self.folder), rules.cgroups, False
         paths = {"cwd": str(layout.work), "run_socket": str(layout.run_socket)}
         job = {"argv": argv, "env": env, "rules": vars(rules), **paths, **vars(limits)}
         self._group = self._ask({**job, "fork": fork}, given)["pid"]
@@ -159,7 +160,7 @@ class JobProcess:
     def wait(self, seconds: float | None) -> JobExit | None:
         if (message := self._receive(seconds)) is None:
             return None
-        self._is_idle = True
+        self.is_idle = True
         for name in ("stdout", "stderr", "whole_stdout"):
             message[name] = message[name].encode("latin-1")
         return JobExit(**message)

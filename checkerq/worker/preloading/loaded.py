@@ -96,13 +96,32 @@ class Loaded(Slot):
 class Template(Loaded):
     kind = "template"
 
-    def connect(self) -> socket.socket:
-        """A connection to a new reaper."""
-        ours, theirs = socket.socketpair()
-        # If the template has just died, the supervisor finds the connection closed.
-        with theirs, self._lock, suppress(OSError):
-            self._channel.send({}, [theirs.fileno()])
-        return ours
+    def __init__(self, launcher: Launcher, program: Program) -> None:
+        self._reapers: list[Channel] = []
+        """Those that have finished a job. Keeping them saves the next job one fork of two."""
+        super().__init__(launcher, program)
+
+    def close(self) -> None:
+        while self._reapers:
+            self._reapers.pop().close()
+        super().close()
+
+    def take_reaper(self) -> Channel:
+        with self._lock:
+            while self._reapers:
+                # An idle reaper says nothing, unless it has died.
+                if not (reaper := self._reapers.pop()).wait(0):
+                    return reaper
+                reaper.close()
+            ours, theirs = socket.socketpair()
+            # If the template has just died, the supervisor finds the connection closed.
+            with theirs, suppress(OSError):
+                self._channel.send({}, [theirs.fileno()])
+        return Channel(ours)
+
+    def give_back(self, reaper: Channel) -> None:
+        with self._lock:
+            self._reapers.append(reaper)
 
     def _rules(self, program: Program) -> Rules:
         rules = super()._rules(program)
@@ -112,18 +131,20 @@ class Template(Loaded):
 class Fork(Slot):
     def __init__(self, launcher: Launcher, template: Template) -> None:
         super().__init__(launcher)
-        try:
-            # The reaper is forked while the job's files and first report are on their way.
-            self._reaper = self._stack.enter_context(template.connect())
-        except BaseException:
-            self.close()
-            raise
+        self._template = template
 
     def _begin(self, program: Program, limits: Limits) -> None:
+        reaper = self._template.take_reaper()
+        self._stack.callback(self._release, reaper)
         arguments, variables = parts_of(program)[2], self._variables(limits)
-        with self._reaper as reaper:
-            rules = self._rules(program)
-            self.process.start(arguments, variables, reaper.fileno(), limits, rules, fork=True)
+        rules = self._rules(program)
+        self.process.start(arguments, variables, reaper.fileno(), limits, rules, fork=True)
+
+    def _release(self, reaper: Channel) -> None:
+        if self.process.is_idle:
+            self._template.give_back(reaper)
+        else:
+            reaper.close()
 
 
 class Spare(Loaded):

@@ -1,7 +1,7 @@
 """A process that has loaded a grader and never calls it. Each job is a fork of it.
 
 Between the two is a *reaper*, which is the job's parent. It tells the job's supervisor how the job
-ended, and kills all that the job left running.
+ended, and kills all that the job left running. No job's code runs in it, so it then takes another.
 """
 
 import gc
@@ -66,17 +66,11 @@ class Template:
         worker.close()
         control.adopt_orphans()
         on_child = signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-        start = supervisor.receive()
-        pid = _fork(partial(self._become_job, supervisor, start, on_child))
-        try:
-            supervisor.send({"pid": pid})
-            select.select([supervisor.fileno(), os.pidfd_open(pid)], [], [])
-        finally:
-            os.kill(pid, signal.SIGKILL)
-            control.kill_group(pid)
-            status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
-            control.kill_children()
-        supervisor.send({"status": status})
+        while True:
+            # A request to kill a job is left unread until the job has ended.
+            if "kill" not in (start := supervisor.receive()):
+                pid = _fork(partial(self._become_job, supervisor, start, on_child))
+                supervisor.send({"status": _watch(pid, supervisor)})
 
     def _become_job(self, supervisor: Channel, start: dict[str, Any], on_child: Any) -> None:
         os.setsid()
@@ -99,6 +93,23 @@ class Template:
 
     def _is_unchanged(self, variable: str) -> bool:
         return os.environ.get(variable) == self._environment.get(variable)
+
+
+def _watch(pid: int, supervisor: Channel) -> int:
+    """Wait until the job ends or the supervisor wants it killed, and return its status."""
+    try:
+        for stream in supervisor.take_files():
+            os.close(stream)
+        supervisor.send({"pid": pid})
+        ending = os.pidfd_open(pid)
+        select.select([supervisor.fileno(), ending], [], [])
+        os.close(ending)
+    finally:
+        os.kill(pid, signal.SIGKILL)
+        control.kill_group(pid)
+        status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+        control.kill_children()
+    return status
 
 
 def _fork(work: Callable[[], object]) -> int:
