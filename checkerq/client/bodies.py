@@ -11,13 +11,14 @@ from urllib.parse import quote
 from checkerq.client.errors import ClientError
 from checkerq.client.sources import Content, Progress, Source
 
+JSON_HEADERS = {"Content-Type": "application/json"}
 _DOCUMENT_PART = "submission"
 _PLAIN_NAME = re.compile(r"[\w./+-]+", re.ASCII)
 
 
 def encode(fields: Mapping[str, object]) -> dict[str, Any]:
     """Return the arguments that make httpx send these fields."""
-    return {"content": _json(fields), "headers": {"Content-Type": "application/json"}}
+    return {"content": _json(fields), "headers": dict(JSON_HEADERS)}
 
 
 @contextmanager

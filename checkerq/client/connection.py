@@ -7,12 +7,12 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import IO, Any, TypeVar
-from urllib.parse import quote, urljoin
+from urllib.parse import quote, urlencode, urljoin
 
 import httpx
 
 from checkerq import backoff
-from checkerq.client import bodies
+from checkerq.client import bodies, direct
 from checkerq.client.errors import ClientError, Refused, Unreachable
 from checkerq.client.network import Network
 from checkerq.client.records import File
@@ -28,6 +28,7 @@ _SLOWEST_STORING = 500_000
 """Bytes a second, for a server that is storing many uploads at once."""
 _FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_ASKED_PAUSE = 0.1, 5.0, 60.0
 _RETRYABLE_STATUSES = {408, 429, 500, 502, 503, 504}
+_PLAIN_PATH = re.compile(r"/[\w%/.~?=&-]*", re.ASCII)
 _REFUSAL_FIELDS = ("title", "description", "code")
 _REPLY_FIELDS = {
     "home": "resources",
@@ -56,7 +57,10 @@ class Connection:
         self._identity = {name: value for name, value in named.items() if value}
         self._retry_for = retry_for
         self._routes: dict[str, str] = {}
-        self._http = httpx.Client(timeout=_TIMEOUT, transport=Network(home), trust_env=False)
+        network = Network(home)
+        self._http = httpx.Client(timeout=_TIMEOUT, transport=network, trust_env=False)
+        self._direct = network.direct
+        self._direct_headers = {**self._http.headers, **self._identity, **bodies.JSON_HEADERS}
 
     def close(self) -> None:
         self._http.close()
@@ -108,9 +112,10 @@ class Connection:
         if status >= 400 and all(isinstance(details.get(name), str) for name in _REFUSAL_FIELDS):
             return Refused(status, details)
         description = f"{self._origin} answered {status}, and not as checkerq does."
-        if reply.next_request:
-            target = reply.next_request.url
-            description += f" It redirects to {target.scheme}://{target.netloc.decode()}."
+        if reply.has_redirect_location:
+            with suppress(httpx.InvalidURL, ValueError):
+                target = httpx.URL(self._home).join(reply.headers["Location"])
+                description += f" It redirects to {target.scheme}://{target.netloc.decode()}."
         return Refused(status, {"description": description})
 
     def upload(self, method: str, rel: str, name: str, queue: str | None, **request: Any) -> Any:
@@ -171,12 +176,28 @@ class Connection:
         return urljoin(self._home, re.sub(r"{\w+}", segment(name), self._routes[f"rel/{rel}"]))
 
     def _json(self, method: str, url: str, rel: str, **request: Any) -> Any:
-        reply, field = self.send(method, url, **request), _REPLY_FIELDS.get(rel)
+        reply = self._send_directly(method, url, request) or self.send(method, url, **request)
+        field = _REPLY_FIELDS.get(rel)
         if reply.status_code == 204 and (field is None or rel == "lease"):
             return None
         if reply.is_success and field in (document := _object_in(reply)):
             return document
         raise self._failure(reply)
+
+    def _send_directly(
+        self, method: str, url: str, request: Mapping[str, Any]
+    ) -> httpx.Response | None:
+        """Return None if the request needs httpx, for example for a load balancer's cookie."""
+        if not self._direct or self._http.cookies or request.get("headers") != bodies.JSON_HEADERS:
+            return None
+        path, body = url.removeprefix(self._origin), request["content"]
+        if params := request.get("params"):
+            path += f"?{urlencode(params)}"
+        if len(body) > direct.MAX_BODY_BYTES or not _PLAIN_PATH.fullmatch(path):
+            return None
+        timeout = httpx.Timeout(request.get("timeout", _TIMEOUT))
+        with self._network():
+            return self._direct.send(method, path, self._direct_headers, body, timeout)
 
     def _failure(self, reply: httpx.Response) -> ClientError:
         refusal = self.refusal(reply)

@@ -9,10 +9,12 @@ import re
 import ssl
 import threading
 from collections.abc import Mapping
+from functools import cached_property
 from urllib.request import getproxies
 
 import httpx
 
+from checkerq.client.direct import Direct
 from checkerq.client.errors import ClientError
 
 # If connections were limited, long polls could use them all and delay a heartbeat.
@@ -28,7 +30,9 @@ class Network(httpx.BaseTransport):
     def __init__(self, home: httpx.URL) -> None:
         self._proxies, self._lock = getproxies(), threading.Lock()
         self._transports: dict[tuple[str, str | None], httpx.HTTPTransport] = {}
-        self._transport(home.scheme, proxy_kind(home, self._proxies))
+        self._transport(home.scheme, kind := proxy_kind(home, self._proxies))
+        trust = self._trust if home.scheme == "https" else None
+        self.direct = Direct(home, trust) if kind is None else None
 
     def handle_request(self, request: httpx.Request) -> httpx.Response:
         kind = proxy_kind(request.url, self._proxies)
@@ -41,8 +45,14 @@ class Network(httpx.BaseTransport):
             raise httpx.ProxyError(f"{cause}, through the proxy in {_variable(kind)}") from None
 
     def close(self) -> None:
+        if self.direct:
+            self.direct.close()
         for transport in list(self._transports.values()):
             transport.close()
+
+    @cached_property
+    def _trust(self) -> ssl.SSLContext:
+        return _certificates()
 
     def _transport(self, scheme: str, kind: str | None) -> httpx.HTTPTransport:
         with self._lock:
@@ -52,14 +62,14 @@ class Network(httpx.BaseTransport):
 
     def _open(self, scheme: str, kind: str | None) -> httpx.HTTPTransport:
         # Plain HTTP gets a context that trusts nothing, and never uses it.
-        trust = _trust() if scheme == "https" else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        trust = self._trust if scheme == "https" else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         if kind is None:
             return httpx.HTTPTransport(trust, limits=_LIMITS)
         url = self._proxies[kind].strip()
         try:
             proxy = httpx.Proxy(url if "://" in url else f"http://{url}")
             if proxy.url.scheme == "https":
-                proxy.ssl_context = _trust()
+                proxy.ssl_context = _certificates()
             if proxy.url.host and (proxy.url.port or 0) <= 65_535:
                 return httpx.HTTPTransport(trust, limits=_LIMITS, proxy=proxy)
         except ImportError:
@@ -106,7 +116,7 @@ def _variable(kind: str) -> str:
     return name if os.environ.get(name) else name.upper()
 
 
-def _trust() -> ssl.SSLContext:
+def _certificates() -> ssl.SSLContext:
     try:
         return httpx.create_ssl_context()
     except OSError as error:
