@@ -1,4 +1,4 @@
-"""Sends small JSON requests straight to the server, for a tenth of the CPU time that httpx needs.
+"""Sends small JSON requests straight to the server, for a fraction of the CPU time of httpx.
 
 A worker makes five of them for each job. Files, proxies and all else are left to httpx.
 """
@@ -83,6 +83,7 @@ class _Reply:
         self._parser, self._is_whole = httptools.HttpResponseParser(self), False
         while not self._is_whole and (data := connection.recv(1 << 16)):
             self._parser.feed_data(data)
+        del self._parser  # It refers to this object, and the cycle would keep the body in memory.
         # A body may end with its connection. If that cuts JSON short, it does not parse.
         if self.status < 200:
             raise ConnectionError("Server disconnected without sending a response")
@@ -98,8 +99,10 @@ class _Reply:
 
     def on_message_complete(self) -> None:
         # A status below 200 is only a notice, and the reply comes after it.
-        self._is_whole = self.status >= 200
-        self.keeps_alive = self._is_whole and self._parser.should_keep_alive()
+        if self.status < 200:
+            self.headers.clear()
+        else:
+            self._is_whole, self.keeps_alive = True, self._parser.should_keep_alive()
 
 
 def _has_hung_up(connection: socket.socket) -> bool:

@@ -29,13 +29,18 @@ class _Generated:
     def __get__(self, instance: object, owner: type) -> Any:
         if owner is LazyDataclass:
             raise AttributeError(self._name)
-        _make_dataclass(next(cls for cls in owner.__mro__ if LazyDataclass in cls.__bases__))
-        return getattr(owner if instance is None else instance, self._name)
+        cls = next(cls for cls in owner.__mro__ if LazyDataclass in cls.__bases__)
+        _make_dataclass(cls)
+        made = vars(cls)[self._name]
+        return made.__get__(instance, owner) if callable(made) else made
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
 class LazyDataclass:
-    """A subclass is frozen, and takes its fields as keywords. Its repr leaves out private ones."""
+    """A subclass is frozen, and takes its fields as keywords.
+
+    Its repr leaves out private fields. A default that is a dict is copied for each instance.
+    """
 
     if not TYPE_CHECKING:
         __init__, __repr__, __eq__, __hash__ = (_Generated() for _ in range(4))

@@ -74,9 +74,8 @@ def cases(pairs, prefix=""):
 
 
 class _Recorded(Local):
-    def progress(self, command, task=None, state=None):
-        if command == "TASK":
-            self.tasks.append((task, state))
+    def task(self, name, state):
+        self.tasks.append((name, state))
         return True
 
 

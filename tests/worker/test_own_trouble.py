@@ -237,6 +237,24 @@ def test_a_stopping_worker_still_delivers_a_finished_result(proxy, client, queue
     assert client.get(sent.id).state == "SUCCESS"
 
 
+def test_a_stuck_result_lets_one_more_job_start_and_a_stop_loses_neither(
+    proxy, client, queue, start_worker, tmp_path
+):
+    proxy.always = {"PATCH": (502, b"")}
+    sent = [client.submit(queue, None) for _ in range(3)]
+    worker = start_worker(proxy, queue, *FUNCTION)
+    until(lambda: proxy.seen.count(f"PATCH /checker/v1/submission/{sent[1].id}") > 2, 60)
+    assert [client.get(one.id).state for one in sent] == ["LEASED", "LEASED", "PENDING"]
+    worker.process.terminate()
+    worker.says("Waiting for the server to take 2 results")
+    proxy.always = {}
+    assert worker.process.wait(60) == 0
+    for one in sent[:2]:
+        *seen, ended = client.follow(one.id)
+        assert [event.command for event in seen] == ["DOWNLOADED", "STARTED", "ENDED", "FINISHED"]
+        assert ended.state == "SUCCESS"
+
+
 def test_a_stopping_worker_hands_back_a_job_that_waits_for_a_download(
     proxy, client, queue, start_worker
 ):

@@ -201,3 +201,22 @@ result = [helper.N, TEMPLATE]
     os.kill(template, signal.SIGKILL)
     until(lambda: not is_running(template))
     assert run("result = TEMPLATE") != template
+
+
+def test_a_reaper_serves_the_next_job_clean_even_after_a_kill_and_is_replaced_if_it_dies(start):
+    run = start("--output-limit", "1K")
+    code = "result = [os.getppid(), len(os.listdir('/proc/self/fd'))]"
+    first = run(code)
+    orphan = run("result = subprocess.Popen(['sleep', '600'], start_new_session=True).pid")
+    assert not is_running(orphan)
+    assert run("print('x' * 5000); time.sleep(600)")["reason"] == "output_limit"
+    assert run(code) == first
+    os.kill(first[0], signal.SIGKILL)
+    until(lambda: not is_running(first[0]))
+    assert run(code)[0] != first[0]
+
+
+@pytest.mark.parametrize("options", [(), ("--no-preload",), SANDBOX])
+def test_a_graders_files_do_not_replace_the_modules_that_a_job_imports_late(start, folder, options):
+    tree(folder, {"ast.py": "1 / 0", "token/__init__.py": "1 / 0"})
+    assert start(*options)("result = repr(job)").startswith("Job(id='local'")

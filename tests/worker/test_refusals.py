@@ -39,7 +39,8 @@ def test_it_stops_when_the_server_refuses_to_lease(shared_server):
         ("checkerq.cli", {"httpx", "checkerq.client", "checkerq.worker"}),
         ("checkerq.cli.serve", {"httpx", "checkerq.client", "checkerq.worker"}),
         ("checkerq.cli.recodex", {"httpx", "checkerq.client", "checkerq.worker"}),
-        ("checkerq.worker.child", {"httpx", "msgspec", "click"}),
+        ("checkerq.worker.child", {"httpx", "msgspec", "click", "dataclasses", "typing"}),
+        ("checkerq.worker.preloading.__main__", {"dataclasses", "typing", "socket"}),
     ],
 )
 def test_the_server_and_each_job_carry_no_needless_modules(module, unwanted):
