@@ -11,11 +11,11 @@ from tools.bench.cycles import CYCLES
 from tools.bench.http import Connection, Failed
 
 
-def benchmark(url, *options):
+def benchmark(*arguments):
     """What tools/benchmark runs once it has installed."""
     brief = ["--seconds", "0.5", "--warm-up", "0.1", "--connections", "4"]
     return subprocess.run(
-        [sys.executable, "-m", "tools.bench", url, *brief, *options],
+        [sys.executable, "-m", "tools.bench", *brief, *arguments],
         cwd=ROOT,
         env=environment(),
         capture_output=True,
@@ -35,6 +35,13 @@ def test_each_cycle_is_reported_and_leaves_no_queue_behind(start_server, cycle):
     assert re.fullmatch(r"p50 [\d.]+ ms, p99 [\d.]+ ms", report["cycle latency"])
     assert report["empty claims"] == "0"
     assert server.client("benchmark").get("/v1.1/queues").json()["queues"] == []
+
+
+def test_a_second_cycle_is_also_given_as_a_share_of_the_first():
+    done = benchmark("--turns", "1", "--cycle", "plain", "--cycle", "checker")
+    report = {k: float(v) for k, v in re.findall(r"(.*): this ([\d.]+)", done.stdout)}
+    share = 100 * report["checker cycles/s"] / report["plain cycles/s"]
+    assert report["checker as % of plain"] == pytest.approx(share, rel=0.01)
 
 
 def test_a_refused_request_is_shown_and_no_rate_is_reported(start_server):

@@ -15,7 +15,14 @@ POSITIVE = click.IntRange(1)
 
 @click.command(context_settings={"show_default": True})
 @click.argument("url", required=False)
-@click.option("--cycle", type=click.Choice(list(CYCLES)), default="plain")
+@click.option(
+    "--cycle",
+    "cycles",
+    type=click.Choice(list(CYCLES)),
+    multiple=True,
+    default=["plain"],
+    help="May be repeated. The later ones are also given as a share of the first.",
+)
 @click.option("--connections", type=POSITIVE, default=64)
 @click.option("--queues", type=POSITIVE, default=1, help="Spread the connections over this many.")
 @click.option("--seconds", type=click.FloatRange(0.1), default=20)
@@ -25,7 +32,7 @@ POSITIVE = click.IntRange(1)
 @comparing.options
 def main(
     url: str | None,
-    cycle: str,
+    cycles: tuple[str, ...],
     connections: int,
     queues: int,
     seconds: float,
@@ -37,7 +44,7 @@ def main(
     """Measure the checkerq or Zaqar server at URL. Without a URL, it starts its own servers."""
     headers = {"X-Auth-Token": key} if key else {"X-Project-Id": "benchmark"}
 
-    async def measure(url: str) -> load.Result:
+    async def measure(url: str, cycle: str) -> load.Result:
         await Lms.start()
         clients = [load.connect(url, headers) for _ in range(connections)]
         names = [f"benchmark-{uuid.uuid4().hex}" for _ in range(queues)]
@@ -53,17 +60,23 @@ def main(
 
     async def on_new_server(site: Site) -> comparing.Figures:
         await site.serve(site.database(), {"workers": workers})
-        result = await measure(site.server.url)
-        return {"cycles/s": len(result.latencies) / result.seconds}
+        rates = {cycle: (await measure(site.server.url, cycle)).cycle_rate for cycle in cycles}
+        shares = {f"{c} as % of {cycles[0]}": 100 * rates[c] / rates[cycles[0]] for c in cycles[1:]}
+        return {f"{cycle} cycles/s": rate for cycle, rate in rates.items()} | shares
 
     if url is None:
         comparing.compare(on_new_server, **comparison)
-        return
-    if comparison["against"]:
+    elif comparison["against"]:
         raise click.UsageError("--against starts its own servers, so give no URL.")
-    result = comparing.run(measure(url))
+    elif len(cycles) > 1:
+        raise click.UsageError("With a URL, give one --cycle.")
+    else:
+        _show(comparing.run(measure(url, cycles[0])))
+
+
+def _show(result: load.Result) -> None:
     p50, p99 = (1000 * load.percentile(result.latencies, share) for share in (0.5, 0.99))
-    click.echo(f"cycles/s       {len(result.latencies) / result.seconds:.0f}")
+    click.echo(f"cycles/s       {result.cycle_rate:.0f}")
     click.echo(f"messages/s     {result.rate:.0f}")
     click.echo(f"cycle latency  p50 {p50:.1f} ms, p99 {p99:.1f} ms")
     click.echo(f"empty claims   {result.empty_claims}")

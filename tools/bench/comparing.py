@@ -1,6 +1,7 @@
 """Measures this checkout and another by turns, since a machine's speed drifts within minutes."""
 
 from collections.abc import Callable, Coroutine, Mapping
+from operator import truediv
 from pathlib import Path
 from statistics import median
 from typing import Any, TypeVar
@@ -50,8 +51,10 @@ def compare(
         having = [name for name in checkouts if figure in found[name][0]]
         values = {name: [figures[figure] for figures in found[name]] for name in having}
         shown = [f"{n} {median(v):.4g} ({min(v):.4g} to {max(v):.4g})" for n, v in values.items()]
-        if "other" in values and (other := median(values["other"])):
-            shown.append(f"{median(values['this']) / other:.2f} times")
+        if "other" in values and all(values["other"]):
+            # Each turn is compared with its neighbour, which ran at about the same machine speed.
+            ratios = map(truediv, values["this"], values["other"])
+            shown.append(f"{median(ratios):.2f} times")
         click.echo(f"{figure}: {', '.join(shown)}")
 
 

@@ -22,6 +22,10 @@ class Result:
     def rate(self) -> float:
         return self.messages / self.seconds
 
+    @property
+    def cycle_rate(self) -> float:
+        return len(self.latencies) / self.seconds
+
 
 def percentile(values: Sequence[float], share: float) -> float:
     return sorted(values)[min(len(values) - 1, int(share * len(values)))]
