@@ -33,6 +33,8 @@ _AMPLE_BYTES = 4 << 30
 """With this much room, measuring it once a second is enough."""
 _BUSY_SECONDS = 3.0
 _MAX_IDLE_WAL_BYTES = 64 << 20
+_CACHE_KIB = 2048
+"""For each connection. It is set here, because builds of SQLite differ in their default."""
 
 
 class Database:
@@ -214,6 +216,7 @@ class Database:
             # On macOS a plain fsync leaves data in the drive's cache.
             db.execute(f"PRAGMA fullfsync = {int(self.durable)}")
             db.execute(f"PRAGMA journal_size_limit = {_MAX_IDLE_WAL_BYTES}")
+            db.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
             current = schema.is_current(db, str(self._path))
             # A copy that VACUUM INTO made is not in WAL mode, and then a reader blocks every write.
             if not current or db.execute("PRAGMA journal_mode").fetchone() != ("wal",):
