@@ -117,18 +117,19 @@ class Runner:
             for file in submission.files:
                 source.fetch(file, paths[file.name], check_wanted)
             folder.describe({name: getattr(submission, name) for name in _JOB_FIELDS})
-            source.starting()
+            source.downloaded()
             check_wanted()
             prepared_in = time.monotonic() - began
             limits = _limits_for(submission, usual, prepared_in)
             slot.start(program, limits)
+            source.started()
             with _after_start():
                 ended = _monitor(process, folder, source, stopping)
             if ended.kill_reason == "time_limit" and limits != usual:
                 _require_prompt_start(prepared_in, limits)
             try:
                 self._check_exit(ended, program, folder, limits)
-                source.progress("ENDED")
+                source.ended()
                 with _after_start():
                     result = verdict.result_of(ended, program, folder)
                     outcome = Outcome(result, verdict.private_result_of(folder))
@@ -212,7 +213,7 @@ def _monitor(
     while True:
         ended = process.wait(_POLL_INTERVAL)
         for name, state in folder.new_tasks():
-            if stopping.is_set() or not source.progress("TASK", name, state):
+            if stopping.is_set() or not source.task(name, state):
                 break
         if ended:
             return ended

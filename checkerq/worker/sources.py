@@ -18,16 +18,20 @@ class Source(Protocol):
 
     def fetch(self, file: File, path: Path, progress: Callable[..., None]) -> None: ...
 
-    def starting(self) -> None: ...
+    def downloaded(self) -> None: ...
 
-    def progress(
-        self, command: str, task: str | None = None, state: TaskState | None = None
-    ) -> bool: ...
+    def started(self) -> None: ...
+
+    def task(self, name: str, state: TaskState) -> bool:
+        """Return whether the report arrived."""
+
+    def ended(self) -> None: ...
 
 
 class Leased:
     def __init__(self, client: Client, lease: Lease) -> None:
         self._client, self._lease, self.submission = client, lease, lease.submission
+        self._has_ended = False
 
     @property
     def lost(self) -> bool:
@@ -42,16 +46,24 @@ class Leased:
             with_new_links = {one.name: one for one in self._client.get(self.submission.id).files}
             self._client.download_to(with_new_links.get(file.name, file), path, progress=progress)
 
-    def starting(self) -> None:
-        self._lease.progress("DOWNLOADED")
-        if not self._lease.progress("STARTED"):
-            # If the server had not heard of the start, a job that kills workers would not end.
+    def downloaded(self) -> None:
+        if not self._lease.progress("DOWNLOADED"):
+            # If the server had not heard from the holder, a job that kills workers would not end.
             self._lease.renew()
 
-    def progress(
-        self, command: str, task: str | None = None, state: TaskState | None = None
-    ) -> bool:
-        return self._lease.progress(command, task, state)
+    def started(self) -> None:
+        self._lease.progress("STARTED")
+
+    def task(self, name: str, state: TaskState) -> bool:
+        return self._lease.progress("TASK", name, state)
+
+    def ended(self) -> None:
+        self._has_ended = True
+
+    def close(self) -> None:
+        """The end is reported only now, so that the next job need not wait for the server."""
+        if self._has_ended:
+            self._lease.progress("ENDED")
 
 
 class Local:
@@ -76,10 +88,14 @@ class Local:
     def fetch(self, file: File, path: Path, progress: Callable[..., None]) -> None:
         shutil.copyfile(self._files[file.name], path)
 
-    def starting(self) -> None:
+    def downloaded(self) -> None:
         pass
 
-    def progress(
-        self, command: str, task: str | None = None, state: TaskState | None = None
-    ) -> bool:
+    def started(self) -> None:
+        pass
+
+    def task(self, name: str, state: TaskState) -> bool:
         return True
+
+    def ended(self) -> None:
+        pass
