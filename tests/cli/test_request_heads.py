@@ -46,14 +46,10 @@ def test_a_header_that_never_ends_is_cut_off(start_server, connect):
         wire.send(PING + b"X: " + b"a" * 50_000_000)
 
 
-def test_an_offer_of_http_2_is_ignored_and_the_body_is_kept(ask):
-    status, _, submission = ask(SUBMIT + OFFER + WORK)
+@pytest.mark.parametrize("before", [b"", b"\r\n"])
+def test_an_offer_of_http_2_is_ignored_and_the_body_is_kept(ask, before):
+    status, _, submission = ask(before + SUBMIT + OFFER + WORK)
     assert (status, submission["payload"]) == (201, "\r\nUpgrade: h2c")
-
-
-def test_an_offer_that_cannot_be_ignored_is_refused(ask):
-    status, _, error = ask(b"\r\n" + SUBMIT + OFFER + WORK)
-    assert (status, "WebSocket" in error["description"]) == (400, True)
 
 
 def test_a_trailer_is_not_taken_for_a_header(ask):
