@@ -9,7 +9,7 @@ import os
 import sys
 import time
 from functools import cache, partial
-from importlib.machinery import SourceFileLoader
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 
@@ -27,8 +27,11 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import NoReturn
 
-_IMPORTED_LATE = "ast copy dataclasses dis inspect linecache opcode token tokenize typing weakref"
-"""Standard modules that a job may need after its grader's folder has been put on the path."""
+_IMPORTED_LATE = {
+    *("ast", "base64", "copy", "dataclasses", "dis", "inspect", "linecache", "opcode", "struct"),
+    *("textwrap", "token", "tokenize", "traceback", "typing", "weakref"),
+}
+"""Standard modules that a job may need after its grader's folders have been put on the path."""
 _MACHINE_ERRORS = {errno.ENOSPC, errno.EDQUOT, errno.ENFILE, errno.EAGAIN, errno.EIO, errno.ESTALE}
 
 
@@ -67,14 +70,15 @@ def _job(layout: Layout) -> Job:
 @cache
 def load(folder: str, module: str) -> object:
     """A process that has preloaded the grader finds it in the cache."""
+    sys.meta_path.insert(0, _StandardModules())
     if folder:
-        _put_on_path(folder)
+        sys.path.insert(0, folder)
     if not module.startswith("/"):
         return importlib.import_module(module)
     path = Path(module)
     name = path.parent.name if path.name == "__init__.py" else path.stem
     # The module keeps its name if that is free, so that other modules and pickle can find it.
-    if not name.isidentifier() or name in sys.modules:
+    if not name.isidentifier() or name in sys.modules or name in _IMPORTED_LATE:
         name = "_grader"
     spec = spec_from_file_location(name, path, loader=SourceFileLoader(name, module))
     assert spec
@@ -84,13 +88,14 @@ def load(folder: str, module: str) -> object:
     return loaded
 
 
-def _put_on_path(folder: str) -> None:
-    # A course on compilers may keep an ast.py there, which must not replace Python's own.
-    names = _IMPORTED_LATE.split()
-    if any(os.access(f"{folder}/{name}{end}", os.F_OK) for name in names for end in (".py", "")):
-        for name in names:
-            importlib.import_module(name)
-    sys.path.insert(0, folder)
+class _StandardModules:
+    """A course on compilers may have an ast.py, which must not replace Python's own."""
+
+    def __init__(self) -> None:
+        self._path = list(sys.path)
+
+    def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
+        return PathFinder.find_spec(name, self._path) if name in _IMPORTED_LATE else None
 
 
 def _encode(result: object) -> str:

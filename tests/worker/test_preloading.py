@@ -217,6 +217,10 @@ def test_a_reaper_serves_the_next_job_clean_even_after_a_kill_and_is_replaced_if
 
 
 @pytest.mark.parametrize("options", [(), ("--no-preload",), SANDBOX])
-def test_a_graders_files_do_not_replace_the_modules_that_a_job_imports_late(start, folder, options):
-    tree(folder, {"ast.py": "1 / 0", "token/__init__.py": "1 / 0"})
-    assert start(*options)("result = repr(job)").startswith("Job(id='local'")
+@pytest.mark.parametrize("place", [".", "lib"])
+def test_a_graders_files_do_not_replace_the_modules_that_a_job_imports_late(
+    start, folder, options, place
+):
+    tree(folder / place, {"ast.py": "1 / 0", "token/__init__.py": "1 / 0", "struct.py": "1 / 0"})
+    run = start(*options, more=f"import sys; sys.path.insert(0, str(HERE / {place!r}))")
+    assert run("import struct; result = repr(job)").startswith("Job(id='local'")
