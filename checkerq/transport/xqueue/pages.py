@@ -9,6 +9,8 @@ from checkerq.errors import quoted
 from checkerq.grading.breaker import MaintenancePage
 
 _LOOKED_AT = 16 << 10
+_COMPARED = 128 << 10
+"""A regular expression keeps the interpreter lock, so it must not be given megabytes."""
 _START_OF_PAGE = re.compile(
     r"(?>\s*<\?xml.*?>|\s*<!--.*?-->)*+\s*<(!doctype\s+html|html|head|body|title|meta|h1)[\s/>]",
     re.IGNORECASE | re.DOTALL,
@@ -21,7 +23,8 @@ async def refuse_page(reply: str, get: Callable[[], Awaitable[str]]) -> None:
     if not start.startswith("<"):
         return
     cause = f"It answered with a web page: {quoted(start)}."
-    if await threads.compute(len(reply), _same_page, reply, await get()):
+    one, other = reply[:_COMPARED], (await get())[:_COMPARED]
+    if await threads.compute(len(one) + len(other), _same_page, one, other):
         raise MaintenancePage(cause, 503)
     if _START_OF_PAGE.match(start):
         # The job may have caused it, as with a firewall's page. So it is like a proxy's 503.

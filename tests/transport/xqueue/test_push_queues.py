@@ -241,6 +241,17 @@ async def test_a_maintenance_page_delays_a_grade_for_as_long_as_it_is_served(
     assert "web page" in graded["attempts"][0]["error"]
 
 
+async def test_only_the_start_of_a_huge_page_is_compared(monkeypatch):
+    compared = []
+    monkeypatch.setattr(pages, "_same_page", lambda *texts: compared.extend(map(len, texts)))
+
+    async def get():
+        return "word " * 800_000
+
+    await pages.refuse_page("<p>Good</p>", get)
+    assert compared == [11, 128 << 10]
+
+
 @sqlite_only
 async def test_a_graders_one_error_page_does_not_let_a_job_block_the_queue(
     api, grader, short_pauses, clock
