@@ -26,8 +26,8 @@ log = logging.getLogger(__name__)
 
 WATCH_INTERVAL = 0.05
 _SHORTEST_INTERVAL = 0.01
-_REST_PER_LOOK = 20
-"""Where looking is quick, the watcher looks more often: it rests this many times as long."""
+_REST_PER_LOOK = 12
+"""Where other processes write and looking is quick, the watcher rests this many times as long."""
 _INTERVAL_PER_TOPIC = 0.0005
 """The watcher polls less often when it has many queues, so it uses only a few percent of a core."""
 _TOPICS_PER_ROUND = 100
@@ -69,9 +69,9 @@ class Wakeup(NamedTuple):
 class _WaitList(Generic[K, V]):
     """Waiters by topic, oldest first, each with a value that says what it waits for."""
 
-    def __init__(self, watch: Callable[[list[K]], Awaitable[None]]) -> None:
+    def __init__(self, store: Store, watch: Callable[[list[K]], Awaitable[None]]) -> None:
         self.topics: dict[K, OrderedDict[asyncio.Future[Any], V]] = {}
-        self._watch = watch
+        self._store, self._watch = store, watch
         self._by_project: dict[str, OrderedDict[K, None]] = {}
         self._watcher: asyncio.Task[None] | None = None
         self._closed = False
@@ -128,8 +128,7 @@ class _WaitList(Generic[K, V]):
         chosen: list[K] = []
         took = 0.0
         while True:
-            rest = min(WATCH_INTERVAL, max(_SHORTEST_INTERVAL, _REST_PER_LOOK * took))
-            await asyncio.sleep(max(rest, len(chosen) * _INTERVAL_PER_TOPIC))
+            await asyncio.sleep(rest(took, len(chosen), shared=self._store.is_shared))
             if not (chosen := self._next_round()):
                 self._watcher = None
                 return
@@ -145,12 +144,21 @@ class _WaitList(Generic[K, V]):
             took = min(last, took + last / 20)
 
 
+def rest(look: float, topics: int, *, shared: bool) -> float:
+    """The watcher's pause, after a look at these many topics that took `look` seconds.
+
+    A process that has the store to itself looks only for what time changes, and that can wait.
+    """
+    prompt = min(WATCH_INTERVAL, max(_SHORTEST_INTERVAL, _REST_PER_LOOK * look))
+    return max(prompt if shared else WATCH_INTERVAL, topics * _INTERVAL_PER_TOPIC)
+
+
 class LongPolls:
     def __init__(self, store: Store, quotas: Quotas) -> None:
         self._store, self._quotas = store, quotas
         self.closed = False
-        self._work: _WaitList[QueueKey, Callable[[str], bool]] = _WaitList(self._watch_queues)
-        self._changes: _WaitList[tuple[QueueKey, str], int] = _WaitList(self._watch_messages)
+        self._work = _WaitList[QueueKey, Callable[[str], bool]](store, self._watch_queues)
+        self._changes = _WaitList[tuple[QueueKey, str], int](store, self._watch_messages)
         self._patterns: dict[str, Counter[QueueKey]] = {}
 
     async def for_work(

@@ -87,6 +87,12 @@ class Store:
         known = self.pools.default.db.watch.known
         return known.lead if known else 0.0
 
+    @property
+    def is_shared(self) -> bool:
+        """False while this is known to be the only server process on the store."""
+        known = self.pools.default.db.watch.known
+        return known is None or len(known.servers) != 1
+
     async def ping(self) -> None:
         """Connect if need be, and check that some pool answers and can be written to."""
 

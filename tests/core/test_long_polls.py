@@ -176,3 +176,22 @@ async def test_draining_ends_present_and_later_waits(api):
     ok(await woken(claimer), 204)
     assert ok(await woken(follower))["state"] == "LEASED"
     ok(await woken(api.post(f"{QUEUE}/claims?wait=60")), 204)
+
+
+async def test_the_watcher_hurries_only_while_another_process_shares_the_store(make_api, clock):
+    def pause(api, look=0.0001, topics=1):
+        return long_polls.rest(look, topics, shared=api.node.core.store.is_shared)
+
+    async def check_in(api, name):
+        await api.node.core.store.pools.default.uptime.check_in(name, 0)
+
+    first, second = await make_api(), await make_api()
+    clock.advance(10)
+    await check_in(first, "first")
+    assert pause(first) == 0.05
+    await check_in(second, "second")
+    await check_in(first, "first")
+    assert [pause(first), pause(first, look=1), pause(first, topics=1000)] == [0.01, 0.05, 0.5]
+    clock.advance(10)
+    await check_in(first, "first")
+    assert pause(first) == 0.05
