@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+from itertools import pairwise
 
 import pytest
 
@@ -75,3 +76,14 @@ async def test_one_project_cannot_take_every_reader(store, slow):
     assert await db.read(lambda _: stuck.is_set(), slow=slow) is False
     stuck.set()
     await reads
+
+
+async def test_one_project_has_only_a_few_reads_in_each_pass_of_the_loop(store, monkeypatch):
+    monkeypatch.setattr("checkerq.storage.engine.right_of_way.FOR_READS", 30)
+    db, begun, seen = store.pools.default.db, [], [0]
+    reads = asyncio.gather(*(db.read(begun.append) for _ in range(60)))
+    while not reads.done():
+        await asyncio.sleep(0)
+        seen.append(len(begun))
+    assert seen[-1] == 60
+    assert max(after - before for before, after in pairwise(seen)) <= 6

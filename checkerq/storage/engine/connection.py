@@ -86,17 +86,17 @@ class Connection:
             readers.turns.release(project)
             raise batching.closed() from None
 
-        if running.done():
-            readers.turns.release(project)
-            await asyncio.sleep(0)  # A long series of reads must let other requests in.
-            return running.result()
-
         def release(_: object) -> None:
             with suppress(RuntimeError):  # The loop has closed.
                 loop.call_soon_threadsafe(readers.turns.release, project)
 
         try:
-            return await asyncio.wrap_future(running)
+            if not running.done():
+                return await asyncio.wrap_future(running)
+            # The event loop stood still for this read. Keeping the turn until its next pass lets
+            # other requests in, however many reads this project has waiting.
+            await asyncio.sleep(0)
+            return running.result()
         finally:
             # A read that has been given up on holds its thread until it ends.
             if running.done():
