@@ -4,7 +4,8 @@ Large integers come back as `bson.Int64`, which msgspec refuses to encode, so ea
 """
 
 from collections.abc import Mapping
-from typing import Any
+from types import NoneType
+from typing import Any, get_args, get_type_hints
 
 from msgspec.structs import asdict
 
@@ -19,7 +20,7 @@ WRITES_KEPT = 8
 so each update adds a random mark, by which the writer can find out which ones were applied."""
 
 _UID_DIGITS = 16
-_OPTIONAL = ["claim_id", "deliver_to", "deliver_at", "open_owner", "open_supersede_key"]
+_OPTIONAL = [n for n, kind in get_type_hints(rows.Varying).items() if NoneType in get_args(kind)]
 
 
 def message_key(uid: int, message_id: str) -> str:
