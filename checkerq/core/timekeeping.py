@@ -1,7 +1,7 @@
 """Keeps the servers of one store on one time, and records in each pool that this one is up.
 
 A server reads its machine's clock when it starts, and from then on counts seconds. So a step of
-that clock changes no deadline. It keeps in step with the other servers through the catalogue.
+that clock changes no deadline. It keeps in step with the other servers through the pools.
 """
 
 import asyncio
@@ -24,20 +24,22 @@ _SLEW = 0.01
 _LOOK_EVERY = 0.05
 _LOOKS = round(GAP * 0.6 / _LOOK_EVERY)
 """Every server that is up checks in during this many looks."""
+_COMMIT_SECONDS = 0.25
+"""A check-in can usually be read within this long of the time that it gives."""
 
 
 class AgreedClock:
     """The time of the store's servers. Until it is first set, it is the machine's time."""
 
     def __init__(self, machine: Clock, counter: Clock = time.monotonic) -> None:
-        self.machine, self._counter = machine, counter
+        self.machine, self.counter = machine, counter
         self._offset: float | None = None
 
     def __call__(self) -> float:
-        return self.machine() if self._offset is None else self._counter() + self._offset
+        return self.machine() if self._offset is None else self.counter() + self._offset
 
     def set(self, now: float) -> None:
-        self._offset = now - self._counter()
+        self._offset = now - self.counter()
 
     @property
     def skew(self) -> float:
@@ -49,25 +51,29 @@ class Timekeeper(Service):
         super().__init__(clock, {"Checking in": self.run_once, "Comparing clocks": self.compare})
         self._pools, self._agreed, self._server = store.pools, clock, secrets.token_hex(8)
         self._behind_since: float | None = None
-        self._joined = self._reported = False
+        self._reported = False
         self._others: set[str] = set()
         self._compared: set[str] = set()
 
     async def join_servers(self) -> None:
-        """Call this before serving, so that no timeout is applied before an outage is known."""
-        with suppress(Error):
-            self._agreed.set(await self._time_of_servers())
-            self._joined = True
-            await self._pools.topology()
+        """Call this before serving, so that no timeout is applied before an outage is known.
+
+        If the catalogue does not answer, every write fails until `run_once` has learnt the time.
+        """
+        for pool in self._pools.open.values():
+            pool.db.watch.known, pool.db.watch.joining = Uptime(), True
         await self.run_once()
         if home := self.tasks.get(DEFAULT_POOL):
             await asyncio.wait([home])
 
     async def run_once(self) -> bool:
-        if not self._joined:
-            with suppress(Error):
+        if self._pools.default.db.watch.joining:
+            try:
                 self._agreed.set(await self._time_of_servers())
-                self._joined = True
+            except Error:
+                return False
+            for pool in self._pools.open.values():
+                pool.db.watch.joining = False
         for name in self._pools.open:
             self.spawn(f"Checking in with the pool {name}", partial(self._check_in, name), name)
         return False
@@ -102,15 +108,34 @@ class Timekeeper(Service):
                 await asyncio.gather(*leaving, return_exceptions=True)
 
     async def _time_of_servers(self) -> float:
-        first = latest = await self._pools.default.uptime.read()
-        if first.servers and abs(self._agreed.machine() - first.latest) > GAP:
-            # Either they have all died, or this machine's clock is wrong. Watching tells which.
-            for _ in range(_LOOKS):
-                await asyncio.sleep(_LOOK_EVERY)
-                if (latest := await self._pools.default.uptime.read()).latest != first.latest:
-                    return latest.latest
+        """Every pool is watched, because servers that cannot write to one still use the rest."""
+        await self._pools.topology()
+        records = [await self._pools.default.uptime.read()]
+        watching = [asyncio.create_task(self._watch(name, records)) for name in self._pools.open]
+        try:
+            for watched in asyncio.as_completed(watching, timeout=GAP):
+                with suppress(Error, TimeoutError):
+                    if (now := await watched) is not None:
+                        return now
+        finally:
+            for task in watching:
+                task.cancel()
+            await asyncio.gather(*watching, return_exceptions=True)
         # Time never goes back, or leases and retries that were set earlier would be stranded.
-        return max(self._agreed.machine(), latest.latest)
+        return max(self._agreed.machine(), *(record.latest for record in records))
+
+    async def _watch(self, name: str, records: list[Uptime]) -> float | None:
+        """The time of the next server to check in. An older check-in's age cannot be known."""
+        clock, pool = self._agreed, await self._pools.pool(name)
+        asked_at = clock.counter()
+        records.append(first := await pool.uptime.read())
+        for _ in range(_LOOKS if first.servers else 0):
+            await asyncio.sleep(_LOOK_EVERY)
+            unchanged_at, asked_at = asked_at, clock.counter()
+            if (uptime := await pool.uptime.read()).latest != first.latest:
+                age_at_most = clock.counter() - unchanged_at + _COMMIT_SECONDS
+                return _best_time(uptime, age_at_most, clock.machine())
+        return None
 
     async def _check_in(self, name: str) -> None:
         pool = self._pools.open[name]
@@ -126,6 +151,10 @@ class Timekeeper(Service):
         if name == DEFAULT_POOL:
             self._follow(uptime)
             self._report()
+        elif uptime.latest > self._agreed():
+            # Servers that cannot reach the catalogue still hand out leases in this pool.
+            self._agreed.set(uptime.latest)
+            self._compared.clear()
 
     def _follow(self, uptime: Uptime) -> None:
         now = self._agreed()
@@ -156,3 +185,10 @@ class Timekeeper(Service):
         elif self._reported and not wrong:
             log.info("This machine's clock agrees with the servers' time again")
         self._reported = wrong
+
+
+def _best_time(uptime: Uptime, age_at_most: float, machine: float) -> float:
+    """A clock that is right gives the time more exactly than a check-in, which is a little old."""
+    skews = sorted((presence.skew for presence in uptime.servers.values()), key=abs)
+    guesses = (machine - skew for skew in (*skews, 0.0))
+    return next((now for now in guesses if 0 <= now - uptime.latest <= age_at_most), uptime.latest)

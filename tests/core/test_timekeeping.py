@@ -8,7 +8,9 @@ import pytest
 from checkerq.config.settings import DAY
 from checkerq.core import timekeeping
 from checkerq.core.timekeeping import AgreedClock, Timekeeper
+from checkerq.errors import Unavailable
 from checkerq.storage import Store
+from tests.support.pools import sqlite_uri
 from tests.support.queue import TestQueue, bodies
 
 
@@ -21,13 +23,14 @@ async def start(store_uri, clock, monkeypatch):
         clock.advance(seconds)
         await tick(*(server for server in servers if server.up), seconds=0)
 
-    async def start(error=0):
+    async def start(error=0, prepare=lambda server: None):
         server = SimpleNamespace(error=error, up=False)
         server.now = AgreedClock(lambda: clock() + server.error, clock)
         server.store = Store(store_uri, server.now)
         server.timekeeper = Timekeeper(server.store, server.now)
         server.queue = TestQueue(server.store, server.now)
         servers.append(server)
+        prepare(server)
         await server.timekeeper.join_servers()
         server.up = True
         return server
@@ -43,6 +46,15 @@ async def start(store_uri, clock, monkeypatch):
     yield start
     for server in servers:
         await server.store.close()
+
+
+async def refuse(*_):
+    raise Unavailable("No primary.")
+
+
+async def with_second_pool(server, folder):
+    """New queues go to that pool."""
+    await server.store.registry.put_pool("second", sqlite_uri(folder, "second"), 1, {})
 
 
 @pytest.mark.parametrize("error", [30, -30, 30 * DAY])
@@ -117,3 +129,93 @@ async def test_a_lag_of_under_a_second_is_made_up(start, clock, error):
     compared_at = clock()
     await second.timekeeper.compare()
     assert clock() == compared_at
+
+
+@pytest.mark.parametrize("error", [2, 0.6, -0.6])
+async def test_a_clock_that_is_a_little_wrong_moves_no_lease(start, clock, error):
+    first = await start()
+    await first.queue.post("work")
+    await first.queue.claim(ttl=0.5)
+    clock.advance(0.2)
+    second = await start(error)
+    assert await second.queue.claim() == []
+    await start.tick(second, first, seconds=0)
+    assert [first.now(), second.now()] == pytest.approx([clock()] * 2, abs=0.05)
+
+
+@pytest.mark.parametrize("lead", [0, 60])
+async def test_a_right_clock_gives_the_time_exactly_though_a_check_in_is_read_late(
+    start, clock, monkeypatch, lead
+):
+    first = await start(lead)
+    first.error = 0
+
+    def read_slowly(server):
+        read = server.store.pools.default.uptime.read
+
+        async def slowly():
+            uptime = await read()
+            clock.advance(0.4)
+            return uptime
+
+        monkeypatch.setattr(server.store.pools.default.uptime, "read", slowly)
+
+    second = await start(prepare=read_slowly)
+    assert second.now() == pytest.approx(first.now(), abs=0.02)
+
+
+@pytest.mark.parametrize("error", [-3, 30])
+async def test_the_time_is_taken_from_any_pool_while_the_catalogue_cannot_be_written(
+    start, monkeypatch, tmp_path, error
+):
+    first = await start()
+    await with_second_pool(first, tmp_path)
+    await first.queue.post("work")
+    monkeypatch.setattr(first.store.pools.default.uptime, "check_in", refuse)
+    for _ in range(5):
+        await start.tick(first)
+    second = await start(error)
+    assert second.now() == pytest.approx(first.now(), abs=0.1)
+    assert bodies(await second.queue.claim(ttl=1)) == ["work"]
+    assert await first.queue.claim() == []
+
+
+async def test_a_server_that_is_behind_catches_up_through_any_pool(start, monkeypatch, tmp_path):
+    first = await start()
+    await with_second_pool(first, tmp_path)
+    second = await start()
+    monkeypatch.setattr(first.store.pools.default.uptime, "check_in", refuse)
+    second.now.set(first.now() - 2)
+    await start.tick(first, second)
+    assert second.now() == pytest.approx(first.now(), abs=0.05)
+
+
+async def test_a_server_that_could_not_learn_the_time_writes_nothing_until_it_has(
+    start, monkeypatch, tmp_path
+):
+    first = await start()
+    await with_second_pool(first, tmp_path)
+    await first.queue.post("work", ttl=600)
+    await first.queue.claim(ttl=60)
+    with monkeypatch.context() as outage:
+        second = await start(30 * DAY, lambda s: outage.setattr(s.store.pools, "topology", refuse))
+    for call in (second.queue.claim, second.queue.post_one, second.queue.page, second.store.ping):
+        with pytest.raises(Unavailable, match="comparing its clock"):
+            await call()
+    second.up = False
+    await start.tick(second)
+    assert await second.queue.claim() == []
+    assert bodies(await second.queue.page()) == ["work"]
+
+
+async def test_a_pool_that_is_opened_later_has_its_outage_credited_at_once(start, clock, tmp_path):
+    server = await start()
+    await with_second_pool(server, tmp_path)
+    await start.tick(server)
+    await server.queue.post("work", ttl=600)
+    clock.advance(DAY)
+    (tmp_path / "link").symlink_to(tmp_path)
+    await server.store.registry.update_pool(
+        "second", sqlite_uri(tmp_path / "link", "second"), None, None
+    )
+    assert bodies(await server.queue.page()) == ["work"]

@@ -63,6 +63,7 @@ class Pool:
         await self.db.read(lambda tables: tables.ping())
 
     def require_writable(self) -> None:
+        self.db.watch.require_time()
         if failure := self.db.watch.failure:
             raise Unavailable("Storage cannot be written to just now.", cause=failure)
 

@@ -9,6 +9,7 @@ import msgspec
 from msgspec import field
 from msgspec.structs import replace
 
+from checkerq.errors import Unavailable
 from checkerq.model import Entry, Outage, Record
 from checkerq.storage.engine.tables import CATALOGUE, Tables
 
@@ -75,10 +76,16 @@ class Watch:
     def __init__(self) -> None:
         self.known: Uptime | None = None
         """None in a process that is not a server, which then credits no outage."""
+        self.joining = False
+        """True while a server does not know the agreed time, and so must not write."""
         self.failure: str | None = None
         """Why this server's last write of the time failed, if it did."""
         self.troubles: list[Outage] = []
         """Short outages that only this server knows of, until its next write."""
+
+    def require_time(self) -> None:
+        if self.joining:
+            raise Unavailable("This server is still comparing its clock with the store's time.")
 
     def outages(self, tables: Tables, now: float) -> Sequence[Outage]:
         """The writer asks this before it applies any timeout."""

@@ -53,6 +53,7 @@ class Writer:
             }
 
     def submit(self, job: Job[T]) -> asyncio.Future[T]:
+        self._watch.require_time()
         return self._batchers[type(job)].submit(job)
 
     async def close(self) -> None:

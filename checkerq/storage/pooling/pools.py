@@ -11,6 +11,7 @@ from checkerq.errors import BadSetting, Unavailable, quoted
 from checkerq.model import Finished
 from checkerq.storage.drivers import open_tables
 from checkerq.storage.engine.pool import Pool
+from checkerq.storage.engine.uptime import Uptime
 from checkerq.storage.kinds import EntryKind
 from checkerq.storage.pooling.catalogue import Catalogue
 from checkerq.storage.pooling.topology import DEFAULT_POOL, PoolSpec, Topology
@@ -93,9 +94,14 @@ class Pools:
             task.add_done_callback(self._closing.pop)
         if spec is not None:
             try:
-                self.open[name] = Pool(name, open_tables(spec.uri, spec.options), self._clock)
+                pool = Pool(name, open_tables(spec.uri, spec.options), self._clock)
             except BadSetting as error:
                 log.error("Pool %s cannot be used here: %s", name, error)
+                return
+            if (home := self.default.db.watch).known is not None:
+                # A server may write to the pool before it checks in, and must credit outages then.
+                pool.db.watch.known, pool.db.watch.joining = Uptime(), home.joining
+            self.open[name] = pool
 
 
 async def _close_later(pool: Pool) -> None:
