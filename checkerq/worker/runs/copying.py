@@ -66,7 +66,7 @@ def copy_in(source: int, target: int, owner: int, depth: int = 0) -> None:
             if name not in taken:
                 os.mkdir(name, 0o755, dir_fd=target)
             with opened(name, source) as old, opened(name, target) as new:
-                # Another file system here is one that covers a hidden folder.
+                # Another file system here is a toolchain, or covers a hidden folder.
                 if os.fstat(new).st_dev == os.fstat(target).st_dev:
                     copy_in(old, new, owner, depth + 1)
         elif name in taken:

@@ -131,7 +131,7 @@ class Sandboxed:
             while around and path.parts[: len(around[-1].parts)] != around[-1].parts:
                 around.pop()
             match kinds[path], kinds[around[-1]] if around else "hide":
-                case "show", "hide":
+                case "show", "hide" | "copy":
                     words += _shown(path)
                 case "copy", _ if path.is_dir():
                     with copying.opened(path.resolve()) as folder:

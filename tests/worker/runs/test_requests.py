@@ -54,6 +54,17 @@ def test_a_grader_chooses_what_a_run_sees(python):
         assert [word for word in printed.split() if ":" not in word] == ["only", "data", "given!"]
 
 
+def test_a_toolchain_works_inside_a_private_folder_that_a_run_reads(bubblewrap, grader, tmp_path):
+    files = {"grader.py": GRADER, "data": "given", "env/bin/show": '#!/bin/sh\ncat "$1"'}
+    tree(tmp_path, files)
+    (tmp_path / "data").chmod(0o600)
+    (tmp_path / "env/bin/show").chmod(0o755)
+    sandbox = ("--sandbox", "bubblewrap", "--toolchain", tmp_path / "env")
+    grade = grader("--function", f"{tmp_path}/grader.py:grade", *sandbox)
+    code = "result = job.run(['show', f'{HERE}/data'], reads=[HERE]).stdout.decode()"
+    assert grade({}, code).result == "given"
+
+
 def test_a_wrong_request_is_refused_with_its_cause(python):
     code = """if True:
         os.symlink("/etc", "link")
