@@ -9,6 +9,7 @@ import gc
 import os
 import signal
 import socket
+import sys
 from collections.abc import Awaitable
 from functools import partial
 from typing import Any, Protocol
@@ -88,6 +89,9 @@ class Worker(base.Worker):  # type: ignore[misc]
         # Requests make many short-lived objects and few cycles, so collect seldom.
         gc.freeze()
         gc.set_threshold(20_000)
+        # While a thread computes, the event loop waits this long after each of its system calls.
+        # With the default of 5 ms, one tenant's large JSON delays a small call by 0.3 s or more.
+        sys.setswitchinterval(0.001)
         memory.return_freed_blocks()
         with asyncio.Runner(loop_factory=partial(_Loop, self.wsgi.settings.read_timeout)) as runner:
             runner.run(self._serve_and_watch(self.wsgi))
