@@ -16,7 +16,8 @@ from checkerq.storage import Backlog, Survey
 from checkerq.tenancy.removal import Removals
 
 SURVEYED_EVERY = 2.0
-LONG_WAIT = 600
+LONG_WAIT = 300
+"""The console calls a queue slow after the same time."""
 _FAILURES_MATTER_FOR = 7 * DAY
 _MOST = 100
 """How many queues are looked at for each kind of trouble."""
