@@ -271,6 +271,7 @@ async def test_a_failure_before_the_reply_is_a_500_with_nothing_of_that_reply(
     async with connect(asked) as (reader, _):
         everything = await reader.read()
     assert everything.startswith(b"HTTP/1.1 500 ")
+    assert b'"internal_error"' in everything
     assert b"Set-Cookie" not in everything
     assert caplog.records[0].exc_info
 

@@ -19,7 +19,7 @@ from checkerq.config import Config
 from checkerq.errors import Error
 from checkerq.transport.server.exchange import Exchange, Headers, head
 from checkerq.transport.server.parsing import Parser, Refused, Scope
-from checkerq.transport.shared.refusals import FAILED, error_document
+from checkerq.transport.shared.refusals import FAILED, FAILED_CODE, error_document
 
 log = logging.getLogger(__name__)
 
@@ -162,7 +162,7 @@ class Connection(asyncio.Protocol):
             # Closing TLS in the usual way would tell the client that the reply is whole.
             self.transport.abort()
         else:
-            self._close_with(None if exchange.started else _refusal(500, FAILED))
+            self._close_with(None if exchange.started else _refusal(500, FAILED, FAILED_CODE))
 
     def _become_websocket(self, request: bytes) -> None:
         if self._unanswered or self._config.ws_protocol_class is None:
@@ -203,8 +203,8 @@ class Connection(asyncio.Protocol):
                 copy.shutdown(socket.SHUT_RD)
 
 
-def _refusal(status: int, description: str) -> bytes:
-    body = error_document(status, description, HTTPStatus(status).name.lower())
+def _refusal(status: int, description: str, code: str = "") -> bytes:
+    body = error_document(status, description, code or HTTPStatus(status).name.lower())
     headers = [
         (b"connection", b"close"),
         (b"content-type", b"application/json"),

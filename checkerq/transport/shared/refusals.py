@@ -20,7 +20,7 @@ from checkerq.validation import Definition
 
 log = logging.getLogger(__name__)
 
-FAILED = "The server failed. Its log has the cause."
+FAILED, FAILED_CODE = "The server failed. Its log has the cause.", "internal_error"
 STATUSES: Mapping[type[errors.Error], int] = {
     errors.Invalid: 400,
     errors.Unauthenticated: 401,
@@ -52,8 +52,7 @@ def refuse(
         resp.set_headers(error.headers or {})
     else:
         log_failure(req, error)
-        status, code = 500, "internal_error"
-        description = FAILED
+        status, description, code = 500, FAILED, FAILED_CODE
 
     resp.status = status
     resp.content_type = falcon.MEDIA_JSON
