@@ -1,5 +1,6 @@
 """The worker's side of each ready-made grader: what to run, and what it may read."""
 
+import glob
 import json
 import os
 from collections.abc import Sequence
@@ -104,8 +105,13 @@ class Watcher(_ReadyMade):
     module = "watcher"
 
     def program(self, submission: Submission) -> Program:
-        secrets = [self._path.resolve(), *self._files()]
-        secrets += [self._path / name for name in ("xqueue_servers.json", "xqwatcher.json")]
+        path = self._path.resolve()
+        top = path if path.is_dir() else path.parent
+        top = top.parent if top.name == "conf.d" else top
+        # Other courses' files and editors' backups hold passwords too.
+        secrets = [path, *top.glob("conf.d/*.json*")]
+        for file in (*self._files(), top / "xqueue_servers.json", top / "xqwatcher.json"):
+            secrets += file.parent.glob(f"*{glob.escape(file.name)}*")
         return replace(super().program(submission), hides=secrets)
 
     def _fields(self, submission: Submission | None) -> dict[str, Any]:

@@ -239,7 +239,10 @@ def test_an_autograder_zipped_on_windows_runs_at_its_own_path(grader, tmp_path):
     assert "lacks a.sh" in grade({"b.txt": ""}).result["msg"]
 
 
-def test_a_watchers_handlers_get_the_lms_body_and_not_its_passwords(grader, tmp_path, monkeypatch):
+@pytest.mark.parametrize("given", ["conf", "conf/conf.d/course.json"])
+def test_a_watchers_handlers_get_the_lms_body_and_not_its_passwords(
+    grader, tmp_path, monkeypatch, given
+):
     handler = """
         import json, pathlib
         class Handler:
@@ -248,7 +251,7 @@ def test_a_watchers_handlers_get_the_lms_body_and_not_its_passwords(grader, tmp_
                 print("noise")
                 body = json.loads(content["xqueue_body"])
                 right = body["student_response"] == (self.root / body["grader_payload"]).read_text()
-                seen = [path.read_text() for path in self.root.parent.rglob("*.json")]
+                seen = [path.name for path in self.root.parent.rglob("*.json*") if path.is_file()]
                 return {"correct": right, "score": int(right), "msg": f"<p>{seen}</p>"}
     """
     entry = {"HANDLER": "course.Handler", "KWARGS": {"grader_root": "answers"}}
@@ -257,9 +260,12 @@ def test_a_watchers_handlers_get_the_lms_body_and_not_its_passwords(grader, tmp_
         "course.py": handler,
         "answers/p1": "42",
         "conf/conf.d/course.json": json.dumps(queues),
+        "conf/conf.d/other.json": "{}",
+        "conf/conf.d/old.json.bak": "{}",
+        "conf/xqueue_servers.json~": "{}",
     }
     monkeypatch.chdir(tree(tmp_path, files))
-    grade = grader("--xqueue-watcher", "conf")
+    grade = grader("--xqueue-watcher", given)
     result = grade("42", "p1", queue="a").result
     assert result == {
         "verdict": "accepted",
