@@ -93,22 +93,23 @@ def test_a_lease_may_follow_only_one_that_can_have_lapsed(calls, seconds, rules)
 
 
 @pytest.mark.parametrize(
-    ("kind", "at", "early", "rules"),
+    ("kinds", "at", "early", "rules"),
     [
-        ("clock-skew", 0, 2, set()),
-        ("clock-skew", 0, 3, {"leases"}),
+        ("clock-skew stop-server", 0, 2, set()),
+        ("clock-skew stop-server", 0, 3, {"leases"}),
+        ("clock-skew lose-primary", 0, 0.5, {"leases"}),
         ("clock-skew", -60, 0.2, set()),
-        ("clock-skew", -60, 0.5, {"leases"}),
+        ("clock-skew stop-server", -60, 0.5, {"leases"}),
         ("clock-skew", 60, 0.24, {"leases"}),
         ("clock-step", 0, 0.24, {"leases"}),
         ("clock-step", 0, 0.1, set()),
     ],
 )
 def test_only_a_start_on_a_wrong_clock_lets_a_lease_end_much_too_early(
-    calls, kind, at, early, rules
+    calls, kinds, at, early, rules
 ):
     calls["earlier"] = call(Kind.LEASE, "jobs", 2, got=[RIVAL], seconds=19 + early)
-    faults = [Fault(kind, "", at, at + 1)]
+    faults = [Fault(kind, "", at, at + 1) for kind in kinds.split()]
     history = History(list(calls.values()), [Callback("p", GRADED)], faults, complete=True)
     assert set(check(history)) == rules
 

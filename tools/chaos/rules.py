@@ -14,6 +14,7 @@ Rule = Callable[[History], Iterator[str]]
 _SLEW = 0.01
 _MONTH, _LOG_IN_AGAIN = "2592000 s", 302
 _COMPARING_SECONDS, _LAG_BEFORE_COMPARING, _LAG = 4.0, 2.5, 0.25
+_STALLS = ("stop-server", "stop-server-worker", "kill-server", "kill-server-worker", "clock-skew")
 _NEED_THE_END = ("lost", "callbacks", "batches", "markers")
 _REFUSALS = {
     Kind.EXTEND: (404, 409),
@@ -107,10 +108,11 @@ def _earliest_lapse(call: Call, history: History) -> float:
     # Once a second the agreed time may take a step of 1% toward the machines' clocks.
     lag = _SLEW * (call.seconds + 1)
     for skew in (f for f in history.faults if f.kind == "clock-skew" and f.start <= call.end):
-        # The other server may be stalled, and then there is no time to compare with.
-        together = (f for f in history.faults if f.start <= skew.end)
+        together = [f for f in history.faults if f.start <= skew.end]
+        # If the other server was stalled, there was no time to compare with.
+        alone = any(f.kind in _STALLS and f.end >= skew.start for f in together if f is not skew)
         compared_by = max(fault.end for fault in together) + _COMPARING_SECONDS
-        lag = max(lag, _LAG_BEFORE_COMPARING if call.start < compared_by else _LAG)
+        lag = max(lag, _LAG_BEFORE_COMPARING if alone and call.start < compared_by else _LAG)
     return call.start + call.seconds - lag
 
 
