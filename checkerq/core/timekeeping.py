@@ -92,7 +92,7 @@ class Timekeeper(Service):
             uptime = await self._pools.default.uptime.read()
             if uptime.latest > self._agreed():
                 self._agreed.set(uptime.latest)
-            self._compared |= {n for n, p in uptime.servers.items() if p != before.servers.get(n)}
+            self._compared |= uptime.check_ins_since(before).keys()
             if self._others <= self._compared:
                 break
         return False
@@ -110,7 +110,7 @@ class Timekeeper(Service):
     async def _time_of_servers(self) -> float:
         """Every pool is watched, because servers that cannot write to one still use the rest."""
         await self._pools.topology()
-        records = [await self._pools.default.uptime.read()]
+        records: dict[str, Uptime] = {DEFAULT_POOL: await self._pools.default.uptime.read()}
         watching = [asyncio.create_task(self._watch(name, records)) for name in self._pools.open]
         try:
             for watched in asyncio.as_completed(watching, timeout=GAP):
@@ -122,24 +122,27 @@ class Timekeeper(Service):
                 task.cancel()
             await asyncio.gather(*watching, return_exceptions=True)
         # Time never goes back, or leases and retries that were set earlier would be stranded.
-        return max(self._agreed.machine(), *(record.latest for record in records))
+        home = records[DEFAULT_POOL]
+        ours = (r.servers[n] for r in records.values() for n in home.servers if n in r.servers)
+        return max(self._agreed.machine(), home.latest, *(presence.seen_at for presence in ours))
 
-    async def _watch(self, name: str, records: list[Uptime]) -> float | None:
-        """The time of the next server to check in. An older check-in's age cannot be known."""
+    async def _watch(self, name: str, records: dict[str, Uptime]) -> float | None:
+        """Wait for a new check-in, because one that is already there may be of any age."""
         clock, pool = self._agreed, await self._pools.pool(name)
         asked_at = clock.counter()
-        records.append(first := await pool.uptime.read())
+        records[name] = first = await pool.uptime.read()
         for _ in range(_LOOKS if first.servers else 0):
             await asyncio.sleep(_LOOK_EVERY)
             unchanged_at, asked_at = asked_at, clock.counter()
-            if (uptime := await pool.uptime.read()).latest != first.latest:
+            records[name] = uptime = await pool.uptime.read()
+            if times := uptime.check_ins_since(first).values():
                 age_at_most = clock.counter() - unchanged_at + _COMMIT_SECONDS
-                return _best_time(uptime, age_at_most, clock.machine())
+                return _time_between(max(times), max(times) + age_at_most, clock.machine(), uptime)
         return None
 
     async def _check_in(self, name: str) -> None:
         pool = self._pools.open[name]
-        was_failing = pool.db.watch.failure
+        before, was_failing = pool.db.watch.known, pool.db.watch.failure
         try:
             uptime = await pool.uptime.check_in(self._server, self._agreed.skew)
         except Error as error:
@@ -151,10 +154,13 @@ class Timekeeper(Service):
         if name == DEFAULT_POOL:
             self._follow(uptime)
             self._report()
-        elif uptime.latest > self._agreed():
-            # Servers that cannot reach the catalogue still hand out leases in this pool.
-            self._agreed.set(uptime.latest)
-            self._compared.clear()
+        elif before and before.servers:
+            # Servers that cannot reach the catalogue still hand out leases here. Only new check-ins
+            # count, because the pool may have belonged to a store that had another time.
+            latest = max(uptime.check_ins_since(before).values(), default=0.0)
+            if latest > self._agreed():
+                self._agreed.set(latest)
+                self._compared.clear()
 
     def _follow(self, uptime: Uptime) -> None:
         now = self._agreed()
@@ -187,8 +193,8 @@ class Timekeeper(Service):
         self._reported = wrong
 
 
-def _best_time(uptime: Uptime, age_at_most: float, machine: float) -> float:
-    """A clock that is right gives the time more exactly than a check-in, which is a little old."""
+def _time_between(earliest: float, latest: float, machine: float, uptime: Uptime) -> float:
+    """If this machine's clock equals another server's, that server's skew gives the exact time."""
     skews = sorted((presence.skew for presence in uptime.servers.values()), key=abs)
     guesses = (machine - skew for skew in (*skews, 0.0))
-    return next((now for now in guesses if 0 <= now - uptime.latest <= age_at_most), uptime.latest)
+    return next((now for now in guesses if earliest <= now <= latest), earliest)

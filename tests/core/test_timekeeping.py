@@ -23,10 +23,10 @@ async def start(store_uri, clock, monkeypatch):
         clock.advance(seconds)
         await tick(*(server for server in servers if server.up), seconds=0)
 
-    async def start(error=0, prepare=lambda server: None):
+    async def start(error=0, prepare=lambda server: None, uri=store_uri):
         server = SimpleNamespace(error=error, up=False)
         server.now = AgreedClock(lambda: clock() + server.error, clock)
-        server.store = Store(store_uri, server.now)
+        server.store = Store(uri, server.now)
         server.timekeeper = Timekeeper(server.store, server.now)
         server.queue = TestQueue(server.store, server.now)
         servers.append(server)
@@ -184,6 +184,7 @@ async def test_a_server_that_is_behind_catches_up_through_any_pool(start, monkey
     first = await start()
     await with_second_pool(first, tmp_path)
     second = await start()
+    await start.tick(first, second)
     monkeypatch.setattr(first.store.pools.default.uptime, "check_in", refuse)
     second.now.set(first.now() - 2)
     await start.tick(first, second)
@@ -200,7 +201,7 @@ async def test_a_server_that_could_not_learn_the_time_writes_nothing_until_it_ha
     with monkeypatch.context() as outage:
         second = await start(30 * DAY, lambda s: outage.setattr(s.store.pools, "topology", refuse))
     for call in (second.queue.claim, second.queue.post_one, second.queue.page, second.store.ping):
-        with pytest.raises(Unavailable, match="comparing its clock"):
+        with pytest.raises(Unavailable, match="read the time"):
             await call()
     second.up = False
     await start.tick(second)
@@ -219,3 +220,27 @@ async def test_a_pool_that_is_opened_later_has_its_outage_credited_at_once(start
         "second", sqlite_uri(tmp_path / "link", "second"), None, None
     )
     assert bodies(await server.queue.page()) == ["work"]
+
+
+async def test_the_time_that_another_store_left_in_a_pool_is_not_taken(start, clock, tmp_path):
+    stranger = await start(3600, uri=sqlite_uri(tmp_path, "second"))
+    stranger.up = False
+    first = await start()
+    await with_second_pool(first, tmp_path)
+    for _ in range(3):
+        await start.tick(first)
+    second = await start()
+    first.up = second.up = False
+    alone = await start()
+    assert [first.now(), second.now(), alone.now()] == pytest.approx([clock()] * 3, abs=0.1)
+
+
+async def test_after_a_crash_the_time_goes_on_from_the_pool_that_was_written_last(
+    start, monkeypatch, tmp_path
+):
+    first = await start()
+    await with_second_pool(first, tmp_path)
+    monkeypatch.setattr(first.store.pools.default.uptime, "check_in", refuse)
+    await start.tick(first, seconds=20)
+    first.up, crashed_at = False, first.now()
+    assert (await start(-60)).now() == pytest.approx(crashed_at, abs=0.1)

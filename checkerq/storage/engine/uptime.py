@@ -43,6 +43,10 @@ class Uptime(Record, frozen=True):
         skews = sorted(presence.skew for presence in self.servers.values())
         return min(skews[(len(skews) - 1) // 2], skews[len(skews) // 2], key=abs)
 
+    def check_ins_since(self, before: "Uptime") -> dict[str, float]:
+        """The servers that have written since then, and the times that they gave."""
+        return {n: p.seen_at for n, p in self.servers.items() if p != before.servers.get(n)}
+
     def outages_at(self, now: float) -> list[Outage]:
         """Including those that have begun since this was written."""
         silent = [p.seen_at for p in self.servers.values() if now - p.seen_at > GAP]
@@ -85,7 +89,7 @@ class Watch:
 
     def require_time(self) -> None:
         if self.joining:
-            raise Unavailable("This server is still comparing its clock with the store's time.")
+            raise Unavailable("This server has not yet been able to read the time from storage.")
 
     def outages(self, tables: Tables, now: float) -> Sequence[Outage]:
         """The writer asks this before it applies any timeout."""
