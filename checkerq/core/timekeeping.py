@@ -13,19 +13,15 @@ from functools import partial
 
 from checkerq import telemetry
 from checkerq.clock import Clock
+from checkerq.core.joining import LOOK_EVERY, LOOKS, time_of_servers
 from checkerq.core.service import Service
 from checkerq.errors import Error
-from checkerq.storage import ADOPT_AFTER, DEFAULT_POOL, GAP, TOLERANCE, Store, Uptime
+from checkerq.storage import ADOPT_AFTER, DEFAULT_POOL, TOLERANCE, Store, Uptime
 
 log = logging.getLogger(__name__)
 
 _SLEW = 0.01
 """Unless it jumps, the agreed time moves toward the machines' by at most this much each second."""
-_LOOK_EVERY = 0.05
-_LOOKS = round(GAP * 0.6 / _LOOK_EVERY)
-"""Every server that is up checks in during this many looks."""
-_COMMIT_SECONDS = 0.25
-"""A check-in can usually be read within this long of the time that it gives."""
 
 
 class AgreedClock:
@@ -50,6 +46,7 @@ class Timekeeper(Service):
     def __init__(self, store: Store, clock: AgreedClock) -> None:
         super().__init__(clock, {"Checking in": self.run_once, "Comparing clocks": self.compare})
         self._pools, self._agreed, self._server = store.pools, clock, secrets.token_hex(8)
+        self._store = store
         self._behind_since: float | None = None
         self._reported = False
         self._others: set[str] = set()
@@ -68,8 +65,9 @@ class Timekeeper(Service):
 
     async def run_once(self) -> bool:
         if self._pools.default.db.watch.joining:
+            clock = self._agreed
             try:
-                self._agreed.set(await self._time_of_servers())
+                clock.set(await time_of_servers(self._store, clock.machine, clock.counter))
             except Error:
                 return False
             for pool in self._pools.open.values():
@@ -87,8 +85,8 @@ class Timekeeper(Service):
         if self._others <= self._compared:
             return False
         before = await self._pools.default.uptime.read()
-        for _ in range(_LOOKS):
-            await asyncio.sleep(_LOOK_EVERY)
+        for _ in range(LOOKS):
+            await asyncio.sleep(LOOK_EVERY)
             uptime = await self._pools.default.uptime.read()
             if uptime.latest > self._agreed():
                 self._agreed.set(uptime.latest)
@@ -106,39 +104,6 @@ class Timekeeper(Service):
             async with asyncio.timeout(1):
                 leaving = (pool.uptime.check_out(self._server) for pool in pools)
                 await asyncio.gather(*leaving, return_exceptions=True)
-
-    async def _time_of_servers(self) -> float:
-        """Every pool is watched, because servers that cannot write to one still use the rest."""
-        await self._pools.topology()
-        records: dict[str, Uptime] = {DEFAULT_POOL: await self._pools.default.uptime.read()}
-        watching = [asyncio.create_task(self._watch(name, records)) for name in self._pools.open]
-        try:
-            for watched in asyncio.as_completed(watching, timeout=GAP):
-                with suppress(Error, TimeoutError):
-                    if (now := await watched) is not None:
-                        return now
-        finally:
-            for task in watching:
-                task.cancel()
-            await asyncio.gather(*watching, return_exceptions=True)
-        # Time never goes back, or leases and retries that were set earlier would be stranded.
-        home = records[DEFAULT_POOL]
-        ours = (r.servers[n] for r in records.values() for n in home.servers if n in r.servers)
-        return max(self._agreed.machine(), home.latest, *(presence.seen_at for presence in ours))
-
-    async def _watch(self, name: str, records: dict[str, Uptime]) -> float | None:
-        """Wait for a new check-in, because one that is already there may be of any age."""
-        clock, pool = self._agreed, await self._pools.pool(name)
-        asked_at = clock.counter()
-        records[name] = first = await pool.uptime.read()
-        for _ in range(_LOOKS if first.servers else 0):
-            await asyncio.sleep(_LOOK_EVERY)
-            unchanged_at, asked_at = asked_at, clock.counter()
-            records[name] = uptime = await pool.uptime.read()
-            if times := uptime.check_ins_since(first).values():
-                age_at_most = clock.counter() - unchanged_at + _COMMIT_SECONDS
-                return _time_between(max(times), max(times) + age_at_most, clock.machine(), uptime)
-        return None
 
     async def _check_in(self, name: str) -> None:
         pool = self._pools.open[name]
@@ -191,10 +156,3 @@ class Timekeeper(Service):
         elif self._reported and not wrong:
             log.info("This machine's clock agrees with the servers' time again")
         self._reported = wrong
-
-
-def _time_between(earliest: float, latest: float, machine: float, uptime: Uptime) -> float:
-    """If this machine's clock equals another server's, that server's skew gives the exact time."""
-    skews = sorted((presence.skew for presence in uptime.servers.values()), key=abs)
-    guesses = (machine - skew for skew in (*skews, 0.0))
-    return next((now for now in guesses if earliest <= now <= latest), earliest)

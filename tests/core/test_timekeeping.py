@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from checkerq.config.settings import DAY
-from checkerq.core import timekeeping
+from checkerq.core import joining, timekeeping
 from checkerq.core.timekeeping import AgreedClock, Timekeeper
 from checkerq.errors import Unavailable
 from checkerq.storage import Store
@@ -41,7 +41,8 @@ async def start(store_uri, clock, monkeypatch):
             await server.timekeeper.run_once()
             await server.timekeeper.join()
 
-    monkeypatch.setattr(timekeeping, "asyncio", SimpleNamespace(**vars(asyncio) | {"sleep": sleep}))
+    for module in (joining, timekeeping):
+        monkeypatch.setattr(module, "asyncio", SimpleNamespace(**vars(asyncio) | {"sleep": sleep}))
     start.tick = tick
     yield start
     for server in servers:
