@@ -1,5 +1,6 @@
 """`tools/benchmark`."""
 
+import asyncio
 import uuid
 from typing import Any
 
@@ -11,6 +12,7 @@ from tools.bench.http import Failed, Lms
 from tools.bench.site import Site
 
 POSITIVE = click.IntRange(1)
+_JOINING_SECONDS = 2
 
 
 @click.command(context_settings={"show_default": True})
@@ -60,6 +62,9 @@ def main(
 
     async def on_new_server(site: Site) -> comparing.Figures:
         await site.serve(site.database(), {"workers": workers})
+        if workers > 1:
+            # The others wait for the first process's time, and it would take every connection.
+            await asyncio.sleep(_JOINING_SECONDS)
         rates = {cycle: (await measure(site.server.url, cycle)).cycle_rate for cycle in cycles}
         shares = {f"{c} as % of {cycles[0]}": 100 * rates[c] / rates[cycles[0]] for c in cycles[1:]}
         return {f"{cycle} cycles/s": rate for cycle, rate in rates.items()} | shares
