@@ -139,6 +139,8 @@ class Lease:
                 self._ended.set()
                 raise LeaseLost(refusal.status, refusal.details) from None
         self._ended.set()
+        # A heartbeat may have seen this very update, and taken it for someone else's.
+        self.lost = None
 
     def _update(self, update: Mapping[str, object], files: Mapping[str, Content] | None) -> None:
         send = partial(self._connection.upload, "PATCH", "submission-update", self.submission.id)

@@ -36,6 +36,17 @@ def test_a_result_whose_reply_was_lost_counts_as_delivered(relay, client, queue)
     assert (lease.lost, client.get(sent.id).result) == (None, {"score": 1})
 
 
+def test_a_heartbeat_that_overtakes_a_results_reply_does_not_lose_the_lease(
+    client, queue, monkeypatch
+):
+    client.submit(queue, 1)
+    with client.lease(queue) as lease:
+        update = lease._update
+        monkeypatch.setattr(lease, "_update", lambda *sent: (update(*sent), lease.renew()))
+        lease.succeed(1)
+    assert lease.lost is None
+
+
 def test_after_an_outage_a_client_does_not_lease_its_own_work_again(relay, client, queue):
     sent, relay.always = client.submit(queue, 1), {"/heartbeat": BUSY}
     with relay.client.lease(queue, heartbeat=1) as lease:
