@@ -15,7 +15,7 @@ from typing import Any, Self
 
 from checkerq.worker import control, supervisor
 from checkerq.worker.channel import Channel
-from checkerq.worker.faults import WorkerFault
+from checkerq.worker.faults import Interrupted, WorkerFault
 from checkerq.worker.layout import Layout
 from checkerq.worker.runs import cgroups
 from checkerq.worker.runs.records import Rules
@@ -151,7 +151,11 @@ class JobProcess:
         layout, self._cgroups, self.is_idle = Layout(self.folder), rules.cgroups, False
         paths = {"cwd": str(layout.work), "run_socket": str(layout.run_socket)}
         job = {"argv": argv, "env": env, "rules": vars(rules), **paths, **vars(limits)}
-        self._group = self._ask({**job, "fork": fork}, given)["pid"]
+        answer = self._ask({**job, "fork": fork}, given)
+        self._group = answer["pid"]
+        if not answer["started"]:
+            # The program may yet prove impossible to run, or may run and kill its supervisor.
+            self._receive(None, if_dead=Interrupted)
 
     def limit_time(self, seconds: float) -> None:
         """Give a running process this long from now."""
@@ -175,11 +179,11 @@ class JobProcess:
         except OSError:
             raise WorkerFault(supervisor.WATCHER_DIED) from None
 
-    def _receive(self, seconds: float | None) -> Any:
+    def _receive(self, seconds: float | None, if_dead: type[WorkerFault] = WorkerFault) -> Any:
         try:
             message = self._supervisor.channel.receive(seconds)
         except EOFError:
-            raise WorkerFault(supervisor.WATCHER_DIED) from None
+            raise if_dead(supervisor.WATCHER_DIED) from None
         if message and "error" in message:
             raise WorkerFault(message["error"])
         return message

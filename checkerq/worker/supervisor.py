@@ -14,7 +14,6 @@ import subprocess
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -111,17 +110,26 @@ class Spawned:
 
     wakes: Sequence[int] = ()
 
-    def __init__(self, start: dict[str, Any], stdin: int, out: int, err: int) -> None:
-        self._process = subprocess.Popen(
-            start["argv"],
-            env=start["env"],
-            cwd=start["cwd"],
-            stdin=stdin,
-            stdout=out,
-            stderr=err,
-            start_new_session=True,
-            preexec_fn=partial(control.confine, **start["confinement"]),
-        )
+    def __init__(
+        self, start: dict[str, Any], worker: Channel, stdin: int, out: int, err: int
+    ) -> None:
+        def prepare() -> None:
+            # The job gives its own id, because it could kill this process before Popen returns.
+            announcing.send({"pid": os.getpid(), "started": False})
+            control.confine(**start["confinement"])
+
+        # In the child, the job's stdin takes the number of the worker's socket.
+        with closing(_channel_on(worker.fileno())) as announcing:
+            self._process = subprocess.Popen(
+                start["argv"],
+                env=start["env"],
+                cwd=start["cwd"],
+                stdin=stdin,
+                stdout=out,
+                stderr=err,
+                start_new_session=True,
+                preexec_fn=prepare,
+            )
         self.pid = self._process.pid
 
     def has_ended(self) -> bool:
@@ -138,7 +146,9 @@ class Forked:
     def __init__(self, start: dict[str, Any], reaper: Channel, out: int, err: int) -> None:
         self._reaper, self.wakes = reaper, [reaper.fileno()]
         reaper.send(start, [out, err])
-        self.pid: int = reaper.receive()["pid"]
+        if "pid" not in (forked := reaper.receive()):
+            raise OSError("it died as it was forked")
+        self.pid: int = forked["pid"]
         self._ending: dict[str, int] | None = None
 
     def has_ended(self) -> bool:
@@ -215,16 +225,16 @@ def _run(
             cgroup = cgroups.Cgroup(rules.cgroups, folder.name)
             cgroup.create(request["memory"], rules.processes * GRADER_PROCESS_FACTOR)
             if request["fork"]:
-                reaper = stack.enter_context(closing(Channel(socket.socket(fileno=os.dup(given)))))
+                reaper = stack.enter_context(closing(_channel_on(given)))
                 job = Forked(start, reaper, out_end, err_end)
             else:
-                job = Spawned(start, given, out_end, err_end)
+                job = Spawned(start, worker, given, out_end, err_end)
     except (OSError, EOFError, subprocess.SubprocessError) as error:
         return {"error": f"The job cannot be started: {str(error) or 'it was not forked'}."}
     streams = {out: Capture(), err: Capture()}
     try:
         try:
-            worker.send({"pid": job.pid})
+            worker.send({"pid": job.pid, "started": True})
             reason = _watch(worker, job, streams, runs, signals, request["seconds"], most)
             trouble = runs.trouble()
         finally:
@@ -296,6 +306,10 @@ def _pending(signals: int) -> set[int]:
 
 def _total(streams: dict[int, Capture]) -> int:
     return sum(stream.size for stream in streams.values())
+
+
+def _channel_on(fd: int) -> Channel:
+    return Channel(socket.socket(fileno=os.dup(fd)))
 
 
 def _pipe(stack: ExitStack) -> tuple[int, int]:

@@ -77,6 +77,8 @@ class Template:
         for number, fd in enumerate(supervisor.take_files(), 1):
             os.dup2(fd, number)
             os.close(fd)
+        # The job gives its own id, because it could kill the reaper before that has run again.
+        supervisor.send({"pid": os.getpid()})
         supervisor.close()
         control.confine(**start["confinement"])
         signal.signal(signal.SIGCHLD, on_child or signal.SIG_DFL)
@@ -100,7 +102,6 @@ def _watch(pid: int, supervisor: Channel) -> int:
     try:
         for stream in supervisor.take_files():
             os.close(stream)
-        supervisor.send({"pid": pid})
         ending = os.pidfd_open(pid)
         select.select([supervisor.fileno(), ending], [], [])
         os.close(ending)
