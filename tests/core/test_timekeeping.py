@@ -32,6 +32,8 @@ async def start(store_uri, clock, monkeypatch):
         servers.append(server)
         prepare(server)
         await server.timekeeper.join_servers()
+        # Otherwise, a check-in that is under way would seem to take as long as the test skips.
+        await server.timekeeper.join()
         server.up = True
         return server
 
