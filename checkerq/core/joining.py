@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from checkerq.clock import Clock
 from checkerq.errors import Error
-from checkerq.storage import DEFAULT_POOL, GAP, Store, Uptime
+from checkerq.storage import DEFAULT_POOL, GAP, Pool, Pools, Uptime
 
 LOOK_EVERY = 0.05
 LOOKS = round(GAP * 0.6 / LOOK_EVERY)
@@ -14,34 +14,30 @@ _COMMIT_SECONDS = 0.25
 """A check-in can usually be read within this long of the time that it gives."""
 
 
-async def time_of_servers(store: Store, machine: Clock, counter: Clock) -> float:
+async def time_of_servers(pools: Pools, machine: Clock, counter: Clock) -> float:
     """Every pool is watched, because servers that cannot write to one still use the rest."""
 
-    async def watch(name: str) -> float | None:
+    async def watch(pool: Pool) -> float | None:
         """Wait for a new check-in, because one that is already there may be of any age."""
-        pool, asked_at = await store.pools.pool(name), counter()
-        records[name] = first = await pool.uptime.read()
+        asked_at = counter()
+        records[pool.db.name] = first = await pool.uptime.read()
         for _ in range(LOOKS if first.servers else 0):
             await asyncio.sleep(LOOK_EVERY)
             unchanged_at, asked_at = asked_at, counter()
-            records[name] = uptime = await pool.uptime.read()
+            records[pool.db.name] = uptime = await pool.uptime.read()
             if times := uptime.check_ins_since(first).values():
                 age_at_most = counter() - unchanged_at + _COMMIT_SECONDS
                 return _time_between(max(times), max(times) + age_at_most, machine(), uptime)
         return None
 
-    await store.pools.topology()
-    records = {DEFAULT_POOL: await store.pools.default.uptime.read()}
-    watching = [asyncio.create_task(watch(name)) for name in store.pools.open]
-    try:
+    await pools.topology()
+    # If the catalogue does not answer, this fails. The watches below pass over such a pool.
+    records = {DEFAULT_POOL: await pools.default.uptime.read()}
+    async with pools.racing(watch) as watching:
         for watched in asyncio.as_completed(watching, timeout=GAP):
             with suppress(Error, TimeoutError):
                 if (now := await watched) is not None:
                     return now
-    finally:
-        for task in watching:
-            task.cancel()
-        await asyncio.gather(*watching, return_exceptions=True)
     # Time never goes back, or leases and retries that were set earlier would be stranded.
     return max(machine(), _last_written(records))
 

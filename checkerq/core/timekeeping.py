@@ -46,7 +46,6 @@ class Timekeeper(Service):
     def __init__(self, store: Store, clock: AgreedClock) -> None:
         super().__init__(clock, {"Checking in": self.run_once, "Comparing clocks": self.compare})
         self._pools, self._agreed, self._server = store.pools, clock, secrets.token_hex(8)
-        self._store = store
         self._behind_since: float | None = None
         self._reported = False
         self._others: set[str] = set()
@@ -67,7 +66,7 @@ class Timekeeper(Service):
         if self._pools.default.db.watch.joining:
             clock = self._agreed
             try:
-                clock.set(await time_of_servers(self._store, clock.machine, clock.counter))
+                clock.set(await time_of_servers(self._pools, clock.machine, clock.counter))
             except Error:
                 return False
             for pool in self._pools.open.values():

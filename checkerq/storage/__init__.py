@@ -5,6 +5,7 @@ from checkerq.storage.engine.attachments import Attachments, attachments_lost
 from checkerq.storage.engine.owners import Overtaken
 from checkerq.storage.engine.parts import is_large
 from checkerq.storage.engine.parts import named as named_parts
+from checkerq.storage.engine.pool import Pool
 from checkerq.storage.engine.scanning import RecordScan
 from checkerq.storage.engine.slices import first_slice, sliced
 from checkerq.storage.engine.survey import Backlog, Survey
@@ -30,6 +31,7 @@ from checkerq.storage.pooling.placement import (
     entry_key,
     project_prefix,
 )
+from checkerq.storage.pooling.pools import Pools
 from checkerq.storage.pooling.stamps import Stamps
 from checkerq.storage.pooling.topology import DEFAULT_POOL, Flavor, PoolSpec, Topology
 from checkerq.storage.retention import with_summary
@@ -54,8 +56,10 @@ __all__ = [
     "Location",
     "Overtaken",
     "Placement",
+    "Pool",
     "PoolHealth",
     "PoolSpec",
+    "Pools",
     "RecordScan",
     "Stamps",
     "Store",

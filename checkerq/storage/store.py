@@ -100,16 +100,11 @@ class Store:
             pool.require_writable()
             await pool.ping()
 
-        pings = [asyncio.create_task(check(pool)) for pool in self.pools.open.values()]
-        try:
+        async with self.pools.racing(check) as pings:
             for ping in asyncio.as_completed(pings):
                 with suppress(Unavailable, BadSetting):
                     return await ping
-            await pings[0]
-        finally:
-            for task in pings:
-                task.cancel()
-            await asyncio.gather(*pings, return_exceptions=True)
+            return await pings[0]
 
     async def close(self) -> None:
         """Finish the writes under way and disconnect."""

@@ -2,9 +2,9 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterable
-from contextlib import suppress
-from typing import TypeVar
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
+from contextlib import asynccontextmanager, suppress
+from typing import Any, TypeVar
 
 from checkerq.clock import Clock
 from checkerq.errors import BadSetting, Unavailable, quoted
@@ -66,6 +66,19 @@ class Pools:
                 async with asyncio.timeout(seconds):
                     await asyncio.gather(*(ask(name, pool) for name, pool in asked))
         return answers
+
+    @asynccontextmanager
+    async def racing(
+        self, call: Callable[[Pool], Coroutine[Any, Any, T]]
+    ) -> AsyncIterator[list[asyncio.Task[T]]]:
+        """Start `call` on every pool, the catalogue's first. Leaving cancels what is unfinished."""
+        tasks = [asyncio.create_task(call(pool)) for pool in self.open.values()]
+        try:
+            yield tasks
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
 
     def take_finished(self) -> list[Finished]:
         """The messages that this process has settled since the last call."""
