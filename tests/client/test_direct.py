@@ -32,8 +32,10 @@ class Scripted(socketserver.StreamRequestHandler):
                 headers = parse_headers(self.rfile)
                 body = self.rfile.read(int(headers.get("Content-Length", 0)))
                 server.seen.append((self.client_address, line, dict(headers), body))
-                self.wfile.write(server.replies.pop(0))
-                if server.replies[:1] == [None]:
+                # Once the reply is out, another connection's thread may take the next one.
+                answer, hangs_up = server.replies.pop(0), server.replies[:1] == [None]
+                self.wfile.write(answer)
+                if hangs_up:
                     self.request.shutdown(2)
                     del server.replies[0]
                     return
