@@ -39,7 +39,7 @@ def _long_time_limits(monkeypatch):
 
 @pytest.fixture
 def long_deadlines(monkeypatch):
-    """For tests that expect racing claims to be full, and that move no queue."""
+    """For tests of races or of much work at once. They must move no queue."""
     time_limits.lengthen(time_limits.DEADLINES, monkeypatch.setattr)
 
 

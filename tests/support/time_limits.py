@@ -24,7 +24,7 @@ FALLBACKS = (
     "checkerq.core.tally._TIME_TO_CLOSE",
 )
 # A claim that loses a race tops up for a time that must stay below the other two, so these three
-# change together. Tests of moves and outages wait for them, so only tests of races lengthen them.
+# change together. Tests of moves and outages wait for them, so a test must ask for long ones.
 DEADLINES = (
     "checkerq.storage.engine.batching.DEADLINE",
     "checkerq.storage.engine.claiming._RETRY_SECONDS",

@@ -10,6 +10,8 @@ from checkerq.storage.engine.tables import ReadyScan
 from tests.support.backlog import BACKLOGS, everyday_calls
 from tests.support.queue import TestQueue, bodies
 
+pytestmark = pytest.mark.usefixtures("long_deadlines")
+
 
 @contextmanager
 def profiled(db):

@@ -33,6 +33,7 @@ async def test_a_weaker_write_concern_is_reported(connect, store_uri, option):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("long_deadlines")
 async def test_a_weak_write_concern_still_reads_its_own_writes(start_mongod, connect, clock):
     async def everyday_calls(queue):
         await queue.post("one", "two")
