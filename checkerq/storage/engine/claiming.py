@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from checkerq.model import ClaimRequest, Message
+from checkerq.model import ClaimRequest, Message, Status
 from checkerq.storage import lifecycle
 from checkerq.storage.engine.batching import MIN_WEIGHT, Job
 from checkerq.storage.engine.changing import Moment, Queues, catch_up
@@ -111,7 +111,7 @@ class Claimer:
         scans = [ReadyScan(*lane, min(n, most), after.get(lane)) for lane, n in demand.items()]
         heads: defaultdict[Lane, deque[Message]] = defaultdict(deque)
         for message in tables.ready(scans) if scans else ():
-            if message.expires_at > moment.now:
+            if message.status is Status.READY and message.expires_at > moment.now:
                 heads[message.queue_uid, message.lane].append(message)
             else:
                 behind.add(message.queue_uid)

@@ -202,7 +202,11 @@ class Tables(ABC):
 
     @abstractmethod
     def ready(self, scans: Sequence[ReadyScan]) -> list[Message]:
-        """For each scan, its first ready messages by priority (highest first), rank, sequence."""
+        """For each scan, its first ready messages by priority (highest first), rank, sequence.
+
+        One that another writer takes during the scan may be returned in its new state. MongoDB 8
+        does so, because it does not test a partial index's condition on the document it fetches.
+        """
 
     @abstractmethod
     def with_ready(self, lanes: Collection[tuple[int, str]]) -> list[tuple[int, str]]:

@@ -126,3 +126,20 @@ async def test_a_large_group_of_changes_gives_each_message_its_own(store, queue)
     rivals = [await store.with_supersede_key("course", message.owner) for (message,) in claims]
     assert list(map(len, rivals)) == [0] * 20 + [1] * 20
     assert bodies(await queue.claim(40)) == [message.owner for (message,) in claims[20:]]
+
+
+@pytest.mark.parametrize("finished", [False, True])
+async def test_a_scan_that_returns_what_a_rival_has_taken_does_not_take_it_again(
+    store, queue, monkeypatch, finished
+):
+    await queue.post(*"ab", retention=60)
+    (taken,) = await queue.claim()
+    if finished:
+        taken = await queue.succeed(taken)
+    tables, late = store.pools.default.db.tables, [[taken]]
+    scan = tables.ready
+    monkeypatch.setattr(tables, "ready", lambda scans: late.pop() if late else scan(scans))
+
+    assert bodies(await queue.claim()) == ["b"]
+    assert not late
+    assert await queue.get(taken) == taken
