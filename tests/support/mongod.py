@@ -25,7 +25,9 @@ def program():
 class Cluster(mongod.Cluster):
     def __init__(self, *arguments, flags=(), **options):
         program()
-        super().__init__(*arguments, flags=(*flags, *_NO_DIAGNOSTICS), **options)
+        super().__init__(
+            *arguments, flags=(*flags, *_NO_DIAGNOSTICS, *mongod.YIELD_OFTEN), **options
+        )
 
 
 class Databases:
