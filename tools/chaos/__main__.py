@@ -14,7 +14,7 @@ import uvloop
 from tools.chaos import rules, summary
 from tools.chaos.bugs import BUGS
 from tools.chaos.faults import KINDS
-from tools.chaos.run import QUEUES, Plan, Run
+from tools.chaos.run import CROWDS, QUEUES, Plan, Run
 from tools.chaos.site import Site
 from tools.processes.mongod import NoMongod
 
@@ -27,6 +27,12 @@ from tools.processes.mongod import NoMongod
 @click.option("--fault", "kinds", type=click.Choice(KINDS), multiple=True, help="Only this kind.")
 @click.option("--queue", "queues", type=click.Choice(QUEUES), multiple=True, help="Only this one.")
 @click.option("--topology", type=click.Choice(["full", "small"]), default="full")
+@click.option(
+    "--crowd",
+    type=click.Choice(list(CROWDS)),
+    default="sqlite",
+    help="The store that gets most of the calls, in the full topology.",
+)
 @click.option("--bug", "bugs", type=click.Choice(list(BUGS)), multiple=True, help="Plant a bug.")
 @click.option("--mount/--no-mount", default=True, help="Use a tmpfs as the full disk, if allowed.")
 @click.option("--max-seconds", type=click.FloatRange(1), default=900, help="Then the run fails.")
@@ -48,6 +54,7 @@ def main(
     kinds: tuple[str, ...],
     queues: tuple[str, ...],
     topology: str,
+    crowd: str,
     bugs: tuple[str, ...],
     mount: bool,
     max_seconds: float,
@@ -58,9 +65,8 @@ def main(
     if sys.platform != "linux":
         raise click.UsageError("This tool needs Linux.")
     slices = _slices_in(totals, seed) if totals else []
-    plan = Plan(
-        seed, operations, faults, fault_interval, kinds or KINDS, queues or QUEUES, max_seconds
-    )
+    kinds, queues = kinds or KINDS, queues or QUEUES
+    plan = Plan(seed, operations, faults, fault_interval, kinds, queues, crowd, max_seconds)
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
     full, began = topology == "full", time.monotonic()

@@ -23,6 +23,10 @@ from tools.chaos.workload import WAIT, Shared, Workload
 from tools.chaos.xqueue import Pulling, Pushing
 
 QUEUES = ("jobs", "work", "log", "worker", "pull", "push")
+CROWDS = {"sqlite": (0, 1), "mongodb": (2, 3)}
+"""The places, in the order of the queues, of those that stay on each store's pools."""
+_MONGODB_CROWD = (8, 24)
+"""With more, claims outlast their one-second leases on two cores, and little is ever finished."""
 _CLOSING_READERS = 24
 
 
@@ -33,6 +37,7 @@ class Plan(Struct, frozen=True):
     fault_interval: float
     fault_kinds: tuple[str, ...]
     queues: tuple[str, ...]
+    crowd: str
     max_seconds: float
 
 
@@ -84,8 +89,7 @@ class Run:
         async with asyncio.TaskGroup() as actors:
             producers = []
             for queue in queues:
-                usual = queue.producers, queue.consumers
-                producing, consuming = queue.crowd if queue.crowded and queue.crowd else usual
+                producing, consuming = self._clients_of(queue)
                 for n in range(producing):
                     client = self._lasting_client(queue, "producer", n)
                     producers.append(actors.create_task(queue.produce(client)))
@@ -119,11 +123,16 @@ class Run:
             if kind.queue in self._plan.queues:
                 queues.append(kind(projects[n % len(projects)], shared))
         if self._site.replicas:
-            # The first two stay on SQLite, where calls cost least, so they carry most of the load.
             for n, queue in enumerate(queues):
-                queue.crowded = n < 2 and queue.crowd is not None
+                queue.crowded = n in CROWDS[self._plan.crowd] and queue.crowd is not None
                 queue.paced = not queue.crowded
         return queues
+
+    def _clients_of(self, queue: Workload) -> tuple[int, int]:
+        """The numbers of its producers and consumers."""
+        if not (queue.crowded and queue.crowd):
+            return queue.producers, queue.consumers
+        return min(queue.crowd, _MONGODB_CROWD) if self._plan.crowd == "mongodb" else queue.crowd
 
     async def _load(self, faults: Faults) -> None:
         self._phase = "under load"

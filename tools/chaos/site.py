@@ -15,7 +15,7 @@ from tools.chaos.launcher import Launch
 from tools.chaos.relay import Relay
 from tools.chaos.syncs import Syncs
 from tools.processes.installs import ROOT
-from tools.processes.mongod import Cluster, with_database
+from tools.processes.mongod import YIELD_OFTEN, Cluster, with_database
 from tools.processes.server import Server, environment
 
 _SETTINGS = {
@@ -46,8 +46,8 @@ class Site:
         self.replicas: Cluster | None = None
         self.solo: Cluster | None = None
         if full:
-            self.replicas = stack.enter_context(closing(Cluster(folder, nodes=3)))
-            self.solo = stack.enter_context(closing(Cluster(folder, nodes=1)))
+            self.replicas = stack.enter_context(closing(Cluster(folder, 3, YIELD_OFTEN)))
+            self.solo = stack.enter_context(closing(Cluster(folder, 1, YIELD_OFTEN)))
             self.pools["file"] = f"sqlite://{folder}/pool.db"
             self.pools["default"] = with_database(self.replicas.uri, "checkerq")
             self.pools["solo"] = with_database(self.solo.uri, "checkerq")
