@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
-from pymongo import MongoClient, ReadPreference
+from pymongo import MongoClient, ReadPreference, WriteConcern
 from pymongo.client_session import ClientSession
 from pymongo.collection import Collection
 from pymongo.errors import (
@@ -36,6 +36,8 @@ _KEPT_BYTES = 1 << 30
 """mongod stops when its disk is full, and it takes room for its journal in large steps."""
 _KEPT_SHARE = 1 / 8
 _SPACE_SECONDS = 1.0
+_JOURNALED = WriteConcern(w=1, j=True)
+"""For a lone mongod. Asked for a majority, version 8 answers before its journal is written."""
 _STANDALONE = (
     "A lone mongod has no transactions, so a crash can leave part of a batch, and a reader can "
     "miss a message that another server posts. Run it as a replica set; one node will do."
@@ -189,17 +191,21 @@ class Database:
         hello = self._client.admin.command("hello")
         if hello["maxWireVersion"] < _OLDEST_WIRE_VERSION:
             raise BadSetting("checkerq needs MongoDB 5.0 or later.")
-        local = ReadConcern("local")
+        replicated = "setName" in hello or hello.get("msg") == "isdbgrid"
+        local, concern = ReadConcern("local"), self._client.write_concern.document
+        durable = concern.get("w") == "majority" and concern.get("j")
         db = self._client.get_database(
-            self._name, read_preference=ReadPreference.PRIMARY, read_concern=local
+            self._name,
+            read_preference=ReadPreference.PRIMARY,
+            read_concern=local,
+            write_concern=_JOURNALED if durable and not replicated else None,
         )
         with self._lock:
             if self._ready:
                 return
             schema.migrate(db)
-            self._replicated = "setName" in hello or hello.get("msg") == "isdbgrid"
-            concern = db.write_concern.document
-            if concern.get("w") != "majority" or not concern.get("j"):
+            self._replicated = replicated
+            if not durable:
                 self.shortfalls["durable"] = _WEAK
             if not self._replicated:
                 self.shortfalls["atomic_batches"] = _STANDALONE

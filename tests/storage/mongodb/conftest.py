@@ -21,7 +21,7 @@ def db(store_uri):
 
 
 @pytest.fixture
-def virgin(shared_mongod):
+def virgin(shared_mongod, long_deadlines):
     """The URI of a database that does not exist yet, and a handle on it."""
     uri = with_database(shared_mongod, f"checkerq_test_{uuid.uuid4().hex}")
     with MongoClient(uri) as client:

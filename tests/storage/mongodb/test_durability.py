@@ -4,6 +4,7 @@ import time
 import pytest
 
 from checkerq.errors import StorageFull, Unavailable
+from checkerq.storage.engine import batching
 from checkerq.storage.mongodb import abandoned, database
 from tests.support.queue import TestQueue, bodies
 
@@ -24,6 +25,28 @@ async def test_every_write_waits_for_a_majority_and_the_journal(commands, store,
         if name == "commitTransaction" or "autocommit" not in command:
             assert command["writeConcern"] == {"w": "majority", "j": True}
     assert await store.pools.default.shortfalls() == {}
+
+
+@pytest.mark.parametrize("nodes", [0, 1], ids=["lone", "replica set"])
+@pytest.mark.usefixtures("long_deadlines")
+async def test_no_write_is_acknowledged_while_the_journal_stands_still(
+    start_mongod, connect, clock, monkeypatch, nodes
+):
+    cluster = start_mongod(nodes=nodes, flags=["--setParameter", "enableTestCommands=1"])
+    if cluster.nodes[0].command("buildInfo")["versionArray"] < [6]:
+        pytest.skip("this mongod cannot be made to hold up its journal")
+    queue = TestQueue(connect(cluster.uri), clock)
+    await queue.post("held", "ready", retention=60)
+    (held,) = await queue.claim()
+
+    command, point = cluster.nodes[0].command, "pauseJournalFlusherBeforeFlush"
+    command({"configureFailPoint": point, "mode": "alwaysOn"})
+    command({"waitForFailPoint": point, "timesEntered": 1, "maxTimeMS": 60_000})
+    monkeypatch.setattr(batching, "DEADLINE", 1)
+    writes = queue.post("new"), queue.claim(), queue.succeed(held)
+    answers = await asyncio.gather(*writes, return_exceptions=True)
+    command({"configureFailPoint": point, "mode": "off"})
+    assert [type(answer) for answer in answers] == [Unavailable] * 3
 
 
 @pytest.mark.parametrize("option", ["w=1", "journal=false"])
