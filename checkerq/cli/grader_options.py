@@ -39,6 +39,7 @@ _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _READY_MADE = ("cases", "pytest", "junit", "gradescope", "xqueue_watcher")
 _ANSWER_VARIABLES = ("LANG", "LC_ALL", "TZ", "LD_LIBRARY_PATH", "PYTHONUSERBASE")
+_LITTLE_MEMORY = 64 << 20
 
 
 def _size(context: click.Context, option: click.Parameter, text: str) -> int | None:
@@ -193,11 +194,22 @@ def _setup(options: GraderOptions, cache: Path, spares: int, stack: ExitStack) -
     if preloader:
         stack.callback(preloader.close)
     runner = Runner(grader, launcher, check, preloader)
-    remarks = runner.self_test(threading.Event(), first=True)
+    remarks = _first_self_test(runner)
     if isinstance(grader, Challenges):
         remarks += grader.problems()
     capabilities = {"language": found} if options.cases and found else {}
     return Setup(runner, capabilities, [*remarks, *_exposure(options, grader, launcher)])
+
+
+def _first_self_test(runner: Runner) -> list[str]:
+    """A program that has too little memory to start seldom says so."""
+    little = []
+    if (memory := runner.launcher.limits.memory) and memory < _LITTLE_MEMORY:
+        little = [f"--memory-limit is only {memory} bytes, which may keep programs from starting."]
+    try:
+        return [*runner.self_test(threading.Event(), first=True), *little]
+    except WorkerFault as fault:
+        raise WorkerFault(" ".join([str(fault), *little])) from None
 
 
 def _rules(options: GraderOptions, toolchain: Toolchain, variables: dict[str, str]) -> Rules:

@@ -12,6 +12,7 @@ from typing import Protocol
 from checkerq.client import Submission
 from checkerq.worker.faults import WorkerFault
 from checkerq.worker.runs.bubblewrap import SYSTEM
+from checkerq.worker.scripts import Script, interpreters
 
 CHILD = "checkerq.worker.child"
 
@@ -36,6 +37,7 @@ class Program:
     """Whether only staff may read the stderr of a job that gave a grade."""
     private_errors: bool = False
     """Whether only staff may read what it says when it fails."""
+    script: Script | None = None
 
     def check(self) -> None:
         for path in self.needs:
@@ -51,7 +53,9 @@ class Grader(Protocol):
 
 
 _FIND_PROGRAMS = """for name; do
-    test -x "$(command -v "$name")" || { echo "$name is not there." >&2; exit 1; }
+    test -x "$(command -v "$name")" && continue
+    echo "$name is not there, or is not executable." >&2
+    exit 1
 done"""
 
 
@@ -111,7 +115,8 @@ class Command:
         # A program that was found through PATH is a tool, and not the grader's own script.
         scripts = [p for p in paths[0 if "/" in words[0] else 1 :] if _is_script(p)]
         folders = {path.parent for script in scripts[:1] for path in (script, script.resolve())}
-        self.as_program = Program(argv, [*paths, *sorted(folders - {Path("/")})], needs=needs)
+        reads = [*paths, *sorted(folders - {Path("/")})]
+        self.as_program = Program(argv, reads, needs=needs, script=Script.of(argv))
 
     def program(self, submission: Submission) -> Program:
         return self.as_program
@@ -127,18 +132,6 @@ def _is_script(path: Path) -> bool:
     in_system = any(map(path.is_relative_to, SYSTEM)) and path.parent.name in ("bin", "sbin")
     is_python = path.parent == Path(sys.executable).parent and path.name.startswith("python")
     return path.is_file() and not (in_system or is_python)
-
-
-def interpreters(script: str) -> list[str]:
-    """The programs that the first line of a script names."""
-    try:
-        with Path(script).open("rb") as file:
-            line = file.readline(256)
-    except OSError:
-        return []
-    words = os.fsdecode(line[2:]).split() if line.startswith(b"#!") else []
-    uses_env = len(words) == 2 and Path(words[0]).name == "env" and not words[1].startswith("-")
-    return words if uses_env else words[:1]
 
 
 def _absolute(word: str) -> str:

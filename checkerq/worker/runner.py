@@ -1,6 +1,7 @@
 """Runs one job, or the worker's self-test."""
 
 import json
+import os
 import subprocess
 import threading
 import time
@@ -43,6 +44,7 @@ class Runner:
         with _own_errors():
             try:
                 program = self.grader.test_program()
+                self._check_script(program)
                 remarks = self._test(program, "The grader does not load.", stopping, preload=first)
             except (WorkerFault, OSError):
                 if self.preloader:
@@ -68,6 +70,10 @@ class Runner:
             else:
                 self._run_check(stopping)
         return outcome
+
+    def _check_script(self, program: Program) -> os.stat_result | None:
+        through_shell = self.launcher.sandbox is not None
+        return program.script.check(through_shell=through_shell) if program.script else None
 
     def _run_check(self, stopping: threading.Event) -> None:
         if self.check:
@@ -121,6 +127,7 @@ class Runner:
             check_wanted()
             prepared_in = time.monotonic() - began
             limits = _limits_for(submission, usual, prepared_in)
+            script_before = self._check_script(program)
             slot.start(program, limits)
             source.started()
             with _after_start():
@@ -136,6 +143,9 @@ class Runner:
             except Ungradable as fault:
                 outcome = Outcome(fault, fault.private)
             with _after_start():
+                if program.script and script_before:
+                    failed = isinstance(outcome.result, Ungradable)
+                    program.script.require_unedited(script_before, failed=failed)
                 return _with_files(outcome, ended, program, folder)
 
     def _check_exit(self, ended: JobExit, program: Program, folder: Folder, limits: Limits) -> None:

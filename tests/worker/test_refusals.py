@@ -19,6 +19,7 @@ from tests.support.workers import write
         (["--", "no-such-program"], "is not there"),
         (["--", "cat", "grader.py"], "Write ./grader.py"),
         (["--sandbox", "false", "--", "cat"], "sandbox did not start"),
+        (["--memory-limit", "1K", "--function", "grader.py:grade"], "--memory-limit is only 1024"),
     ],
 )
 def test_it_refuses_to_start(shared_server, queue, tmp_path, arguments, words):

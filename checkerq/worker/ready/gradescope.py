@@ -12,11 +12,11 @@ import msgspec
 
 from checkerq.worker import json_text
 from checkerq.worker.faults import Ungradable, WorkerFault
-from checkerq.worker.graders import interpreters
 from checkerq.worker.job import Job
 from checkerq.worker.ready import answers, archives, crashes, report
 from checkerq.worker.ready.report import Mistake, Report, TestResult, clip, failure_of, grader
 from checkerq.worker.ready.settings import Settings
+from checkerq.worker.scripts import interpreters
 
 _ENTRY = "run_autograder"
 _MAX_SOURCE_BYTES = 1 << 30

@@ -16,10 +16,12 @@ from checkerq.worker.graders import Command, Program, files_of_module, in_python
 from checkerq.worker.ready.crashes import STARTUP
 from checkerq.worker.ready.settings import Settings
 from checkerq.worker.sandbox import python_path
+from checkerq.worker.scripts import Script
 
 
 class _ReadyMade:
     module: str
+    _script: Script | None = None
 
     def __init__(self, path: Path, settings: Settings) -> None:
         self._path, self._settings = path.absolute(), settings
@@ -47,7 +49,8 @@ class _ReadyMade:
         )
         reads = [Path(path) for path in (settings.path, *settings.reads) if path]
         program = in_python("function", None, module, function, text)
-        return replace(program, reads=reads, needs=reads, writes=[cache], private_output=True)
+        program = replace(program, reads=reads, needs=reads, writes=[cache], script=self._script)
+        return replace(program, private_output=True)
 
 
 class Cases(_ReadyMade):
@@ -79,6 +82,8 @@ class JUnit(_ReadyMade):
         super().__init__(Path(), settings)
         program = Command(words).as_program
         self._argv, self._reads = list(program.argv), set(map(str, program.reads))
+        # The run's own sandbox starts it, and reports what keeps it from starting.
+        self._script = program.script and replace(program.script, is_executed=False)
         if "/" not in words[0]:
             # It is looked up again in the sandbox, where a version manager's stand-in is absent.
             self._reads.discard(self._argv[0])
