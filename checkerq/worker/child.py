@@ -15,8 +15,10 @@ from pathlib import Path
 
 from checkerq.worker.faults import (
     MACHINE_FAULT,
+    TOOLCHAIN_FAULT,
     TRY_AGAIN_STATUS,
     CannotRun,
+    NoToolchain,
     Ungradable,
     WorkerFault,
 )
@@ -109,6 +111,8 @@ def _encode(result: object) -> str:
 def _fault(error: BaseException) -> dict[str, str]:
     if isinstance(error, Ungradable):
         return {"reason": error.reason, "error": str(error)}
+    if isinstance(error, NoToolchain):
+        return {"reason": TOOLCHAIN_FAULT, "error": str(error)}
     if isinstance(error, WorkerFault | CannotRun):
         return {"reason": MACHINE_FAULT, "error": str(error)}
     if isinstance(error, MemoryError):

@@ -4,6 +4,8 @@ TRY_AGAIN_STATUS = 75
 """A job's exit status for a temporary failure. It is EX_TEMPFAIL in sysexits.h."""
 MACHINE_FAULT = "machine"
 """The reason that a Python job gives when a system call failed because of the machine."""
+TOOLCHAIN_FAULT = "toolchain"
+"""The reason that a Python job gives for `NoToolchain`."""
 
 
 class Ungradable(Exception):
@@ -26,6 +28,10 @@ class WorkerFault(Exception):
 
 class Interrupted(WorkerFault):
     """The trouble came after the job's code had started, so the job may have caused it."""
+
+
+class NoToolchain(WorkerFault):
+    """No answer in this language can run here, so the job has caused nothing."""
 
 
 class CannotRun(Exception):

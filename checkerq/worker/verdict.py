@@ -10,8 +10,10 @@ import msgspec
 from checkerq.worker import json_text
 from checkerq.worker.faults import (
     MACHINE_FAULT,
+    TOOLCHAIN_FAULT,
     TRY_AGAIN_STATUS,
     Interrupted,
+    NoToolchain,
     RetryAsked,
     Ungradable,
 )
@@ -50,7 +52,7 @@ def require_clean(ended: JobExit, program: Program, folder: Folder, limits: Limi
         return
     try:
         _raise_failure(ended, program, folder, limits)
-    except (Ungradable, RetryAsked, Interrupted) as failure:
+    except (Ungradable, RetryAsked, Interrupted, NoToolchain) as failure:
         if not program.private_errors:
             raise
         # A job that is handed back has no private result, so the log is the only place for this.
@@ -68,6 +70,8 @@ def _raise_failure(ended: JobExit, program: Program, folder: Folder, limits: Lim
         raise RetryAsked(fault.error if fault else asked)
     if fault and fault.reason == MACHINE_FAULT:
         raise Interrupted(fault.error)
+    if fault and fault.reason == TOOLCHAIN_FAULT:
+        raise NoToolchain(fault.error)
     if fault:
         raise Ungradable(fault.reason, fault.error)
     if ended.status == -signal.SIGXFSZ:

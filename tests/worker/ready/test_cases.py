@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from checkerq.errors import BadSetting
-from checkerq.worker.faults import WorkerFault
+from checkerq.worker.faults import Interrupted, WorkerFault
 from tests.support.graders import cases, grading, marks, public_text, statuses, tree, zipped
 from tests.support.workers import graded
 
@@ -176,8 +176,10 @@ def test_a_broken_or_missing_toolchain_is_the_workers_trouble(grader, tmp_path):
     table = "[c]\ncompile = ['false']\n[cobol]\nextensions = ['.cob']\nrun = ['no-such-program']"
     tree(tmp_path, {"own.toml": table, **cases({"p/1": ("", "")})})
     grade = grader("--cases", tmp_path / "p", "--languages", tmp_path / "own.toml")
-    with pytest.raises(WorkerFault, match="Even an empty program fails in c"):
+    with pytest.raises(WorkerFault, match="Even an empty program fails in c") as raised:
         grade({"a.c": "int main() {}"})
+    # An interruption would count against the submission from the third time.
+    assert not isinstance(raised.value, Interrupted)
     with pytest.raises(WorkerFault, match="cannot run cobol"):
         grade({"a.cob": ""})
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from checkerq.worker.faults import Ungradable, WorkerFault
+from checkerq.worker.faults import NoToolchain, Ungradable, WorkerFault
 from checkerq.worker.job import Job
 from checkerq.worker.ready import answers, languages, report
 from checkerq.worker.ready.cases import scoring, validators
@@ -88,7 +88,7 @@ def _source(folder: Path, settings: Settings, problem: Problem, outcome: Report)
         raise Mistake(f"No source file is among {found}. Its name must end in {', '.join(known)}.")
     language = source.language
     if language.name not in settings.installed:
-        raise WorkerFault(f"This worker cannot run {language.name}.")
+        raise NoToolchain(f"This worker cannot run {language.name}.")
     most = problem.limits.code
     if most and sum((folder / file).stat().st_size for file in files) > most * 1024:
         raise Mistake(f"The answer is larger than {most:g} KiB.")
@@ -141,7 +141,7 @@ class _Judge:
             run = answers.run(self._job, self._request(source))
         if not run.ok:
             cause = run.limit or clip(run.stdout + run.stderr, _EXCERPT)
-            raise WorkerFault(f"Even an empty program fails in {language.name}: {cause}")
+            raise NoToolchain(f"Even an empty program fails in {language.name}: {cause}")
 
     def try_case(self, source: Source, case: Case) -> Judgement:
         request = self._request(source, words(case.rules.args))
