@@ -25,7 +25,7 @@ def store_uri(monkeypatch, hello):
 
     monkeypatch.setattr(mongomock.Collection, "find", find_with_no_hint)
     monkeypatch.setattr(mongomock.Database, "command", lambda *_: hello)
-    monkeypatch.setattr(mongomock.Database, "write_concern", WriteConcern(), raising=False)
+    monkeypatch.setattr(client, "write_concern", WriteConcern(), raising=False)
     # mongomock has no views, which the later migrations need.
     monkeypatch.setattr(schema, "MIGRATIONS", schema.MIGRATIONS[:1])
     monkeypatch.setattr(database, "MongoClient", lambda *_, **__: client)
