@@ -173,6 +173,12 @@ async def test_a_hang_up_is_seen_behind_a_pipelined_request(connect, app):
     assert app.begun == ["/poll"]
 
 
+async def test_a_probe_that_closes_its_side_at_once_still_gets_its_reply(connect):
+    async with connect(request(b"/echo", b"up", start=b"GET")) as (reader, writer):
+        writer.write_eof()
+        assert await read_reply(reader) == (200, b"up")
+
+
 async def test_nothing_of_one_request_is_left_for_the_next(connect):
     async with connect(request(b"/project") * 2) as (reader, _):
         assert [await read_reply(reader) for _ in range(2)] == [(200, b"")] * 2

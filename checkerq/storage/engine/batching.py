@@ -22,8 +22,8 @@ GROUP_BYTES = 2 << 20
 MIN_WEIGHT = GROUP_BYTES // 256
 _HEAVY = 64 << 10
 _WATCH_INTERVAL = 0.25
-_QUIET_PASSES = 3
-"""The event loop sends replies in one pass, reads requests in the next, and then handles them."""
+_QUIET_PASSES = 4
+"""The event loop takes a pass each to render replies, send them, read requests and handle those."""
 _GATHER_SECONDS = 0.02
 """On a server that is never quiet, a group starts after this long."""
 

@@ -14,6 +14,8 @@ Headers = Sequence[tuple[bytes, bytes]]
 
 _PHRASES = {status.value: status.phrase.encode() for status in HTTPStatus}
 _BODILESS = (204, 304)
+_READS = ("GET", "HEAD")
+"""These are answered at once, because a probe may close its side as soon as it has asked."""
 _CONTROL_CHARACTERS = bytes([*range(0x09), *range(0x0A, 0x20), 0x7F])
 _MAX_UNREAD_BYTES = 64 << 10
 
@@ -87,6 +89,10 @@ class Exchange:
         return {"type": "http.request", "body": body, "more_body": not self._input_ended}
 
     async def send(self, event: Mapping[str, Any]) -> None:
+        if self._head and self.scope["method"] not in _READS:
+            # A commit ends many requests at once. It is faster to render all their replies and then
+            # write them all, than to alternate between the two.
+            await asyncio.sleep(0)
         while self._wire.congested and not self.over:
             await self._changed()
         if self.over:
