@@ -58,11 +58,12 @@ async def test_writes_that_keep_arriving_share_a_group_for_a_limited_time(
         await asyncio.gather(*posts)
         return len(groups[0])
 
+    # The short limit comes first, because the next group starts to gather as soon as one ends.
+    monkeypatch.setattr(batching, "_GATHER_SECONDS", 0)
     await queue.post(0)
+    assert await post_one_in_each_pass() < 20
     monkeypatch.setattr(batching, "_GATHER_SECONDS", 3600)
     assert await post_one_in_each_pass() == 20
-    monkeypatch.setattr(batching, "_GATHER_SECONDS", 0)
-    assert await post_one_in_each_pass() < 20
 
 
 @pytest.mark.parametrize("slow", [False, True])
