@@ -35,11 +35,13 @@ _IMPORTED_LATE = {
 }
 """Standard modules that a job may need after its grader's folders have been put on the path."""
 _MACHINE_ERRORS = {errno.ENOSPC, errno.EDQUOT, errno.ENFILE, errno.EAGAIN, errno.EIO, errno.ESTALE}
+_FILE_CLOCK_LAG = 0.02
+"""Files get their times from a clock that moves in ticks."""
 
 
 def main(layout: Layout, mode: str, folder: str, module: str, name: str, *extra: str) -> int:
     # This is read first, because a grader may change the environment.
-    job = _job(layout)
+    job, began = _job(layout), time.time()
     try:
         function = getattr(load(folder, module), name)
         if not callable(function):
@@ -55,7 +57,8 @@ def main(layout: Layout, mode: str, folder: str, module: str, name: str, *extra:
     except BaseException as error:
         if not isinstance(error, Ungradable | WorkerFault):
             sys.__excepthook__(type(error), error, error.__traceback__)
-        report, status = json.dumps(_fault(error)), 1
+        broken = _broken_module(error, folder, layout, began)
+        report, status = json.dumps(_fault(broken or error)), 1
         if isinstance(error, TryAgain):
             status = TRY_AGAIN_STATUS
     layout.result.write_text(report)
@@ -106,6 +109,25 @@ def _encode(result: object) -> str:
     except (TypeError, ValueError) as error:
         cause = "it holds NaN or an infinity" if "Out of range" in str(error) else error
         raise Ungradable("bad_result", f"The result is not JSON: {cause}.") from None
+
+
+def _broken_module(
+    error: BaseException, folder: str, layout: Layout, began: float
+) -> NoToolchain | None:
+    """A module that is imported inside the function is not tried by the worker's self-test."""
+    if not (isinstance(error, SyntaxError) and error.filename and folder):
+        return None
+    path = Path(error.filename)
+    try:
+        # A grader may save an answer among its own files, or compile one under such a name.
+        is_own = path.is_relative_to(folder) and not path.is_relative_to(layout.root)
+        if is_own and path.stat().st_ctime < began - _FILE_CLOCK_LAG:
+            compile(path.read_bytes(), path, "exec")
+    except SyntaxError:
+        return NoToolchain(f"The grader's {path.name} has a syntax error.")
+    except (OSError, ValueError):
+        pass
+    return None
 
 
 def _fault(error: BaseException) -> dict[str, str]:

@@ -31,7 +31,7 @@ class Interrupted(WorkerFault):
 
 
 class NoToolchain(WorkerFault):
-    """No answer in this language can run here, so the job has caused nothing."""
+    """A language, or a module of the grader, does not work here. The job has caused nothing."""
 
 
 class CannotRun(Exception):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from checkerq.worker.faults import WorkerFault
+from checkerq.worker.faults import NoToolchain, WorkerFault
 from tests.support.graders import grading, tree
 from tests.support.server import until
 from tests.support.workers import is_running, lines_in, write
@@ -87,6 +87,58 @@ def test_a_grader_is_loaded_once_for_each_edit_of_anything_that_it_read(start, f
     assert len(set(loads)) == len(edits)
 
 
+@pytest.mark.parametrize("options", [(), SANDBOX])
+def test_a_file_that_the_grader_only_asked_about_is_watched_too(start, folder, options):
+    tree(folder, {"old/key": "old", "new/key": "new", "sized": "1", "cases/1.in": ""})
+    (folder / "current").symlink_to("old")
+    found = """[
+        sum((HERE / f"cases/{n}.in").exists() for n in range(5)),
+        os.access(HERE / "cases/closed", os.F_OK),
+        os.path.getsize(HERE / "sized"),
+        (HERE / "current/key").resolve().read_text(),
+    ]"""
+    run = start(*options, more=f"FOUND = {found}")
+    assert run("result = FOUND") == [1, False, 1, "old"]
+    write(folder / "cases/2.in", "")
+    assert run("result = FOUND") == [2, False, 1, "old"]
+    write(folder / "cases/closed", "")
+    assert run("result = FOUND") == [2, True, 1, "old"]
+    write(folder / "sized", "123")
+    assert run("result = FOUND") == [2, True, 3, "old"]
+    (folder / "next").symlink_to("new")
+    (folder / "next").rename(folder / "current")
+    assert run("result = FOUND") == [2, True, 3, "new"]
+
+
+def test_asking_about_paths_costs_no_load_and_leaves_os_as_it_was(start, folder, tmp_path):
+    library = tree(tmp_path / "site-packages", {"plots.py": "import os; os.path.exists('rc')"})
+    more = f"""
+import sys; sys.path.append('{library}')
+import plots
+from os import stat
+class Kept: stat = os.stat
+HERE.resolve(), Path.cwd().resolve(), Kept().stat(HERE), subprocess.run(["true", "word"])
+ABLE = os.stat in os.supports_dir_fd
+"""
+    run = start(more=more)
+    code = "result = [LOADED, ABLE, stat(HERE) == os.stat(HERE), type(os.stat) is type(len)]"
+    first = run(code)
+    write(tmp_path / "unrelated", "")
+    assert (run(code), first[1:]) == (first, [True] * 3)
+
+
+def test_a_syntax_error_in_a_module_that_is_imported_late_blames_no_submission(start, folder):
+    write(folder / "late.py", "def (:")
+    run = start()
+    with pytest.raises(NoToolchain, match=r"late\.py has a syntax error"):
+        run("import late")
+    for code in (
+        "compile('def (:', HERE / 'helper.py', 'exec')",
+        "(HERE / 'answer.py').write_text('def (:'); import answer",
+    ):
+        assert run(code)["reason"] == "exception"
+
+
 def test_a_spare_sandbox_loads_before_its_job_and_never_runs_an_old_grader(start, folder):
     # A spare's HOME can be seen from outside its sandbox.
     run = start(*SANDBOX, more="Path.home().joinpath(f'loaded-{helper.N}').touch()")
@@ -114,6 +166,7 @@ def test_a_spare_sandbox_loads_before_its_job_and_never_runs_an_old_grader(start
         ("generator = random.Random()", "random generator"),
         ("SECRET = random.random()", "draws random numbers"),
         ("FILES = os.listdir()", "uses the job's folder"),
+        ("IN_C = os.path.exists('main.c')", "uses the job's folder"),
     ],
 )
 def test_a_grader_that_cannot_be_forked_is_loaded_for_each_job(start, caplog, more, reason):
@@ -178,7 +231,7 @@ def test_an_import_that_fails_or_hangs_is_the_workers_trouble(start, folder, opt
 
 
 def test_no_submission_is_blamed_while_the_grader_would_not_load_again(start, tmp_path):
-    run = start(more=f"assert not os.path.exists('{tmp_path}/down'), 'the database is down'")
+    run = start(more=f"assert os.system('test -e {tmp_path}/down'), 'the database is down'")
     (tmp_path / "down").touch()
     with pytest.raises(WorkerFault, match="the database is down"):
         run("1 / 0")

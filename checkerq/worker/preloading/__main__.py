@@ -20,7 +20,7 @@ def main(kind: str, folder: str, module: str) -> None:
         from checkerq.worker.preloading.template import Template
 
         template = Template(layout)
-    with Inputs(layout, folder) as inputs:
+    with Inputs(layout, folder, module) as inputs:
         grader = child.load(folder, module)
     obstacle = "it uses the job's folder" if inputs.used_job else ""
     if template and not obstacle:

@@ -1,6 +1,6 @@
 """Records the files that a grader reads as it loads, so that an edit to any of them is noticed."""
 
-# ruff: noqa: PTH100, PTH116, PTH118, PTH208
+# ruff: noqa: PTH100, PTH118, PTH208
 # Paths are strings here, because the worker checks every one of them before each job.
 
 from __future__ import annotations
@@ -10,11 +10,12 @@ import stat
 import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from importlib.util import source_from_cache
 from itertools import islice
 
 from checkerq.worker.layout import Layout
+from checkerq.worker.preloading import probes
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -30,12 +31,18 @@ _NATIVE_SUFFIXES = """
     .so .tif .tiff .xml
 """
 _MAX_FOLDERS, _MAX_NATIVE_FILES = 50, 500
+_ITSELF = "/."
+"""After a folder's path, this says that the names in it do not matter."""
+_stat = os.stat
+"""`probes` replaces the one in `os`."""
 
 
 def version_of(path: str) -> Version:
     """It changes when a file is edited or replaced, or when the names in a folder change."""
     try:
-        found = os.stat(path)
+        found = _stat(path)
+        if path.endswith(_ITSELF):
+            return [found.st_ino]
         if not stat.S_ISDIR(found.st_mode):
             return [found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns]
         # The jobs' own folders may come and go in it.
@@ -46,25 +53,28 @@ def version_of(path: str) -> Version:
 
 
 class Inputs:
-    """Watches what is opened inside the `with` block. `folder` is the grader's, if it has one."""
+    """Watches what is used inside the `with` block. `folder` is the grader's, if it has one."""
 
-    def __init__(self, layout: Layout, folder: str) -> None:
+    def __init__(self, layout: Layout, folder: str, module: str) -> None:
         self.versions: dict[str, Version] = {}
         self.used_job = False
         """Whether the grader looked for a job, which was not there yet."""
-        self._layout, self._folder, self._watching = layout, folder, False
+        self._layout, self._folder, self._module = layout, folder, module
+        self._watching, self._stack = False, ExitStack()
         self._root, self._home = f"{layout.root}/", f"{layout.home}/"
 
     def __enter__(self) -> Self:
         for path in islice(_native_files(self._folder), _MAX_NATIVE_FILES):
             self._record(path)
         sys.addaudithook(self._hear)
+        self._stack.enter_context(probes.reported_to(self._hear_probe))
         self._watching = True
         return self
 
     def __exit__(self, *_: object) -> None:
         # An audit hook cannot be removed.
         self._watching = False
+        self._stack.close()
         layout = self._layout
         folders = (layout.work, layout.result_files, layout.private_files)
         self.used_job |= any(map(os.listdir, folders))
@@ -76,13 +86,25 @@ class Inputs:
         # A descriptor is no path, and nothing that goes wrong here may reach the grader.
         with suppress(TypeError, ValueError, OSError):
             if event == "subprocess.Popen":
-                for word in filter(os.path.isfile, arguments[1]):
-                    self._record(word)
+                for word in arguments[1]:
+                    if stat.S_ISREG(_mode_of(word)):
+                        self._record(word)
             elif not (is_written or arguments[0] == ":memory:"):
                 self._record("." if arguments[0] is None else arguments[0])
 
-    def _record(self, given: str | bytes) -> None:
-        path = os.path.abspath(os.fsdecode(given))
+    def _hear_probe(self, given: Any) -> None:
+        with suppress(TypeError, ValueError, OSError):
+            path = os.path.abspath(os.fsdecode(given))
+            is_folder = stat.S_ISDIR(_mode_of(path))
+            if not f"{path}/".startswith(self._root):
+                # Resolving a path asks about every folder above it, such as /tmp.
+                self._record(path, _ITSELF if is_folder else "")
+            elif not (is_folder or probes.asked_by_a_library(self._module)):
+                # Libraries look for their settings here, and are not meant to find a learner's.
+                self._record(path)
+
+    def _record(self, given: str | bytes, ending: str = "") -> None:
+        path = os.path.abspath(os.fsdecode(given)) + ending
         if path.endswith(".pyc") and "/__pycache__/" in path:
             path = source_from_cache(path)
         if f"{path}/".startswith(self._root):
@@ -91,6 +113,13 @@ class Inputs:
             # The entry comes first, because listing a folder calls the hook again.
             self.versions[path] = []
             self.versions[path] = version_of(path)
+
+
+def _mode_of(path: str) -> int:
+    try:
+        return _stat(path).st_mode
+    except (OSError, ValueError):
+        return 0
 
 
 def _native_files(folder: str) -> Iterator[str]:
