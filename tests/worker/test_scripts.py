@@ -53,6 +53,37 @@ def test_a_script_that_would_run_is_accepted(tmp_path, before, content, through_
     assert (found.path, found.check(through_shell=through_shell).st_size) == (path, len(content))
 
 
+@pytest.mark.parametrize(
+    ("before", "line", "good"),
+    [
+        ([], "#!/bin/sh", "touch ran"),
+        ([], "#!/usr/bin/env bash", "shopt -s extglob\nls !(a)"),
+        ([], f"#!{sys.executable}", "open('ran', 'w')"),
+        ([sys.executable], "", "open('ran', 'w')"),
+    ],
+)
+def test_an_edit_that_breaks_the_syntax_is_found_without_running_the_script(
+    tmp_path, monkeypatch, before, line, good
+):
+    monkeypatch.chdir(tmp_path)
+    found = Script.of([*before, str(script(tmp_path, f"{line}\n{good}\n"))])
+    found.check(through_shell=False)
+    script(tmp_path, f"{line}\n{good}\nif then (\n")
+    with pytest.raises(WorkerFault, match="run has a syntax error"):
+        found.check(through_shell=False)
+    script(tmp_path, f"{line}\n{good}\n\n")
+    found.check(through_shell=False)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_script_that_has_never_parsed_is_only_warned_of(tmp_path, caplog):
+    found = Script.of([str(tmp_path / "run")])
+    for data in ("(((", "(((("):
+        script(tmp_path, f"#!/bin/sh\necho 1; exit\n{data}\n")
+        assert found.check(through_shell=False).st_size
+    assert caplog.text.count("does not parse") == 2
+
+
 def test_a_file_that_the_job_writes_to_is_not_taken_for_its_script(
     shared_server, client, queue, start_worker, tmp_path
 ):
@@ -63,17 +94,22 @@ def test_a_file_that_the_job_writes_to_is_not_taken_for_its_script(
 
 
 @pytest.mark.parametrize(
-    "arguments", [["--", "sh", "./run"], ["--sandbox", "bubblewrap", "--", "./run"]]
+    ("arguments", "content", "words"),
+    [
+        (["--", "sh", "./run"], "", "is empty"),
+        (["--sandbox", "bubblewrap", "--", "./run"], "", "is empty"),
+        (["--", "./run"], "#!/bin/sh\nif then (", "has a syntax error"),
+    ],
 )
-def test_jobs_wait_while_the_script_is_empty(
-    shared_server, client, queue, start_worker, tmp_path, bubblewrap, arguments
+def test_jobs_wait_while_the_script_is_broken(
+    shared_server, client, queue, start_worker, tmp_path, bubblewrap, arguments, content, words
 ):
     script(tmp_path, "#!/bin/sh\necho 1")
     start_worker(shared_server, queue, *arguments)
-    script(tmp_path, "")
+    script(tmp_path, content)
     sent = client.submit(queue, None)
     (attempt,) = until(lambda: client.get(sent.id).attempts, 60)
-    assert attempt.error == f"Unhealthy worker: {tmp_path}/run is empty."
+    assert attempt.error == f"Unhealthy worker: {tmp_path}/run {words}."
     script(tmp_path, "#!/bin/sh\necho 2")
     ended = client.wait(sent.id, 60)
     assert (ended.state, ended.result, ended.failures) == ("SUCCESS", 2, 0)
