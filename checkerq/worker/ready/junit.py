@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 from checkerq.worker.faults import Ungradable
 from checkerq.worker.job import Job
-from checkerq.worker.ready import answers, crashes, report
+from checkerq.worker.ready import answers, crashes, report, signs
 from checkerq.worker.ready.pytest_layout import SETTINGS_FILES
 from checkerq.worker.ready.report import Mistake, Report, TestResult, failure_of, grader
 from checkerq.worker.ready.settings import Settings
@@ -23,6 +23,8 @@ _OWN_TESTS = (
     *("test_*.py", "*_test.py", "*_test.go", "*.test.[jt]s", "*.spec.[jt]s", "jest.config.*"),
     *("*Test.java", "*Tests.java", "Test[A-Z]*.java"),
 )
+_UNLOADED = re.compile(r"collection failure|Failed to import test module")
+"""How pytest and unittest report a file of tests that does not load."""
 _START = re.compile(r"<testsuites?[\s/>]")
 _NOT_XML = re.compile(
     r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]|&#(x0*1?[\da-fA-F]|0*[12]?\d|0*3[01]);"
@@ -107,7 +109,11 @@ def _require_learners_errors(tests: list[TestResult], submitted: list[Path]) -> 
     if any(test.verdict != report.RUN_TIME_ERROR for test in tests):
         return
     errors = "\n".join(test.output for test in tests)
-    if not any(re.search(rf"\b{re.escape(file.stem)}\b", errors) for file in submitted):
+    if all(_UNLOADED.search(test.output) for test in tests):
+        is_learners = signs.answer_stopped_loading(errors, submitted)
+    else:
+        is_learners = any(re.search(rf"\b{re.escape(file.stem)}\b", errors) for file in submitted)
+    if not is_learners:
         raise Ungradable("bad_grader", "Every test ended in an error that is not in the answer.")
 
 

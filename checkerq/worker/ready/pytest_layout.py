@@ -5,7 +5,7 @@ import math
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from fnmatch import fnmatch
 from importlib.util import find_spec
 from pathlib import Path
@@ -24,12 +24,29 @@ _NOT_COPIED = {"__pycache__", ".pytest_cache", ".git", "node_modules"}
 
 
 class Suite:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, answer_files: Collection[str] = ()) -> None:
         self.folder, self.files = folder, sorted(_files_in(folder))
         # A suite in a folder of this name expects the answer in the folder above.
         self.place = Path(folder.name if folder.name in ("test", "tests") else "")
-        self._trees = {file: _parse(folder, file) for file in self.files if file.suffix == ".py"}
+        self.answers_own = {
+            file for file in self.files if {str(file), str(self.place / file)} & {*answer_files}
+        }
+        """Stubs or solutions, which are left out because the answer has these files."""
+        self._trees: dict[Path, ast.Module] = {}
+        errors: dict[Path, Exception] = {}
+        for file in (file for file in self.files if file.suffix == ".py"):
+            try:
+                self._trees[file] = ast.parse((folder / file).read_bytes(), file)
+            except (SyntaxError, ValueError) as error:
+                self._trees[file], errors[file] = ast.Module([], []), error
+        for file, failure in errors.items():
+            if self._is_loaded(file):
+                raise WorkerFault(f"The suite has a syntax error: {failure}.")
         self._imports = {name for tree in self._trees.values() for name in _imports(tree)}
+
+    def paths(self) -> list[Path]:
+        """Where its files are, without links that lead nowhere, such as an editor's locks."""
+        return [path for file in self.files if (path := self.folder / file).exists()]
 
     def missing_modules(self) -> list[str]:
         """What the tests import that is neither installed nor theirs, so the answer must be it."""
@@ -72,6 +89,16 @@ class Suite:
             if is_test_file(file) and placed.is_relative_to(top.partition("::")[0]):
                 yield from _tests(tree.body, placed.as_posix(), _has_mark(tree.body))
 
+    def _is_loaded(self, file: Path) -> bool:
+        """A file that nothing imports may be a sample of broken code."""
+        if is_test_file(file) or file.name == "conftest.py":
+            return True
+        names = {part for tree in self._trees.values() for part in _imported_names(tree)}
+        beside_tests = any(is_test_file(test) for test in self._trees if test.parent == file.parent)
+        can_be_found = beside_tests or file.parent.name in {"", *names}
+        is_imported = can_be_found and file.stem in {"__init__", *names}
+        return is_imported and file not in self.answers_own
+
     def _top_imports(self) -> set[str]:
         return {name.partition(".")[0] for name in self._imports}
 
@@ -91,13 +118,12 @@ def _files_in(folder: Path) -> Iterator[Path]:
         yield from ((here / name).relative_to(folder) for name in files)
 
 
-def _parse(folder: Path, file: Path) -> ast.Module:
-    try:
-        return ast.parse((folder / file).read_bytes(), file)
-    except (SyntaxError, ValueError) as error:
-        if is_test_file(file) or file.name == "conftest.py":
-            raise WorkerFault(f"The suite has a syntax error: {error}.") from None
-        return ast.Module([], [])
+def _imported_names(tree: ast.Module) -> Iterator[str]:
+    """Every word of every import, including relative and optional ones."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for name in (getattr(node, "module", None), *(alias.name for alias in node.names)):
+                yield from (name or "").split(".")
 
 
 def _imports(node: ast.AST) -> Iterator[str]:

@@ -16,7 +16,7 @@ import msgspec
 
 from checkerq.worker.faults import Ungradable, WorkerFault
 from checkerq.worker.job import Job
-from checkerq.worker.ready import answers, report
+from checkerq.worker.ready import answers, edits, report, signs
 from checkerq.worker.ready.pytest_layout import SETTINGS_FILES, Suite
 from checkerq.worker.ready.report import Mistake, Report, TestResult, clip, failure_of, grader
 from checkerq.worker.ready.settings import Settings
@@ -43,7 +43,7 @@ class _Event(msgspec.Struct):
 
 @grader
 def grade(job: Job, settings: Settings, outcome: Report) -> dict[str, Any]:
-    suite = Suite(Path(settings.path))
+    suite = Suite(Path(settings.path), settings.answer_files)
     modules = suite.missing_modules()
     expected = suite.expected()
     outcome.max_score = sum(1 for _ in suite.tests_in(""))
@@ -73,7 +73,8 @@ def check(job: Job, text: str) -> list[str]:
     settings = Settings.parse(text)
     if not find_spec("pytest"):
         raise WorkerFault(f"pytest is not installed for {sys.executable}.")
-    suite = Suite(Path(settings.path))
+    suite = Suite(Path(settings.path), settings.answer_files)
+    edits.require_written(suite.paths(), settings)
     modules = suite.missing_modules()
     named = {Path(name).parts[0].partition(".")[0] for name in settings.answer_files}
     named |= {Path(name).stem for name in settings.answer_files}
@@ -151,11 +152,12 @@ class _Session:
             if file.name == "conftest.py" or file.suffix == ".pyc" or file == Path("__init__.py"):
                 (folder / file).unlink()
         self._submitted = answers.files_in(folder)
-        own = [file for file in suite.files if not {str(file), str(suite.place / file)} & {*named}]
+        own = [file for file in suite.files if file not in suite.answers_own]
         if not named:
             stubs = map(Path, suite.stubs())
             own = sorted(set(own) - set(self._submitted).intersection(stubs))
-        answers.overlay(suite.folder, own, self._test_folder())
+        with edits.unchanged(suite.paths(), self._settings):
+            answers.overlay(suite.folder, own, self._test_folder())
         placed = [suite.place / file for file in own]
         self._submitted = [file for file in self._submitted if file not in placed]
         return placed
@@ -208,7 +210,9 @@ class _Session:
                 self._unloaded(event.id, event.output)
             case "broken":
                 raise self._fault(
-                    "A test uses a name or a fixture that is not defined.", event.output
+                    "A test uses a name or a fixture that is not defined, or a file of the suite "
+                    "that has a syntax error.",
+                    event.output,
                 )
             case "left out":
                 self._done.add(event.id)
@@ -217,11 +221,10 @@ class _Session:
                 self._record(event.id, verdict, event.output)
 
     def _unloaded(self, name: str, output: str) -> None:
-        modules = {
-            file.name.removesuffix(".py") for file in self._submitted if file.suffix == ".py"
-        }
-        words = [*modules, *self._suite.missing_modules(), *self._settings.answer_files]
-        if not _mentions(output, words):
+        files = [*self._submitted, *map(Path, self._settings.answer_files)]
+        if not signs.answer_stopped_loading(
+            output, files, self._suite.missing_modules(), self._own
+        ):
             raise self._fault("The tests do not load.", output)
         hint = _RUNS_ON_IMPORT if _mentions(output, ["SystemExit", "reading from stdin"]) else ""
         self._fail_all_in(name, report.COMPILE_ERROR, f"{_last_part(output)}\n{hint}".strip())

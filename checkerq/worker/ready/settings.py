@@ -1,6 +1,7 @@
 """What the worker tells a ready-made grader."""
 
 import hashlib
+import time
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Self
@@ -19,6 +20,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     output_limit: int
     disk_limit: int
     env: dict[str, str]
+    started_at: float = msgspec.field(default_factory=time.time)
+    """When the worker started, by the clock that files go by."""
     languages: list[Language] = []
     installed: list[str] = []
     """The names of the languages that this worker can run."""

@@ -9,6 +9,46 @@ _LIBRARY = re.compile(r"/lib(64)?/python\d|/(site|dist)-packages/")
 _EXCEPTION = re.compile(r"(?:[ \t].*\n)*(([A-Za-z_][\w.]*)(?::.*)?)$", re.MULTILINE)
 # The text of any other exception could quote a hidden test's input.
 _ABOUT_THE_CODE = re.compile(r"(Syntax|Indentation|Tab|Name|Import|ModuleNotFound|EOF)Error")
+_PLACE = re.compile(r'^(?:(\S[^:\n]*):\d+: .*|.*File "([^"\n]+)", line \d+.*)$', re.MULTILINE)
+"""A step of a traceback, as pytest writes it or as Python does."""
+_SYNTAX_ERROR = re.compile(r"\b(Syntax|Indentation|Tab)Error: (?!.*null bytes)")
+"""Python names no file for a null byte, so the last place is then the import."""
+
+
+def answer_stopped_loading(
+    traceback: str, files: Sequence[Path], modules: Sequence[str] = (), own: Sequence[Path] = ()
+) -> bool:
+    """Whether Python tests failed to load because of the answer, whose files and modules these are.
+
+    `own` is the suite's files. Tests mention the answer everywhere, so that alone is no sign.
+    """
+
+    def among(place: str, paths: Sequence[Path]) -> bool:
+        return any(f"/{place}".endswith(f"/{path}") for path in paths)
+
+    places = [short or long for short, long in _PLACE.findall(traceback)]
+    places = [place for place in places if not _LIBRARY.search(place)]
+    if places and among(places[-1], own) and _SYNTAX_ERROR.search(traceback):
+        return False
+    if any(among(place, files) and not among(place, own) for place in places):
+        return True
+    return _uses(traceback, files, modules)
+
+
+def _uses(traceback: str, files: Sequence[Path], modules: Sequence[str]) -> bool:
+    """Whether a statement of the tests failed as it imported, opened or called the answer."""
+    parts = (part for file in files if file.suffix == ".py" for part in file.with_suffix("").parts)
+    module = "|".join(map(re.escape, {*modules, *parts})) or "(?!)"
+    name = "|".join(re.escape(file.name) for file in files) or "(?!)"
+    patterns = [
+        rf"\b(module|named|import|from) '(\w+\.)*({module})[.']",
+        rf"""["'/ ]({name})["']""",
+    ]
+    if "null bytes" in traceback:
+        patterns.append(rf"\b(from|import) (\w+(\.|, ))*({module})\b")
+    if re.search(r"\b(Type|Attribute)Error: ", traceback):
+        patterns.append(rf"""(?<![\w"'/.])({module})\.\w""")
+    return bool(re.search("|".join(patterns), _PLACE.sub("", traceback)))
 
 
 def of_mistake(output: str, submitted: Sequence[Path]) -> list[str]:

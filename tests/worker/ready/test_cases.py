@@ -199,3 +199,15 @@ def test_a_worker_offers_its_languages_and_grades_for_an_lms(
     assert (ended.state, ended.result["score"], ended.result["correct"]) == ("SUCCESS", 0.5, False)
     assert statuses(ended.result["tests"]) == {"1": "passed"}
     assert statuses(ended.private["tests"]) == {"hidden/large": "failed"}
+
+
+def test_no_answer_is_marked_against_a_case_that_is_being_written(grader, table, tmp_path):
+    folder = tree(tmp_path / "tests", cases({"1": ("", "1")}))
+    grade = grader("--cases", folder, "--languages", table, "--sandbox", "none")
+    tree(folder, {"1.ans": ""})
+    with pytest.raises(WorkerFault, match=r"1\.ans has just been emptied"):
+        grade({"a.sh": "echo 1"})
+    tree(folder, {"1.ans": "1"})
+    with pytest.raises(WorkerFault, match="edited while the job ran"):
+        grade({"a.sh": f"echo 22 >{folder}/1.ans; echo 1"})
+    assert marks(grade({"a.sh": "echo 22"})) == ("accepted", 1, 1)

@@ -38,3 +38,33 @@ def test_the_learner_is_told_the_error_and_nothing_of_the_tests(output, last):
 )
 def test_a_fault_in_the_tests_is_no_sign(output):
     assert signs.of_mistake(output, SUBMITTED) == []
+
+
+def step(place, line, error):
+    first = "tests/test_a.py:1: in <module>\n    pass\n"
+    return f"{first}{place}:2: in <module>\n    {line}\nE   {error}"
+
+
+@pytest.mark.parametrize(
+    ("place", "line", "error", "is_answers"),
+    [
+        ("calc.py", "1 / 0", "ZeroDivisionError: division by zero", True),
+        ("tests/util.py", "import_all()", "ImportError: no name 'add' from 'calc'", True),
+        ("tests/util.py", "import calc", "SyntaxError: it cannot contain null bytes", True),
+        ("tests/util.py", "import calc, nompy", "ImportError: No module named 'nompy'", False),
+        ("tests/util.py", "class A(m.Base):", "AttributeError: module 'calc' has no 'Base'", True),
+        ("tests/util.py", "ONE = calc.Stack(1)", "TypeError: Stack() takes no arguments", True),
+        ("tests/util.py", "load(NAME)", "FileNotFoundError: No such file: '/a/calc.py'", True),
+        ("tests/util.py", "def check(calc)", "SyntaxError: expected ':'", False),
+        ("tests/util.py", "from calc import (a", "SyntaxError: '(' was never closed", False),
+        ("tests/util.py", "open('calc.txt')", "FileNotFoundError: No such file: 'calc.txt'", False),
+        ("tests/util.py", "calc.add(misspelled)", "NameError: name 'misspelled' is not", False),
+        ("tests/calc.py", "1 / 0", "ZeroDivisionError: division by zero", False),
+        ("/usr/lib/python3.11/calc.py", "1 / 0", "ZeroDivisionError: division by zero", False),
+    ],
+)
+def test_tests_that_do_not_load_are_blamed_on_the_answer_only_if_it_took_part(
+    place, line, error, is_answers
+):
+    own = [Path("tests", name) for name in ("test_a.py", "util.py", "calc.py")]
+    assert signs.answer_stopped_loading(step(place, line, error), SUBMITTED, own=own) is is_answers

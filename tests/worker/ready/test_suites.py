@@ -1,7 +1,9 @@
 """The graders in which tests and answer share a sandbox."""
 
 import json
+import os
 import sys
+import time
 
 import pytest
 
@@ -84,7 +86,12 @@ def test_a_loop_an_exit_or_a_skip_costs_only_its_own_test(suite):
 
 @pytest.mark.parametrize(
     ("answer", "words"),
-    [({"solution.py": "def double(:"}, "SyntaxError"), ({"a.txt": ""}, "lacks solution.py")],
+    [
+        ({"solution.py": "def double(:"}, "SyntaxError"),
+        ({"solution.py": "def twice(n): 1"}, "cannot import name"),
+        ({"solution.py": RIGHT.encode("utf-16")}, "null bytes"),
+        ({"a.txt": ""}, "lacks solution.py"),
+    ],
 )
 def test_an_answer_that_does_not_load_fails_every_test(suite, answer, words):
     result = suite(answer)
@@ -96,6 +103,8 @@ def test_an_answer_that_does_not_load_fails_every_test(suite, answer, words):
     ("files", "more", "words"),
     [
         ({"test_a.py": "def test(:"}, (), "syntax error"),
+        ({"test_a.py": "import answer, util", "util.py": "def check(answer)"}, (), "util.py"),
+        ({"test_a.py": "def test(): from lib import a", "lib/a.py": "def (:"}, (), "syntax error"),
         ({"test_a.py": "undefined\ndef test(): 1"}, (), "NameError"),
         (
             {"test_a.py": "import nompy, answer"},
@@ -108,6 +117,48 @@ def test_an_answer_that_does_not_load_fails_every_test(suite, answer, words):
 def test_a_broken_suite_stops_the_worker_at_start(grader, tmp_path, files, more, words):
     with pytest.raises(BadSetting, match=words):
         grader("--pytest", tree(tmp_path, files), *more, *NO_PLUGINS)
+
+
+def test_broken_code_that_the_suite_does_not_load_is_no_fault(grader, tmp_path):
+    test = "import a\ndef test(): assert a.double(2) == 4"
+    files = {"test_a.py": test, "a.py": "def double(n):", "samples/a.py": "(", "bad.py": "("}
+    grade = grader("--pytest", tree(tmp_path, files), "--answer-file", "a.py", *NO_PLUGINS)
+    assert marks(grade({"a.py": RIGHT})) == ("accepted", 1, 1)
+
+
+def test_a_helper_that_fails_is_never_the_learners_mistake(grader, tmp_path):
+    files = {
+        "test_a.py": "import solution, util\ndef test(): assert solution.double(2) == 4",
+        "util.py": "solution = open('solution.txt')",
+        "lazy.py": "def check(solution)",
+    }
+    grade = grader("--pytest", tree(tmp_path / "tests", files), *NO_PLUGINS)
+    assert grade({"solution.py": RIGHT}).result["reason"] == "bad_grader"
+    tree(tmp_path / "tests", {"util.py": "def check(solution)"})
+    with pytest.raises(WorkerFault, match=r"syntax error.*util\.py"):
+        grade({"solution.py": RIGHT})
+    tree(tmp_path / "tests", {"test_a.py": "import solution\ndef test(): __import__('lazy')"})
+    assert grade({"solution.py": RIGHT}).result["reason"] == "bad_grader"
+
+
+def test_no_answer_is_marked_against_a_file_of_tests_that_has_just_been_emptied(grader, tmp_path):
+    tests = dict.fromkeys(["test_a.py", "test_b.py"], "import solution\ndef test(): 1")
+    grade = grader("--pytest", tree(tmp_path, {**tests, "test_old.py": ""}), *NO_PLUGINS)
+    tree(tmp_path, {"test_b.py": ""})
+    with pytest.raises(WorkerFault, match=r"test_b\.py has just been emptied"):
+        grade({"solution.py": RIGHT})
+    os.utime(tmp_path / "test_b.py", (time.time() + 3600,) * 2)
+    assert marks(grade({"solution.py": RIGHT})) == ("accepted", 1, 1)
+
+
+def test_a_junit_suite_that_does_not_load_is_the_learners_mistake_only_with_a_sign(
+    grader, tmp_path
+):
+    tree(tmp_path, {"test_a.py": "import solution, util", "util.py": "def check(solution)"})
+    command = [sys.executable, "-m", "pytest", "--junitxml=report.xml", tmp_path]
+    grade = grader("--junit", *NO_PLUGINS, "--", *command)
+    assert grade({"solution.py": RIGHT}).result["reason"] == "bad_grader"
+    assert marks(grade({"solution.py": "def (:"})) == ("run_time_error", 0, 1)
 
 
 def test_a_stub_beside_the_tests_gives_way_to_the_answer(grader, tmp_path):

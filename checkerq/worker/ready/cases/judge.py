@@ -9,7 +9,7 @@ from typing import Any
 
 from checkerq.worker.faults import NoToolchain, Ungradable, WorkerFault
 from checkerq.worker.job import Job
-from checkerq.worker.ready import answers, languages, report
+from checkerq.worker.ready import answers, edits, languages, report
 from checkerq.worker.ready.cases import scoring, validators
 from checkerq.worker.ready.cases.compare import Comparison
 from checkerq.worker.ready.cases.interaction import interact
@@ -40,7 +40,12 @@ def grade(job: Job, settings: Settings, outcome: Report) -> dict[str, Any]:
     judge = _Judge(job, settings, problem, outcome)
     source = _source(folder, settings, problem, outcome)
     judge.build(source)
-    total = scoring.total(problem, lambda case: judge.try_case(source, case), judge.grade_group)
+
+    def try_case(case: Case) -> Judgement:
+        with edits.unchanged(case.files, settings):
+            return judge.try_case(source, case)
+
+    total = scoring.total(problem, try_case, judge.grade_group)
     if all(test.verdict in (report.RUN_TIME_ERROR, report.MEMORY_LIMIT) for test in outcome.tests):
         judge.require_toolchain(source.language)
     tried = {test.name for test in outcome.tests}
@@ -53,6 +58,7 @@ def grade(job: Job, settings: Settings, outcome: Report) -> dict[str, Any]:
 def check(job: Job, text: str) -> list[str]:
     settings = Settings.parse(text)
     problem = Problem(Path(settings.path))
+    edits.require_written([path for case in problem.cases for path in case.files], settings)
     scoring.max_score(problem)
     judge = _Judge(job, settings, problem, Report(job))
     answers.require_program(job, settings, "/bin/sh")

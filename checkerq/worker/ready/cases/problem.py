@@ -71,6 +71,10 @@ class Case:
     rules: Rules
     hidden: bool
 
+    @property
+    def files(self) -> tuple[Path, Path]:
+        return self.input, self.answer
+
 
 @dataclass(frozen=True)
 class Group:

@@ -90,6 +90,8 @@ class Reporter:
     def _is_suites_fault(self, raised: pytest.ExceptionInfo[BaseException]) -> bool:
         if raised.errisinstance(pytest.FixtureLookupError):
             return True
+        if isinstance(error := raised.value, SyntaxError) and error.filename:
+            return self._root / error.filename in self._own
         file = Path(raised.traceback[-1].path)
         name = getattr(raised.value, "name", None)
         return raised.type is NameError and file in self._own and _never_defines(file, name)
