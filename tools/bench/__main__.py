@@ -89,4 +89,5 @@ def _show(result: load.Result) -> None:
 
 
 if __name__ == "__main__":
+    comparing.clean_up_on_sigterm()
     main(prog_name="tools/benchmark")

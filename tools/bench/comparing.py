@@ -1,5 +1,6 @@
 """Measures this checkout and another by turns, since a machine's speed drifts within minutes."""
 
+import signal
 from collections.abc import Callable, Coroutine, Mapping
 from operator import truediv
 from pathlib import Path
@@ -56,6 +57,11 @@ def compare(
             ratios = map(truediv, values["this"], values["other"])
             shown.append(f"{median(ratios):.2f} times")
         click.echo(f"{figure}: {', '.join(shown)}")
+
+
+def clean_up_on_sigterm() -> None:
+    """Servers lead sessions of their own, so they would otherwise outlive the tool."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 
 def run(work: Coroutine[Any, Any, T]) -> T:

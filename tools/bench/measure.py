@@ -240,4 +240,5 @@ def marks_command(store: str, submissions: int, owners: int) -> None:
 
 
 if __name__ == "__main__":
+    comparing.clean_up_on_sigterm()
     main(prog_name="tools/measure")

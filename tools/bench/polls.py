@@ -18,6 +18,8 @@ async def wake_times(submit_url: str, lease_url: str, samples: int) -> list[floa
     """The times from sending a submission until a waiting checker has leased it."""
     producer, checker = connect(submit_url, HEADERS), connect(lease_url, HEADERS)
     queue, times = f"/checker/v1/queue/wake-{uuid.uuid4().hex}", []
+    for http in (producer, checker):
+        await http.call("GET", queue)
     for _ in range(samples + 1):
         parked = asyncio.ensure_future(checker.call("POST", f"{queue}/lease?wait=30", b"", (201,)))
         # The pause is random, so that submissions do not line up with the server's regular check

@@ -17,6 +17,7 @@ STORES = ("sqlite", "mongodb")
 
 ROOT = Path(__file__).parents[2]
 _CACHE_GB = 0.25
+_START_SECONDS = 30
 _ENTRY_POINTS = "[checkerq.problem_types]\nslow = tools.bench.slow_parts:SlowCheck\n"
 
 
@@ -57,12 +58,14 @@ class Site:
             command = (sys.executable, "-m", "tools.bench.slow_parts")
         self.server = Server(["--bind", "127.0.0.1:0", "--store", uri], self._folder, env, command)
         self._stack.callback(self.server.kill)
-        with closing(Connection(self.server.url, {})) as http:
-            for _ in range(20):
-                if (await http.call("GET", "/v2/ping", expect=(204, 503))).status == 204:
-                    return
-                await asyncio.sleep(0.5)
-        raise Failed("the server cannot reach its store")
+        try:
+            with closing(Connection(self.server.url, {})) as http:
+                async with asyncio.timeout(_START_SECONDS):
+                    while (await http.call("GET", "/v2/ping", expect=(204, 503))).status == 503:
+                        await asyncio.sleep(0.5)
+        except TimeoutError:
+            said = "\n".join(self.server.output.splitlines()[-5:])
+            raise Failed(f"the server of {self.checkout} does not work. It said:\n{said}") from None
 
     def _start_cluster(self) -> Cluster:
         return self._stack.enter_context(closing(Cluster(self._folder, cache_gb=_CACHE_GB)))
