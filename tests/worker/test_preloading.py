@@ -119,11 +119,14 @@ from os import stat
 class Kept: stat = os.stat
 HERE.resolve(), Path.cwd().resolve(), Kept().stat(HERE), subprocess.run(["true", "word"])
 ABLE = os.stat in os.supports_dir_fd
+LOG = (HERE / "log").resolve(); LOG.exists()
 """
+    write(folder / "log", "")
     run = start(more=more)
     code = "result = [LOADED, ABLE, stat(HERE) == os.stat(HERE), type(os.stat) is type(len)]"
     first = run(code)
     write(tmp_path / "unrelated", "")
+    write(folder / "log", "A job has ended.")
     assert (run(code), first[1:]) == (first, [True] * 3)
 
 

@@ -32,7 +32,7 @@ _NATIVE_SUFFIXES = """
 """
 _MAX_FOLDERS, _MAX_NATIVE_FILES = 50, 500
 _ITSELF = "/."
-"""After a folder's path, this says that the names in it do not matter."""
+"""After a path, this says that only a replacement counts, and not a change to what it holds."""
 _stat = os.stat
 """`probes` replaces the one in `os`."""
 
@@ -40,7 +40,7 @@ _stat = os.stat
 def version_of(path: str) -> Version:
     """It changes when a file is edited or replaced, or when the names in a folder change."""
     try:
-        found = _stat(path)
+        found = _stat(path.removesuffix(_ITSELF))
         if path.endswith(_ITSELF):
             return [found.st_ino]
         if not stat.S_ISDIR(found.st_mode):
@@ -97,8 +97,8 @@ class Inputs:
             path = os.path.abspath(os.fsdecode(given))
             is_folder = stat.S_ISDIR(_mode_of(path))
             if not f"{path}/".startswith(self._root):
-                # Resolving a path asks about every folder above it, such as /tmp.
-                self._record(path, _ITSELF if is_folder else "")
+                # Such a path may be /tmp or a log, whose contents change with every job.
+                self._record(path, _ITSELF if is_folder or probes.asks_what_is_there() else "")
             elif not (is_folder or probes.asked_by_a_library(self._module)):
                 # Libraries look for their settings here, and are not meant to find a learner's.
                 self._record(path)

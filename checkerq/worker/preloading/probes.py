@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import update_wrapper
+from itertools import filterfalse, takewhile
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -17,6 +18,10 @@ if TYPE_CHECKING:
     from typing import Any
 
 _FUNCTIONS = ("access", "lstat", "readlink", "stat")
+_BLIND = {
+    *("exists", "lexists", "isdir", "isfile", "islink", "realpath"),
+    *("is_dir", "is_file", "is_symlink", "resolve"),
+}
 _ABILITIES = (
     os.supports_dir_fd,
     os.supports_effective_ids,
@@ -58,13 +63,30 @@ def reported_to(hear: Callable[[Any], None]) -> Iterator[None]:
                 setattr(os, name, heard.function)
 
 
+def asks_what_is_there() -> bool:
+    """Whether the call under way serves one that ignores sizes and times, such as `exists`."""
+    return any(frame.f_code.co_name in _BLIND for frame in takewhile(_is_standard, _callers()))
+
+
 def asked_by_a_library(grader: str) -> bool:
     """Whether the call under way comes from an installed package other than the module `grader`."""
+    for frame in filterfalse(_is_standard, _callers()):
+        is_grader = _package_of(frame) == grader.partition(".")[0]
+        return "-packages/" in frame.f_code.co_filename and not is_grader
+    return True
+
+
+def _callers() -> Iterator[FrameType]:
     frame: FrameType | None = sys._getframe()
     while frame:
-        module = str(frame.f_globals.get("__name__"))
-        top = module.partition(".")[0]
-        if top not in sys.stdlib_module_names and not module.startswith(f"{__package__}."):
-            return "-packages/" in frame.f_code.co_filename and top != grader.partition(".")[0]
+        if frame.f_globals.get("__package__") != __package__:
+            yield frame
         frame = frame.f_back
-    return True
+
+
+def _is_standard(frame: FrameType) -> bool:
+    return _package_of(frame) in sys.stdlib_module_names
+
+
+def _package_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
