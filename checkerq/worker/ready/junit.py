@@ -55,7 +55,7 @@ def grade(job: Job, settings: Settings, outcome: Report) -> dict[str, Any]:
         if crash:
             raise Mistake(crash, report.RUN_TIME_ERROR)
         raise answers.blame(run, submitted, "The command reported no tests in JUnit XML")
-    _require_learners_errors(outcome.tests, submitted)
+    _require_learners_errors(outcome.tests, folder, submitted)
     if crash:
         # The command has several parts, and the tests of the one that crashed are in no report.
         outcome.add(TestResult(_REST, report.RUN_TIME_ERROR, crash))
@@ -104,13 +104,13 @@ def _tests(root: ElementTree.Element) -> Iterator[TestResult]:
         yield TestResult(".".join(filter(None, (group, name))), verdict, output, hidden)
 
 
-def _require_learners_errors(tests: list[TestResult], submitted: list[Path]) -> None:
+def _require_learners_errors(tests: list[TestResult], folder: Path, submitted: list[Path]) -> None:
     """A broken suite reports only errors. That is no grade, unless they name the answer."""
     if any(test.verdict != report.RUN_TIME_ERROR for test in tests):
         return
     errors = "\n".join(test.output for test in tests)
     if all(_UNLOADED.search(test.output) for test in tests):
-        is_learners = signs.answer_stopped_loading(errors, submitted)
+        is_learners = signs.answer_stopped_loading(errors, folder, submitted)
     else:
         is_learners = any(re.search(rf"\b{re.escape(file.stem)}\b", errors) for file in submitted)
     if not is_learners:

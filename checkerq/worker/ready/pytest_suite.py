@@ -222,9 +222,8 @@ class _Session:
 
     def _unloaded(self, name: str, output: str) -> None:
         files = [*self._submitted, *map(Path, self._settings.answer_files)]
-        if not signs.answer_stopped_loading(
-            output, files, self._suite.missing_modules(), self._own
-        ):
+        modules = self._suite.missing_modules()
+        if not signs.answer_stopped_loading(output, self._folder, files, modules, self._own):
             raise self._fault("The tests do not load.", output)
         hint = _RUNS_ON_IMPORT if _mentions(output, ["SystemExit", "reading from stdin"]) else ""
         self._fail_all_in(name, report.COMPILE_ERROR, f"{_last_part(output)}\n{hint}".strip())

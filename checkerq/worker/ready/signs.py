@@ -1,22 +1,27 @@
 """Finds signs of a learner's mistake in what a suite printed before it stopped."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from pathlib import Path
 
-_MAX_FILES, _MAX_LINES = 200, 20
+_MAX_FILES, _MAX_LINES, _MAX_SOURCE_BYTES = 200, 20, 64 << 10
 _LIBRARY = re.compile(r"/lib(64)?/python\d|/(site|dist)-packages/")
 _EXCEPTION = re.compile(r"(?:[ \t].*\n)*(([A-Za-z_][\w.]*)(?::.*)?)$", re.MULTILINE)
 # The text of any other exception could quote a hidden test's input.
 _ABOUT_THE_CODE = re.compile(r"(Syntax|Indentation|Tab|Name|Import|ModuleNotFound|EOF)Error")
 _PLACE = re.compile(r'^(?:(\S[^:\n]*):\d+: .*|.*File "([^"\n]+)", line \d+.*)$', re.MULTILINE)
 """A step of a traceback, as pytest writes it or as Python does."""
-_SYNTAX_ERROR = re.compile(r"\b(Syntax|Indentation|Tab)Error: (?!.*null bytes)")
-"""Python names no file for a null byte, so the last place is then the import."""
+_SYNTAX_ERROR = re.compile(r"\b(Syntax|Indentation|Tab)Error: ")
+_DEFINITION = re.compile(rb"^(?:def|class) +(\w+)", re.MULTILINE)
 
 
 def answer_stopped_loading(
-    traceback: str, files: Sequence[Path], modules: Sequence[str] = (), own: Sequence[Path] = ()
+    traceback: str,
+    folder: Path,
+    files: Sequence[Path],
+    modules: Sequence[str] = (),
+    own: Sequence[Path] = (),
 ) -> bool:
     """Whether Python tests failed to load because of the answer, whose files and modules these are.
 
@@ -26,29 +31,35 @@ def answer_stopped_loading(
     def among(place: str, paths: Sequence[Path]) -> bool:
         return any(f"/{place}".endswith(f"/{path}") for path in paths)
 
+    sources = b"\n".join(_start_of(folder / f) for f in files[:_MAX_FILES] if f.suffix == ".py")
+    if "null bytes" in traceback and b"\0" in sources:
+        return True  # Python names no file for this error, which UTF-16 causes.
     places = [short or long for short, long in _PLACE.findall(traceback)]
     places = [place for place in places if not _LIBRARY.search(place)]
     if places and among(places[-1], own) and _SYNTAX_ERROR.search(traceback):
         return False
     if any(among(place, files) and not among(place, own) for place in places):
         return True
-    return _uses(traceback, files, modules)
-
-
-def _uses(traceback: str, files: Sequence[Path], modules: Sequence[str]) -> bool:
-    """Whether a statement of the tests failed as it imported, opened or called the answer."""
     parts = (part for file in files if file.suffix == ".py" for part in file.with_suffix("").parts)
-    module = "|".join(map(re.escape, {*modules, *parts})) or "(?!)"
-    name = "|".join(re.escape(file.name) for file in files) or "(?!)"
-    patterns = [
+    module, name = _any_of({*modules, *parts}), _any_of({file.name for file in files})
+    defined = _any_of({found.decode() for found in _DEFINITION.findall(sources)})
+    patterns = (
         rf"\b(module|named|import|from) '(\w+\.)*({module})[.']",
         rf"""["'/ ]({name})["']""",
-    ]
-    if "null bytes" in traceback:
-        patterns.append(rf"\b(from|import) (\w+(\.|, ))*({module})\b")
-    if re.search(r"\b(Type|Attribute)Error: ", traceback):
-        patterns.append(rf"""(?<![\w"'/.])({module})\.\w""")
+        rf"\bTypeError: (\w+\.)?({defined})(\.\w+)*\(\) ",
+        rf"\b(Attribute|Type)Error: (type object )?'({defined})' ",
+    )
     return bool(re.search("|".join(patterns), _PLACE.sub("", traceback)))
+
+
+def _start_of(path: Path) -> bytes:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(_MAX_SOURCE_BYTES)
+    return b""
+
+
+def _any_of(words: Collection[str]) -> str:
+    return "|".join(map(re.escape, words)) or "(?!)"
 
 
 def of_mistake(output: str, submitted: Sequence[Path]) -> list[str]:

@@ -50,7 +50,11 @@ def step(place, line, error):
     [
         ("calc.py", "1 / 0", "ZeroDivisionError: division by zero", True),
         ("tests/util.py", "import_all()", "ImportError: no name 'add' from 'calc'", True),
-        ("tests/util.py", "import calc", "SyntaxError: it cannot contain null bytes", True),
+        ("tests/util.py", "load()", "SyntaxError: it cannot contain null bytes", True),
+        ("tests/util.py", "s.pop()", "AttributeError: 'Stack' object has no attribute", True),
+        ("tests/util.py", "Stack(1)", "TypeError: Stack.__init__() takes 1 argument", True),
+        ("tests/util.py", "calc.add(math.sq(4))", "AttributeError: module 'math' has no", False),
+        ("tests/util.py", "calc.add(range('3'))", "TypeError: 'str' object cannot be", False),
         ("tests/util.py", "import calc, nompy", "ImportError: No module named 'nompy'", False),
         ("tests/util.py", "class A(m.Base):", "AttributeError: module 'calc' has no 'Base'", True),
         ("tests/util.py", "ONE = calc.Stack(1)", "TypeError: Stack() takes no arguments", True),
@@ -64,7 +68,9 @@ def step(place, line, error):
     ],
 )
 def test_tests_that_do_not_load_are_blamed_on_the_answer_only_if_it_took_part(
-    place, line, error, is_answers
+    tmp_path, place, line, error, is_answers
 ):
     own = [Path("tests", name) for name in ("test_a.py", "util.py", "calc.py")]
-    assert signs.answer_stopped_loading(step(place, line, error), SUBMITTED, own=own) is is_answers
+    (tmp_path / "calc.py").write_text("class Stack: pass\ndef add(): pass\n\0")
+    traceback = step(place, line, error)
+    assert signs.answer_stopped_loading(traceback, tmp_path, SUBMITTED, own=own) is is_answers
