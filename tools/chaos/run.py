@@ -63,9 +63,7 @@ class Run:
         except* TimeoutError:
             self.history.troubles.append(f"time ran out while {self._phase}")
         except* (AssertionError, Failed) as errors:  # Something could not be repaired.
-            self.history.troubles += (
-                f"stopped while {self._phase}: {e}" for e in errors.exceptions
-            )
+            self.history.troubles += (f"stopped while {self._phase}: {e}" for e in _leaves(errors))
         self.history.troubles += self._site.tracebacks()
         self._site.syncs.add_to(self.history)
 
@@ -178,3 +176,10 @@ class Run:
 
     def _lasting_client(self, queue: Workload, role: str, name: object) -> Client:
         return self._stack.enter_context(closing(self._client(queue, role, str(name))))
+
+
+def _leaves(error: BaseException) -> list[BaseException]:
+    """Task groups wrap an error, and the wrapper's text does not name the cause."""
+    if isinstance(error, BaseExceptionGroup):
+        return [leaf for inner in error.exceptions for leaf in _leaves(inner)]
+    return [error]
