@@ -273,6 +273,12 @@ def test_a_write_with_no_text_needs_a_sync_during_its_call(calls, sync, rules):
     assert on_sqlite(made, {"essay": 0.4}, [(0.5, 0.6), sync]) == rules
 
 
+@pytest.mark.parametrize(("start", "rules"), [(28.95, set()), (28, {"synced"})])
+def test_a_call_needs_no_sync_if_its_lease_may_just_have_lapsed(calls, start, rules):
+    made = [calls["submit"], calls["lease"], call(Kind.RELEASE, "jobs", start, [LEASED])]
+    assert on_sqlite(made, {"essay": 0.4}, [(0.5, 0.6), (20.1, 20.2)]) == rules
+
+
 def test_only_a_sync_of_the_queues_own_file_counts(calls):
     assert on_sqlite([calls["submit"]], {"essay": 0.4}, [(0.5, 0.6)], file="b.db") == {"synced"}
 

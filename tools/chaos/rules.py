@@ -223,7 +223,8 @@ def _synced(history: History) -> Iterator[str]:
 
 def sqlite_writes(history: History) -> Iterator[tuple[Call, str, list[str]]]:
     """Each call that certainly wrote to a SQLite file, the file, and the labels of its texts."""
-    lapses = {i.token: c.start + c.seconds for c in _succeeded(history, Kind.LEASE) for i in c.got}
+    leases = (call for call in _succeeded(history, Kind.LEASE) if call.got)
+    lapses = {item.token: _earliest_lapse(call, history) for call in leases for item in call.got}
     calls = list(_succeeded(history, *Kind))
     for call, file in zip(calls, sqlite_files(history, calls), strict=True):
         labels = []
